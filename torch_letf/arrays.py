@@ -1,0 +1,102 @@
+"""Turning whatever array a user has into a tensor."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike: TypeAlias = Any
+"""A tensor, a number, a nested list, or a NumPy, pandas or xarray object."""
+
+
+def as_tensor(value: ArrayLike, name: str) -> Tensor:
+    """A floating-point tensor with the numbers of ``value``, and NaN where they are masked.
+
+    A floating-point tensor is returned as it is. Anything else is copied, and becomes float64
+    unless it has a narrower floating-point type.
+    """
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        return _stack([as_tensor(item, name) for item in value], name)
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(_as_array(value, name))
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(
+            f"{name} is a {value.dtype} tensor with layout {value.layout}; pass a real, dense one"
+        )
+    return value if value.is_floating_point() else value.double()
+
+
+def as_ensemble(value: ArrayLike, name: str = "ensemble") -> Tensor:
+    """`as_tensor`, checked to be ``(..., M, Nz)`` with at least two members."""
+    ensemble = as_tensor(value, name)
+    shape = tuple(ensemble.shape)
+    if ensemble.ndim < 2:
+        raise ValueError(
+            f"{name} has shape {shape} but must be (..., M, Nz), one row a member; "
+            f"for a scalar state pass {name}[:, None]"
+        )
+    if shape[-2] < 2 or shape[-1] < 1:
+        raise ValueError(
+            f"{name} has shape {shape}: {shape[-2]} member(s) of {shape[-1]} component(s); "
+            "pass (..., M, Nz) with at least 2 members and 1 component"
+        )
+    return ensemble
+
+
+def as_count(value: object, name: str, least: int = 1) -> int:
+    """A whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} is {value!r}; pass a whole number")
+    if int(value) < least:
+        raise ValueError(f"{name} is {value}; pass at least {least}")
+    return int(value)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """The tensor in the precision that it is computed in: half precision becomes float32."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
+def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether ``shape`` broadcasts to ``target`` without enlarging it."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def _stack(items: list[Tensor], name: str) -> Tensor:
+    shapes = {tuple(item.shape) for item in items}
+    if len(shapes) > 1:
+        raise ValueError(f"{name} has items of shapes {sorted(shapes)}; give them one shape")
+    return torch.stack([item.to(items[0].device) for item in items])
+
+
+def _as_array(value: ArrayLike, name: str) -> np.ndarray:
+    try:
+        # np.ma also finds the masks inside a list, but looks at every item to do so.
+        array = np.ma.asarray(value) if _has_mask(value) else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular; give every row the same length") from error
+    mask, array = np.ma.getmask(array), np.asarray(array)
+    if array.dtype == object and value is not None:
+        # None and pandas' NA, which comes with its nullable types, mean missing.
+        items = [np.nan if type(x).__name__ in ("NoneType", "NAType") else x for x in array.flat]
+        if all(isinstance(item, Real | np.bool_) for item in items):
+            array = np.array(items, dtype=float).reshape(array.shape)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must hold real numbers, found {type(value).__name__} {value!r:.60}; "
+            "pass a tensor, an array or a list of numbers"
+        )
+    narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
+    array = np.array(array, dtype=array.dtype.newbyteorder("=") if narrow else float, order="C")
+    if mask is not np.ma.nomask:
+        array[mask] = np.nan
+    return array
+
+
+def _has_mask(value: ArrayLike) -> bool:
+    items = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(item, np.ma.MaskedArray) for item in items)

@@ -1,0 +1,83 @@
+"""Importance weights: their effective size, and tempering them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_SMALLEST_POWER = 1e-20
+_SCAN = 32
+
+
+def effective_size(weights: Tensor) -> Tensor:
+    """1 / Σ wᵢ² of normalised weights ``(..., M)``: from 1 if one has it all, to M if equal."""
+    return 1 / (weights * weights).sum(-1)
+
+
+def log_mean_exp(terms: Tensor) -> Tensor:
+    """log mean exp over the last dimension, with a finite gradient where all terms are −inf."""
+    empty = terms.amax(-1) == -torch.inf
+    total = terms.masked_fill(empty[..., None], 0.0).logsumexp(-1)
+    return total.masked_fill(empty, -torch.inf) - math.log(terms.shape[-1])
+
+
+def tempered(log_likelihood: Tensor, power: Tensor) -> Tensor:
+    """The log of likelihoods ``(..., M)`` to a ``power`` ``(...)``, with 0⁰ = 1."""
+    power, zero = power[..., None], log_likelihood == -torch.inf
+    return (log_likelihood.masked_fill(zero, 0.0) * power).masked_fill(
+        zero & (power > 0), -torch.inf
+    )
+
+
+def largest_power(log_likelihood: Tensor, prior: Tensor | None, target: Tensor) -> Tensor:
+    """The largest α in [0, 1] at which ESS / M is at least ``target``; 0 if there is none.
+
+    Args:
+        log_likelihood: ``(batch, sites, M)``.
+        prior: Log-weights that are not tempered, ``(batch, M)``.
+        target: ``(batch,)``.
+
+    Returns:
+        ``(batch, sites)``, with the gradient that keeps the ESS on target.
+    """
+    top = log_likelihood.detach().amax(2, keepdim=True)
+    zero = log_likelihood == -torch.inf
+    centred = (log_likelihood - top).masked_fill(zero, 0.0)
+    # What does not change with α > 0. Zero weights are made finite, for a finite gradient.
+    lowest = torch.finfo(centred.dtype).min / 4
+    fixed = zero.to(centred.dtype) * lowest
+    if prior is not None:
+        fixed = fixed + prior[:, None].clamp_min(lowest)
+    # A few roundings of slack, so that equal weights meet a target of 1.
+    wanted = target[:, None] * centred.shape[2] * (1 - 4 * torch.finfo(centred.dtype).eps)
+
+    def weights(power: Tensor) -> Tensor:
+        return torch.addcmul(fixed, centred, power[..., None]).softmax(2)
+
+    def meets(power: Tensor) -> Tensor:
+        return effective_size(weights(power)) >= wanted
+
+    with torch.no_grad():
+        one = torch.ones_like(top[..., 0])
+        low, high = one * _SMALLEST_POWER, one
+        if prior is not None:
+            # The ESS then need not fall as α grows, so look for its last crossing first.
+            for point in range(1, _SCAN):
+                low = low.masked_fill(meets(one * (point / _SCAN)), point / _SCAN)
+            high = low + 1 / _SCAN
+        # Bisect log α, because a sharp likelihood needs a very small one.
+        for _ in range(30 if centred.dtype == torch.float32 else 56):
+            middle = low.sqrt() * high.sqrt()
+            enough = meets(middle)
+            low, high = middle.where(enough, low), high.where(enough, middle)
+        power = torch.where(meets(one), 1.0, low.where(meets(low), 0.0))
+
+    surplus = effective_size(weights(power)) - wanted
+    if not surplus.requires_grad:
+        return power
+    with torch.no_grad():
+        w = weights(power)
+        deviation = centred - (w * centred).sum(2, keepdim=True)
+        slope = -2 * effective_size(w).square() * (w.square() * deviation).sum(2)
+        inside = (power > 0) & (power < 1) & (slope < 0)
+    return power - ((surplus - surplus.detach()) / slope.where(inside, 1.0)).where(inside, 0.0)

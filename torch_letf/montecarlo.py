@@ -1,0 +1,123 @@
+"""Repeating an experiment in seeded blocks, on one process or many."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_letf import ranks
+from torch_letf.arrays import as_count
+from torch_letf.checkpoints import Checkpoint, Results
+from torch_letf.progress import progress_bar
+
+Experiment = Callable[[int, torch.Generator], Mapping[str, Tensor]]
+
+
+def monte_carlo(
+    experiment: Experiment,
+    repeats: int,
+    *,
+    block: int = 32,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, Tensor]:
+    """Run an experiment many times, a block of repeats at once.
+
+    Under ``torchrun`` the ranks share the blocks, over gloo on CPUs and NCCL on GPUs, and every
+    rank gets the whole result. It is the same for any number of ranks: each block is seeded from
+    ``seed`` and its own index, and on a CPU it runs on one thread, since threads change the
+    rounding and chaos amplifies it. Use ``torchrun`` to fill more cores.
+
+    Args:
+        experiment: ``experiment(n, generator)`` runs n repeats and returns a dict of tensors
+            ``(n, ...)``. The generator is on ``device``. torch's global one is seeded too.
+        repeats: Their total number.
+        block: The repeats in one call.
+        seed: A whole number, zero or more.
+        device: Where the experiment runs. ``"cuda"`` is each rank's own GPU.
+        checkpoint: A folder in which finished blocks are kept, so that they are not run again.
+        progress: Whether to show a bar. None shows one on a terminal or in a notebook.
+        settings: Whatever else defines the experiment, as JSON values. A checkpoint made with
+            other settings, repeats, block, seed or kind of device is refused. A change in the
+            experiment that is not named here cannot be noticed.
+
+    Returns:
+        The experiment's dict, with tensors ``(repeats, ...)`` on ``device``, detached.
+    """
+    if not callable(experiment):
+        raise TypeError(f"experiment is {experiment!r:.60}; pass a function of (n, generator)")
+    repeats, block = as_count(repeats, "repeats"), as_count(block, "block")
+    seed, device = as_count(seed, "seed", 0), ranks.own_device(device)
+    own = {"repeats": repeats, "block": block, "seed": seed, "device": device.type}
+    own |= {"experiment": settings}  # type: ignore[dict-item]
+    folder = None if checkpoint is None else Checkpoint(checkpoint, own)
+    ranks.join(device)
+    rank, world = ranks.position()
+
+    sizes = [min(block, repeats - first) for first in range(0, repeats, block)]
+    mine, done = range(rank, len(sizes), world), {}
+    with progress_bar(progress if rank == 0 else False, len(mine), "block") as bar:
+        for index in mine:
+            results = None if folder is None else folder.load(index)
+            if results is None:
+                with _seeded(seed, index, device) as generator:
+                    results = _checked(experiment(sizes[index], generator), sizes[index])
+                if folder is not None:
+                    folder.save(index, results)
+            done[index] = results
+            _check_alike(done[rank], results)
+            bar.update()
+
+    blocks = {index: results for part in ranks.gather(done) for index, results in part.items()}
+    for results in blocks.values():
+        _check_alike(blocks[0], results)
+    ordered = [blocks[index] for index in range(len(sizes))]
+    return {name: torch.cat([part[name] for part in ordered]).to(device) for name in blocks[0]}
+
+
+@contextmanager
+def _seeded(seed: int, index: int, device: torch.device) -> Iterator[torch.Generator]:
+    """One block's generator, with the global state set for it and put back afterwards."""
+    own, shared = map(int, np.random.SeedSequence([seed, index]).generate_state(2, np.uint64))
+    threads, on_gpu = torch.get_num_threads(), device.type == "cuda"
+    with torch.random.fork_rng([device] if on_gpu else []):
+        torch.default_generator.manual_seed(shared)
+        if on_gpu:
+            torch.cuda.default_generators[device.index].manual_seed(shared)
+        torch.set_num_threads(threads if on_gpu else 1)
+        try:
+            yield torch.Generator(device).manual_seed(own)
+        finally:
+            torch.set_num_threads(threads)
+
+
+def _checked(results: object, size: int) -> Results:
+    if not isinstance(results, Mapping):
+        raise TypeError(f"experiment returned {type(results).__name__}; return a dict of tensors")
+    for name, value in results.items():
+        if not isinstance(name, str) or not isinstance(value, Tensor):
+            raise TypeError(
+                f"experiment returned {name!r}: {type(value).__name__}; map strings to tensors"
+            )
+        if value.shape[:1] != (size,):
+            raise ValueError(
+                f"experiment returned {name!r} with shape {tuple(value.shape)} for {size} repeats; "
+                f"put the repeats first, ({size}, ...)"
+            )
+    return {name: value.detach().to("cpu", copy=True) for name, value in results.items()}
+
+
+def _check_alike(first: Results, other: Results) -> None:
+    kinds = [{k: (tuple(v.shape[1:]), v.dtype) for k, v in part.items()} for part in (first, other)]
+    if kinds[0] != kinds[1]:
+        raise ValueError(
+            f"experiment gave {kinds[0]} in one block and {kinds[1]} in another; return the same "
+            "names, shapes and dtypes, and use a new checkpoint folder for a changed experiment"
+        )

@@ -1,0 +1,104 @@
+"""Finding the observations near each site, and packing them into blocks."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_letf.arrays import as_tensor
+from torch_letf.layout import Block, Layout
+
+Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""For each pair its site, its observation, and their distance or taper."""
+
+_SITES_A_QUERY = 2**14
+_DISTANCES_A_CALL = 2**20
+
+
+def pairs_by_tree(
+    sites: np.ndarray, observed: np.ndarray, reach: float, period: np.ndarray
+) -> Iterator[Pairs]:
+    """Pairs within a Euclidean ``reach``. A period of 0 is an axis that does not wrap."""
+    from scipy.spatial import KDTree
+
+    box = period if period.any() else None
+    tree = KDTree(observed, boxsize=box)
+    for first in range(0, len(sites), _SITES_A_QUERY):
+        some = KDTree(sites[first : first + _SITES_A_QUERY], boxsize=box)
+        found = some.sparse_distance_matrix(tree, reach, output_type="ndarray")
+        yield found["i"] + first, found["j"], found["v"]
+
+
+def pairs_by_function(
+    sites: np.ndarray,
+    observed: np.ndarray,
+    reach: float,
+    distance: Callable[[Tensor, Tensor], Tensor],
+) -> Iterator[Pairs]:
+    """Pairs within ``reach`` by a user's distance, which is tried on all, a tile at a time."""
+    step = max(1, _DISTANCES_A_CALL // len(observed))
+    for first in range(0, len(sites), step):
+        some = sites[first : first + step]
+        result = distance(torch.tensor(some, device="cpu"), torch.tensor(observed, device="cpu"))
+        found = to_numpy(result, "the result of distance")
+        if found.shape != (len(some), len(observed)):
+            raise ValueError(
+                f"distance gave shape {found.shape} for {len(some)} sites and {len(observed)} "
+                "observations; it must map (n, d) and (m, d) to (n, m)"
+            )
+        if not (found >= 0).all():
+            raise ValueError(
+                f"distance gave {found[~(found >= 0)][0]:g}; it must be zero or positive, so clamp "
+                "the argument of any acos or sqrt in it"
+            )
+        site, observation = np.nonzero(found <= reach)
+        yield site + first, observation, found[site, observation]
+
+
+def to_numpy(value: object, name: str) -> np.ndarray:
+    """A float64 copy on the CPU."""
+    return as_tensor(value, name).detach().to("cpu", torch.float64, copy=True).numpy()
+
+
+def pack(site_of: np.ndarray, is_global: np.ndarray, pairs: Pairs, like: Tensor) -> Layout:
+    """The layout for these sites.
+
+    Args:
+        site_of: The site of each component.
+        is_global: Whether each site sees every observation.
+        pairs: With the taper as their third part.
+        like: Gives the dtype and device.
+    """
+    site, observation, taper = pairs
+    order = np.lexsort((observation, site))
+    # One more pair at the end, of no weight, is the padding.
+    observation, taper = np.append(observation[order], 0), np.append(taper[order], 0.0)
+    counts, sizes = np.bincount(site, minlength=len(is_global)), np.bincount(site_of)
+    first_pair, first_component = np.cumsum(counts) - counts, np.cumsum(sizes) - sizes
+    by_site = np.argsort(site_of, kind="stable")
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(like.device)
+
+    # Counts within a factor of two share a block, so padding at most doubles the work.
+    bucket = np.where(is_global, 63, np.ceil(np.log2(np.maximum(counts, 1))).astype(np.int64))
+    kinds = 64 * sizes + bucket
+    blocks, all_sites, all_components = [], [], []
+    for kind in np.unique(kinds):
+        sites = np.flatnonzero(kinds == kind)
+        components = by_site[first_component[sites, None] + np.arange(sizes[sites[0]])]
+        window: tuple[Tensor, ...] = ()
+        if not is_global[sites[0]]:
+            slots = np.arange(max(1, counts[sites].max()))
+            pair = np.where(slots < counts[sites, None], first_pair[sites, None] + slots, -1)
+            window = tensor(observation[pair]), tensor(taper[pair]).to(like.dtype)
+        blocks.append(Block(tensor(sites[:, None]), tensor(components), *window))
+        all_sites.append(sites)
+        all_components.append(components.ravel())
+
+    def inverse(parts: list[np.ndarray]) -> Tensor | None:
+        laid_out = np.concatenate(parts)
+        return None if (np.diff(laid_out) > 0).all() else tensor(np.argsort(laid_out))
+
+    return Layout(blocks, inverse(all_sites), inverse(all_components))

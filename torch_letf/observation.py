@@ -1,0 +1,217 @@
+"""What was observed, how, and with which errors."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_letf.arrays import ArrayLike, as_tensor, fits, widened
+from torch_letf.operators import as_operator
+from torch_letf.solvers.matrices import diagonal, identity
+
+_ASYMMETRY = 1e-4  # Of a correlation: more than rounding, even in float32.
+
+
+class Observation:
+    """An observed value, with its operator and its errors.
+
+    Tensors are kept by reference, so gradients reach them. Other arrays are copied.
+
+    Args:
+        value: ``(..., Ny)``, broadcast to the batch; a number means ``Ny = 1``. NaN or masked
+            means missing, for that batch entry and component.
+        variance: Of independent Gaussian errors: a number, or an array that broadcasts to
+            ``(..., Ny)``.
+        covariance: Of correlated Gaussian errors, ``(..., Ny, Ny)``, in place of ``variance``.
+        likelihood: For other errors, a function from the predicted observations ``(..., M, Ny)``
+            to a distribution, as in ``lambda hz: Laplace(hz, 2.0)``. Particle steps use it when it
+            is given. Kalman steps always need ``variance`` or ``covariance``.
+        operator: None for the whole state, integer indices, a slice, a matrix ``(Ny, Nz)``, or a
+            function or module from ``(..., M, Nz)`` to ``(..., M, Ny)``.
+        locations: ``(Ny,)`` or ``(Ny, d)``, for localization. They are inferred when ``operator``
+            is None, indices or a slice.
+    """
+
+    def __init__(
+        self,
+        value: ArrayLike,
+        variance: ArrayLike | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+        likelihood: Callable[[Tensor], Distribution] | None = None,
+        operator: ArrayLike | Callable[[Tensor], Tensor] | None = None,
+        locations: ArrayLike | None = None,
+    ) -> None:
+        if variance is not None and covariance is not None:
+            raise ValueError("variance and covariance are both given; pass only one of them")
+        if variance is None and covariance is None and likelihood is None:
+            raise ValueError(
+                "the observation has no errors; pass variance=, covariance= or likelihood="
+            )
+        if likelihood is not None and not callable(likelihood):
+            raise TypeError(
+                f"likelihood is {likelihood!r:.60}; pass a function of the predicted observations, "
+                "as in lambda hz: Laplace(hz, 2.0)"
+            )
+        value = as_tensor(value, "value")
+        self.value: Tensor = value if value.ndim else value[None]
+        self.variance = None if variance is None else as_tensor(variance, "variance")
+        self.covariance = None if covariance is None else as_tensor(covariance, "covariance")
+        self.likelihood = likelihood
+        self.operator = as_operator(operator)
+        self.locations = None if locations is None else as_tensor(locations, "locations")
+        self._check_shapes()
+        self._check_errors()
+        if self.covariance is not None:
+            _check_covariance(self.covariance.detach())
+
+    @classmethod
+    def series(
+        cls, values: ArrayLike, variance: ArrayLike | None = None, **keywords: Any
+    ) -> Sequence["Observation"]:
+        """One observation for each time.
+
+        Args:
+            values: ``(K, ..., Ny)``, or ``(K,)`` for one number at each time.
+            variance: Split along time if it has as many dimensions as ``values``, else shared.
+            **keywords: The other arguments of `Observation`, shared by all times.
+        """
+        values = as_tensor(values, "values")
+        if values.ndim == 0:
+            raise ValueError("values is a single number; pass (K, ..., Ny) or (K,), time first")
+        variance = None if variance is None else as_tensor(variance, "variance")
+        if values.ndim == 1:
+            values = values[:, None]
+            if variance is not None and variance.ndim == 1:
+                variance = variance[:, None]
+        split = variance is not None and variance.ndim == values.ndim
+        if variance is not None and split:
+            if not fits(variance.shape[:1], values.shape[:1]):
+                raise ValueError(
+                    f"variance has {len(variance)} times but values has {len(values)}; "
+                    "give it one for each time, or drop its first dimension to share it"
+                )
+            variance = variance.expand(len(values), *variance.shape[1:])
+        return _Series(cls(values, variance, **keywords), split, range(len(values)))
+
+    def __repr__(self) -> str:
+        given = ((name, part) for name, part in vars(self).items() if part is not None)
+        parts = (f"{name}={_describe(part)}" for name, part in given)
+        return f"Observation({', '.join(parts)})"
+
+    def _check_shapes(self) -> None:
+        size = self.value.shape[-1]
+        if self.variance is not None and not fits(self.variance.shape[-1:], (size,)):
+            raise ValueError(
+                f"variance has shape {tuple(self.variance.shape)} but value has {size} components; "
+                f"pass a number, (..., {size}), or (..., 1) for one variance a batch entry"
+            )
+        if self.covariance is not None and self.covariance.shape[-2:] != (size, size):
+            raise ValueError(
+                f"covariance has shape {tuple(self.covariance.shape)} but value has {size} "
+                f"components; pass (..., {size}, {size}), or variance= for independent errors"
+            )
+        places = self.locations
+        if places is not None and (places.ndim not in (1, 2) or len(places) != size):
+            raise ValueError(
+                f"locations has shape {tuple(places.shape)} but value has {size} components; "
+                f"pass ({size},) or ({size}, d)"
+            )
+
+    def _check_errors(self) -> None:
+        """Every observed value needs a usable variance. A learned one is checked at each use."""
+        name, variance = "variance", self.variance
+        if self.covariance is not None:
+            name, variance = "the diagonal of covariance", diagonal(self.covariance)
+        if variance is None:
+            return
+        variance = variance.detach()
+        unusable = ~((variance > 0) & (variance < torch.inf))
+        try:
+            variance, unusable, missing = torch.broadcast_tensors(
+                variance, unusable, self.value.isnan().to(variance.device)
+            )
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has shape {tuple(variance.shape)}, which does not broadcast against "
+                f"value's, {tuple(self.value.shape)}; give them the same batch shape"
+            ) from None
+        unusable = unusable & ~missing
+        if unusable.any():
+            raise ValueError(
+                f"{name} must be positive and finite, found {variance[unusable][0].item():g}; use "
+                "a small one for a precise value, NaN as the value to leave it out, or "
+                "torch.nn.utils.parametrize to keep a learned one positive"
+            )
+
+
+def standardised(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Standard deviations and correlations. A component with no variance counts as N(0, 1)."""
+    covariance = widened(covariance)
+    known = diagonal(covariance) > 0
+    covariance = among(known, covariance)
+    deviation = diagonal(covariance).sqrt()
+    return deviation, covariance / deviation[..., None] / deviation[..., None, :]
+
+
+def among(kept: Tensor, matrices: Tensor) -> Tensor:
+    """``matrices`` with the identity in the rows and columns that are not ``kept``."""
+    return matrices.where(kept[..., None] & kept[..., None, :], identity(kept.shape[-1], matrices))
+
+
+def correlation_root(correlation: Tensor) -> Tensor:
+    """The lower Cholesky factor."""
+    root, failure = torch.linalg.cholesky_ex((correlation + correlation.mT) / 2)
+    if failure.any():
+        raise ValueError(
+            f"covariance is not positive definite in {correlation.dtype} (from its leading "
+            f"{int(failure.max())} rows on); check it, or add a small number to its diagonal"
+        )
+    return root
+
+
+def _check_covariance(covariance: Tensor) -> None:
+    _, correlation = standardised(covariance)
+    asymmetry = (correlation - correlation.mT).abs()
+    if not (asymmetry <= _ASYMMETRY).all():
+        raise ValueError(
+            f"covariance is not symmetric and finite: its correlations differ from their mirror "
+            f"images by up to {asymmetry.max().item():g}; pass the covariance, not a factor of it"
+        )
+    correlation_root(correlation)
+
+
+def _describe(part: object) -> str:
+    if isinstance(part, Tensor):
+        return str(part.tolist()) if part.numel() <= 4 else f"tensor(shape={tuple(part.shape)})"
+    return repr(part)
+
+
+class _Series(Sequence[Observation]):
+    """The times of one checked observation, made one by one as they are needed."""
+
+    def __init__(self, whole: Observation, split_variance: bool, times: range) -> None:
+        self._whole, self._split_variance, self._times = whole, split_variance, times
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    @overload
+    def __getitem__(self, index: int) -> Observation: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Observation]: ...
+    def __getitem__(self, index: int | slice) -> Observation | Sequence[Observation]:
+        time = self._times[index]
+        if isinstance(time, range):
+            return _Series(self._whole, self._split_variance, time)
+        observation = copy.copy(self._whole)
+        observation.value = observation.value[time]
+        if self._split_variance and observation.variance is not None:
+            observation.variance = observation.variance[time]
+        return observation
+
+    def __repr__(self) -> str:
+        return f"<series of {len(self)} observations>"

@@ -1,0 +1,1 @@
+"""Optimal transport, the second-order correction, and the matrix functions under them."""

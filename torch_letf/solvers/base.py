@@ -1,0 +1,78 @@
+"""What the solvers share when they are called by themselves."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_letf.arrays import ArrayLike, as_tensor, widened
+from torch_letf.batch import Batch, eager, full_precision
+from torch_letf.memory import check_matrices, chunk_size
+from torch_letf.notices import warn_unconverged
+from torch_letf.options import Configurable
+
+Solution = tuple[Tensor, Tensor]
+"""Transforms ``(n, M, M)``, and whether each has converged, ``(n,)``."""
+
+
+class Solver(Configurable):
+    """A module whose ``_solve`` maps a flat batch of finite problems to a `Solution`."""
+
+    _solve: Callable[..., Solution]
+
+    @eager
+    def _solve_batch(self, given: Tensor, weights: ArrayLike) -> Tensor:
+        """Check, flatten and chunk ``(..., M, N)`` and its weights around ``_solve``."""
+        matrices = widened(given)
+        batch, members = Batch(matrices), given.shape[-2]
+        check_matrices(members, matrices, kept=batch.size)
+        weights = as_weights(weights, batch, members)
+        matrices = batch.flatten(matrices, "the input", 2)
+        options = {name: batch.option(self, name) for name in self._ranges}
+
+        finite = matrices.isfinite().all((1, 2)) & weights.isfinite().all(1) & weights.any(1)
+        matrices = matrices.where(finite[:, None, None], 0.0)
+        weights = weights.where(finite[:, None], 1.0)
+        weights = weights / weights.sum(1, keepdim=True)
+
+        size = chunk_size(batch.size, members**2, matrices)
+        parts = [tensor.split(size) for tensor in (matrices, weights, *options.values())]
+        with full_precision(batch.device):
+            solutions = [self._solve(*chunk) for chunk in zip(*parts, strict=True)]
+        result, converged = (torch.cat(part) for part in zip(*solutions, strict=True))
+        if not finite.all():
+            result = result.where(finite[:, None, None], torch.nan)
+        advice = "Their input is not finite, or they need a larger max_iter or tol."
+        warn_unconverged(converged & finite, self, advice)
+        return batch.unflatten(result).to(given.dtype)
+
+
+def as_weights(weights: ArrayLike, batch: Batch, members: int) -> Tensor:
+    """Non-negative weights ``(..., M)``, flattened."""
+    weights = as_tensor(weights, "weights")
+    if weights.shape[-1:] != (members,):
+        raise ValueError(
+            f"weights has shape {tuple(weights.shape)} but there are {members} members; "
+            f"pass (..., {members})"
+        )
+    if (weights < 0).any():
+        raise ValueError(
+            f"weights has the negative entry {weights[weights < 0][0].item():g}; "
+            "for log-weights pass log_weights.softmax(-1)"
+        )
+    return batch.flatten(weights, "weights", 1)
+
+
+def as_transform(matrix: ArrayLike) -> Tensor:
+    """Square matrices ``(..., M, M)`` with unit column sums."""
+    matrix = as_tensor(matrix, "D")
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < 2:
+        raise ValueError(f"D has shape {tuple(matrix.shape)}; pass (..., M, M) with M of 2 or more")
+    sums = widened(matrix.detach()).sum(-2)
+    wrong = sums.isfinite() & ((sums - 1).abs() > 0.02)
+    if wrong.any():
+        raise ValueError(
+            f"D has a column that sums to {sums[wrong][0].item():g}, not 1; "
+            "multiply a plan of total mass 1 by M, and put the weights on its rows"
+        )
+    return matrix

@@ -1,0 +1,66 @@
+"""Unregularised transport: POT's network simplex, or a sort when the cost is scalar."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_letf.solvers.base import Solution
+from torch_letf.solvers.transport import Transport, cost_matrix, differentiable, match_mean
+
+_OPTIMAL = 1  # The result code of POT's solver.
+_ELEMENTS_A_THREAD = 8000  # Less work than this does not repay starting a thread.
+
+
+class Exact(Transport):
+    """The optimal transport plan for the squared distance between members.
+
+    With one component it is a batched sort. Otherwise POT's network simplex solves each problem on
+    the CPU, on as many threads as torch has: the one place where tensors leave their device.
+
+    The plan is piecewise linear in the weights and piecewise constant in the members, so its
+    gradient with respect to the members is zero.
+    """
+
+    def _solve(self, points: Tensor, weights: Tensor) -> Solution:
+        if points.shape[2] == 1:
+            plan = match_mean(_monotone_plan(points[..., 0], weights), weights)
+            return plan, torch.ones_like(weights[:, 0], dtype=torch.bool)
+        cost = cost_matrix(points.detach().double())
+        plans, optimal = _simplex(cost.cpu().numpy(), weights.detach().double().cpu().numpy())
+        plan = differentiable(torch.from_numpy(plans).to(weights), weights)
+        return plan, torch.from_numpy(optimal).to(weights.device)
+
+
+def _monotone_plan(points: Tensor, weights: Tensor) -> Tensor:
+    """Lay the members on [0, M] in order: dᵢⱼ is the overlap of weight i with unit interval j."""
+    order = points.detach().argsort(dim=1, stable=True)
+    rank = order.argsort(dim=1)
+    edges = torch.nn.functional.pad(weights.double().gather(1, order).cumsum(1), (1, 0))
+    edges = edges / edges[:, -1:] * points.shape[1]
+    covered = (edges[:, :, None] - rank[:, None]).clamp(0, 1).diff(dim=1).to(weights.dtype)
+    return covered.gather(1, rank[:, :, None].expand_as(covered))
+
+
+def _simplex(costs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # ot.emd is this call inside checks that take as long again and hold the interpreter's lock.
+    from ot.lp.emd_wrap import emd_c
+
+    count, members = weights.shape
+    rows = np.ascontiguousarray(weights * (members / weights.sum(1, keepdims=True)))
+    columns, pivots = np.ones(members), max(100_000, 100 * members**2)
+    plans, optimal = np.empty_like(costs), np.empty(count, dtype=bool)
+
+    def solve_some(indices: np.ndarray) -> None:
+        for i in indices:
+            plans[i], *_, code = emd_c(rows[i], columns, costs[i], pivots, 1)
+            optimal[i] = code == _OPTIMAL
+
+    threads = min(torch.get_num_threads(), count, costs.size // _ELEMENTS_A_THREAD)
+    if threads > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(solve_some, np.array_split(np.arange(count), threads)))
+    else:
+        solve_some(np.arange(count))
+    return plans, optimal

@@ -1,0 +1,180 @@
+"""Iterations for X Xᵀ = S with X − B symmetric, and for the adjoint of that equation.
+
+All matrices have vanishing row and column sums, and S is scaled to a diagonal of at most 1. Each
+equation gets cheap scaled steps first, and doubling in float64 for what those leave unsolved.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_letf.solvers.base import Solution
+from torch_letf.solvers.iteration import Tensors, iterate, keep_better, select
+from torch_letf.solvers.matrices import diagonal, identity, magnitude, norm, solve
+
+# X is close to diag(s) with sᵢ² = Sᵢᵢ, for which a step of 1 / (sᵢ + sⱼ) would be Newton's. Damping
+# and the floor were tuned on Lorenz-63 forecasts. They affect the speed, not the solution.
+_DAMPING = 0.9
+_FLOOR = 0.06
+_STRIDE = 3
+_PROGRESS = 0.6  # Scaled steps give up when a stride leaves more than this of the error.
+_SHIFT = 0.5  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
+_ADJOINT_LIMIT = 45
+
+
+def find_root(
+    start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int
+) -> Solution:
+    """X, and whether its residual R meets both ‖R‖ ≤ allowed and ‖probesᵀ R probes‖ ≤ 1."""
+    spread = diagonal(target).sqrt()[..., None] + torch.finfo(target.dtype).tiny ** 0.5
+    share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
+
+    # The Δ that solves the equation to first order about X = diag(s).
+    guess = start * -spread.mT
+    guess = (guess + guess.mT).div_(sums)
+    diagonal(guess).add_(spread[..., 0])
+    root = _add_centred(start.clone(), guess, share)
+
+    state = root, torch.full_like(allowed, torch.inf), _residual(root, target)
+    constants = target, allowed, probes, share, sums.add_(_FLOOR).div_(_DAMPING)
+    root, error = iterate(_euler, state, constants, limit=limit, stride=_STRIDE, results=2)
+
+    left = (~(error <= 1)).nonzero()[:, 0]
+    if len(left):
+        problem = [part.double() for part in select(left, start, target, allowed, probes)]
+        doubled, least = (part.to(root.dtype) for part in _double(*problem, limit))
+        root[left], error[left] = keep_better(root[left], error[left], doubled, least)
+    return root, error <= 1
+
+
+def _residual(root: Tensor, target: Tensor) -> Tensor:
+    return torch.baddbmm(target, root, root.mT, alpha=-1)
+
+
+def _error(residual: Tensor, allowed: Tensor, probes: Tensor) -> Tensor:
+    return torch.maximum(norm(residual) / allowed, norm(probes.mT @ residual @ probes))
+
+
+def _add_centred(root: Tensor, step: Tensor, share: Tensor) -> Tensor:
+    """Add (I − p1ᵀ) step (I − 1pᵀ) in place. With p ∝ s, light members' rows stay small."""
+    sums = step.sum(1, keepdim=True)
+    sums = torch.addcmul(sums, share.mT, sums.sum(2, keepdim=True), value=-0.5)
+    return root.add_(step).addcmul_(share, sums, value=-1).addcmul_(sums.mT, share.mT, value=-1)
+
+
+def _euler(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
+    """X ← X + h ∘ (S − X Xᵀ): the paper's flow, with a step size for each entry."""
+    (root, before, residual), (target, allowed, probes, share, inverse_step) = state, constants
+    for _ in range(steps):
+        root = _add_centred(root, residual.div_(inverse_step), share)
+        residual.copy_(target).baddbmm_(root, root.mT, alpha=-1)
+    error = _error(residual, allowed, probes)
+    return (root, error, residual), ~((error > 1) & (error < _PROGRESS * before))
+
+
+def _double(start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int) -> Tensors:
+    """The best X of the structure-preserving doubling algorithm, and its error."""
+    members = start.shape[1]
+    eye = identity(members, start).expand_as(start)
+    # Adding 11ᵀ / M to both B and S leaves Δ alone and removes the null vector that they share.
+    shifted = start + 1 / members + _SHIFT * eye
+    gram = target + 1 / members + _SHIFT * (shifted + shifted.mT - _SHIFT * eye)
+    dual = 2 * _SHIFT * solve(gram, eye)
+    flow = eye - dual @ shifted
+    delta = 2 * _SHIFT * eye - shifted.mT @ dual @ shifted
+    state = start.clone(), _error(_residual(start, target), allowed, probes), flow, dual, delta
+    constants = start, target, allowed, probes
+    return iterate(_doubling, state, constants, limit=limit, stride=2, results=2)
+
+
+def _doubling(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
+    """Each step doubles the time for which the paper's flow has run from Δ = 0."""
+    (best, least, flow, dual, delta), (start, target, allowed, probes) = state, constants
+    eye = identity(flow.shape[1], flow)
+    for _ in range(steps):
+        both = solve(torch.baddbmm(eye, dual, delta), torch.cat([flow, dual], 2))
+        damped_flow, damped_dual = both.chunk(2, 2)
+        delta = torch.baddbmm(delta, flow.mT, delta @ damped_flow)
+        dual = torch.baddbmm(dual, flow @ damped_dual, flow.mT)
+        flow = flow @ damped_flow
+    root = start + _without_means((delta + delta.mT) / 2)
+    error = _error(_residual(root, target), allowed, probes)
+    best, least = keep_better(root, error, best, least)
+    return (best, least, flow, dual, delta), ~(error > 1) | error.isinf()
+
+
+def _without_means(matrices: Tensor) -> Tensor:
+    matrices = matrices - matrices.mean(1, keepdim=True)
+    return matrices.sub_(matrices.mean(2, keepdim=True))
+
+
+def solve_adjoint(root: Tensor, right: Tensor, tol: float) -> Tensor:
+    """The symmetric Λ with Xᵀ Λ + Λ X = right, up to terms 1eᵀ + e1ᵀ, which change no gradient.
+
+    Row i reaches the gradient in proportion to sᵢ, so errors are weighted by it. The equation is
+    singular in the rows of zero weights, which therefore never hold the iteration up.
+    """
+    precision = torch.finfo(root.dtype)
+    tol = max(tol, 10 * precision.eps)
+    spread = torch.linalg.vector_norm(root, dim=2, keepdim=True) + precision.tiny**0.25
+    share = spread / spread.sum(1, keepdim=True)
+    size = magnitude(right)
+    right = _drop_gauge(right / size, share)
+    allowed = 3 * tol * norm(right * spread) + precision.tiny
+    inverse_step = (spread + spread.mT).add_(_FLOOR).div_(_DAMPING)
+
+    state = torch.zeros_like(right), torch.full_like(allowed, torch.inf), right.clone()
+    constants = root, right, allowed, spread, share, inverse_step
+    adjoint, error = iterate(
+        _relax, state, constants, limit=_ADJOINT_LIMIT, stride=_STRIDE, results=2
+    )
+    left = (~(error <= 1)).nonzero()[:, 0]
+    if len(left):
+        problem = [part.double() for part in select(left, root, right, spread)]
+        adjoint[left] = _smith(*problem, tol=tol).to(root.dtype)
+    return adjoint.mul_(size)
+
+
+def _drop_gauge(matrices: Tensor, share: Tensor) -> Tensor:
+    """(I − 1pᵀ) matrices (I − p1ᵀ) in place: the adjoint of the projection in `_add_centred`."""
+    means = share.mT @ matrices
+    means = means - (means @ share) / 2
+    return matrices.sub_(means).sub_(means.mT)
+
+
+def _relax(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
+    """The adjoint of `_euler`'s step."""
+    adjoint, before, residual = state
+    root, right, allowed, spread, share, inverse_step = constants
+    for _ in range(steps):
+        product = adjoint.addcdiv_(residual, inverse_step) @ root
+        residual = _drop_gauge(torch.sub(right, product, out=residual).sub_(product.mT), share)
+    error = norm(residual * spread) / allowed
+    return (adjoint, error, residual), ~((error > 1) & (error < _PROGRESS * before))
+
+
+def _smith(root: Tensor, right: Tensor, spread: Tensor, tol: float) -> Tensor:
+    """Smith's doubling of the series Λ = Σ (Cᵀ)ᵏ Λ₀ Cᵏ, where C is the Cayley transform of X."""
+    members = root.shape[1]
+    eye = identity(members, root).expand_as(root)
+    inverse = solve(root + 1 / members + _SHIFT * eye, eye)
+    first = 2 * _SHIFT * inverse.mT @ _without_means(right) @ inverse
+    never = torch.full_like(first[:, 0, 0], torch.inf)
+    state = first.clone(), never, first, eye - 2 * _SHIFT * inverse
+    advance, constants = partial(_smith_steps, tol), (spread.square(),)
+    return iterate(advance, state, constants, limit=_ADJOINT_LIMIT, stride=2, results=1)[0]
+
+
+def _smith_steps(
+    tol: float, steps: int, state: Tensors, constants: Tensors
+) -> tuple[Tensors, Tensor]:
+    (best, least, total, cayley), (weight,) = state, constants
+    for _ in range(steps):
+        term = cayley.mT @ total @ cayley
+        total, cayley = total + term, cayley @ cayley
+    # An X that is only within `tol` can have slightly negative eigenvalues, for which the series
+    # diverges in the end. It is then cut at its smallest term.
+    change = norm(term * weight) / norm(total * weight)
+    best, least = keep_better(total, change, best, least)
+    return (best, least, total, cayley), ~(change > tol)

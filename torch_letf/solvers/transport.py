@@ -1,0 +1,110 @@
+"""What the transport solvers share: the cost, the mean's repair and the plan's derivative."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_letf.arrays import ArrayLike, as_ensemble, widened
+from torch_letf.batch import Batch
+from torch_letf.solvers.base import Solver, as_transform, as_weights
+from torch_letf.solvers.matrices import diagonal, exact_backward, magnitude, solve_positive
+
+# Far above float64's rounding, and far below the smallest eigenvalue of a connected plan.
+_RIDGE = 1e-11
+
+
+class Transport(Solver):
+    """A solver for the plan that moves weighted members to equally weighted ones."""
+
+    def forward(self, ensemble: ArrayLike, weights: ArrayLike) -> Tensor:
+        """Solve for the plan.
+
+        Args:
+            ensemble: ``(..., M, Nz)``.
+            weights: Non-negative, ``(..., M)``. They are normalised here.
+
+        Returns:
+            D, ``(..., M, M)``, with Dᵀ1 = 1 and D1 = Mw. NaN where the input is not finite.
+        """
+        return self._solve_batch(as_ensemble(ensemble), weights)
+
+
+def first_order(D: ArrayLike, weights: ArrayLike) -> Tensor:
+    """Shift the rows of a transform so that it gives the weighted mean: D − (D1 / M − w) 1ᵀ.
+
+    Args:
+        D: ``(..., M, M)``, with unit column sums.
+        weights: Non-negative, ``(..., M)``. They are normalised here.
+
+    Returns:
+        ``(..., M, M)``, with the same anomalies as ``D``, unit column sums and row sums Mw.
+    """
+    given = as_transform(D)
+    matrix = widened(given)
+    batch = Batch(matrix)
+    weights = batch.unflatten(as_weights(weights, batch, matrix.shape[-1]))
+    return match_mean(matrix, weights / weights.sum(-1, keepdim=True)).to(given.dtype)
+
+
+def match_mean(plan: Tensor, weights: Tensor) -> Tensor:
+    """`first_order` for input that is known to be right."""
+    return plan - (plan.mean(-1) - weights)[..., None]
+
+
+def cost_matrix(points: Tensor, largest: Tensor | None = None) -> Tensor:
+    """Squared distances ``(n, M, M)``, scaled so that the largest is ``largest`` or 1."""
+    points = points.mT - points.mT[..., :1]
+    points = points / magnitude(points)
+    points = points - points.mean(-1, keepdim=True)
+    squares = points.square().sum(1, keepdim=True)
+    ones = torch.ones_like(squares)
+    # |a|² + |b|² − 2 a·b as one product.
+    cost = torch.cat([points, squares, ones], 1).mT @ torch.cat([-2 * points, ones, squares], 1)
+    # The largest is at least 1 by now, unless all members coincide.
+    factor = cost.flatten(1).amax(1).clamp_min(0.5).reciprocal()
+    return cost * (factor if largest is None else factor * largest)[:, None, None]
+
+
+def differentiable(plan: Tensor, weights: Tensor, log_kernel: Tensor | None = None) -> Tensor:
+    """Give a plan that was solved without autograd the derivative of the exact solution.
+
+    An entropic plan changes by dᵢⱼ (fᵢ + gⱼ + d log kᵢⱼ), and an exact one, which has no
+    ``log_kernel``, by fᵢ + gⱼ on its support. The two marginals determine f and g.
+    """
+    return _Plan.apply(plan, weights, log_kernel)
+
+
+class _Plan(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, plan: Tensor, weights: Tensor, log_kernel: Tensor | None) -> Tensor:
+        ctx.save_for_backward(plan)
+        ctx.entropic = log_kernel is not None
+        return match_mean(plan, weights)
+
+    @staticmethod
+    @exact_backward
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor | None]:
+        (plan,) = ctx.saved_tensors
+        # The row means pass through match_mean, whatever the plan.
+        mean = grad.mean(-1, keepdim=True)
+        grad = grad - mean
+        links = (plan if ctx.entropic else plan > 0).double()
+        f, g = (part.to(grad.dtype) for part in _fit_potentials(grad.double(), links))
+        grad_kernel = grad.sub_(f).sub_(g).mul_(plan) if ctx.needs_input_grad[2] else None
+        return None, (f + mean)[..., 0] * plan.shape[-1], grad_kernel
+
+
+def _fit_potentials(target: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
+    """The column f and the row g that minimise Σ linksᵢⱼ (targetᵢⱼ − fᵢ − gⱼ)²."""
+    weighted = target * links
+    columns = links.sum(1, keepdim=True).clamp_min(1e-200)
+    free = weighted.sum(1, keepdim=True) / columns
+    # Eliminate g, and scale the system for f to a unit diagonal.
+    scale = links.sum(2, keepdim=True).clamp_min(1e-200).rsqrt()
+    right = (weighted.sum(2, keepdim=True) - (free @ links.mT).mT) * scale
+    scaled = (links * scale).mul_(columns.rsqrt())
+    system = (scaled @ scaled.mT).neg_()
+    diagonal(system).add_(1 + _RIDGE)
+    f = solve_positive(system, right) * scale
+    return f, free - (f.mT @ links) / columns
