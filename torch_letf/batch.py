@@ -35,12 +35,15 @@ class Batch:
                 f"ensemble's, {tuple(self.shape)}; reshape {name}, or expand the ensemble so that "
                 "each entry has its own"
             )
-        tensor = tensor.to(self.device, self.dtype)
-        return tensor.expand(self.shape + rest).reshape(self.size, *rest)
+        if tensor.dtype != self.dtype or tensor.device != self.device:
+            tensor = tensor.to(self.device, self.dtype)
+        if leading != self.shape:
+            tensor = tensor.expand(self.shape + rest)
+        return tensor if len(self.shape) == 1 else tensor.reshape(self.size, *rest)
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         """``(size, *rest)`` to ``(..., *rest)``."""
-        return tensor.reshape(self.shape + tensor.shape[1:])
+        return tensor if len(self.shape) == 1 else tensor.reshape(self.shape + tensor.shape[1:])
 
     def full(self, value: float) -> Tensor:
         """One value for every entry, ``(size,)``. Booleans stay booleans."""
@@ -83,6 +86,17 @@ class _SameDraws(torch.autograd.Function):
                 "generator out, or create and seed it inside the checkpointed function"
             )
         return grad, None
+
+
+def set_aside(values: Tensor) -> tuple[Tensor, Tensor]:
+    """``(batch, M, N)`` with zeros in the entries that failed, and which those are.
+
+    An entry has failed if it is not finite, or so large that its sums are not.
+    """
+    finite = (
+        torch.linalg.vector_norm(values.detach(), 1, (1, 2)) < torch.finfo(values.dtype).max / 4
+    )
+    return values if finite.all() else values.where(finite[:, None, None], 0.0), ~finite
 
 
 def checked_generator(generator: object) -> torch.Generator | None:

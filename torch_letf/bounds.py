@@ -134,4 +134,4 @@ def _pin(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tenso
         downwards = under.sum(1, keepdim=True) > over.sum(1, keepdim=True)
         pins = torch.where(downwards, -under.sign(), over.sign())
         side = side + pins
-    return (side, gain), ~pins.any(1)
+    return (side, gain), pins.any(1)

@@ -14,7 +14,7 @@ from torch_letf.notices import require, skipping, warn_unconverged
 from torch_letf.observation import Observation
 from torch_letf.operators import as_operator, call_in_own_dtype, predict
 from torch_letf.progress import progress_bar
-from torch_letf.spread import anomalies_of
+from torch_letf.solvers.matrices import anomalies_of
 
 Model = Callable[[Tensor], ArrayLike]
 

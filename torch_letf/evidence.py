@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_letf.arrays import widened
-from torch_letf.batch import Batch
-from torch_letf.layout import Block, Chunk, Layout
+from torch_letf.batch import Batch, set_aside
+from torch_letf.layout import Block, Chunk, Layout, one_site
 from torch_letf.likelihood import log_densities
 from torch_letf.observation import Observation, among, correlation_root, standardised
 from torch_letf.operators import predict
@@ -32,21 +32,28 @@ class Evidence:
         _check_length(observation.value, predicted)
         value = batch.flatten(observation.value, "value", 1)
         self._batch, self._correlation = batch, None
-        self.present, self.joint = ~value.isnan(), False
+        missing = value.isnan()
+        self._gaps = bool(missing.any())
+        self.present, self.joint = ~missing, False
         self.gaussian = gaussian or observation.likelihood is None
         if self.gaussian:
-            self._deviation = self._gaussian_errors(observation).where(self.present, 1.0)
-            table = batch.flatten(predicted, "operator", 2).mT.contiguous() - value[..., None]
-            table = table.where(self.present[..., None], 0.0)
-            self.failed = ~table.sum((1, 2)).isfinite()
+            deviation = self._gaussian_errors(observation)
+            table = batch.flatten(predicted, "operator", 2).mT.contiguous() - value.unsqueeze(2)
+            if self._gaps:
+                table, deviation = (
+                    table.masked_fill(missing[..., None], 0),
+                    deviation.masked_fill(missing, 1),
+                )
+            self._deviation = deviation
+            table, self.failed = set_aside(table)
+            self.table = table / deviation.unsqueeze(2)
         else:
             assert observation.likelihood is not None
             value = batch.unflatten(value[:, None])
             table, self.joint = log_densities(observation.likelihood, predicted, value)
             table = batch.flatten(table, "likelihood", 2).mT.contiguous()
             self.failed = ~(table < torch.inf).all((1, 2))
-        table = table.masked_fill(self.failed[:, None, None], 0.0)
-        self.table = table / self._deviation[..., None] if self.gaussian else table
+            self.table = table.masked_fill(self.failed[:, None, None], 0.0)
 
     def _gaussian_errors(self, observation: Observation) -> Tensor:
         """Standard deviations ``(batch, Ny)``, taken before any cast that could underflow."""
@@ -54,7 +61,7 @@ class Evidence:
         size = observation.value.shape[-1]
         if observation.variance is not None:
             variance = widened(observation.variance)
-            deviation = variance.where(variance > 0, 1.0).sqrt()
+            deviation = (variance.where(variance > 0, 1.0) if self._gaps else variance).sqrt()
             return self._batch.flatten(deviation.expand(*variance.shape[:-1], size), "variance", 1)
         if observation.covariance is None:
             raise ValueError(
@@ -97,7 +104,7 @@ class Evidence:
 
     def whole(self) -> list[Chunk]:
         """The chunks of the problem without localization."""
-        return self._chunks(Layout.one_site(self._batch.device).blocks[0])
+        return self._chunks(one_site(self._batch.device).blocks[0])
 
     def local_log_likelihood(self, layout: Layout) -> Tensor:
         """The tapered log-likelihood up to a constant, ``(batch, sites, M)``."""
@@ -109,6 +116,8 @@ class Evidence:
         for block in layout.blocks:
             if block.neighbours is None or block.taper is None or self.present.shape[1] == 0:
                 seen = self.present.any(1, keepdim=True).expand(-1, len(block.sites))
+            elif not self._gaps:
+                seen = (block.taper[:, 0] > 0).expand(self._batch.size, -1)
             else:
                 seen = (self.present[:, block.neighbours] & (block.taper > 0)).any(2)
             results.append([seen.flatten()])
@@ -120,7 +129,8 @@ class Evidence:
 
     def _local(self, chunk: Chunk) -> Tensor:
         if self.gaussian:
-            return self.residuals(chunk).square().sum(1) / -2
+            residuals = self.residuals(chunk)
+            return (residuals * residuals).sum(1).mul_(-0.5)
         terms, taper = self._window(chunk)
         return (terms if taper is None else terms.where(taper > 0, 0.0) * taper).sum(1)
 

@@ -6,6 +6,7 @@ and a block's problems are worked through in chunks. No localization is the case
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -31,31 +32,48 @@ class Block:
 
     def chunks(self, batch: int, elements: int, like: Tensor, recorded: bool) -> Iterator["Chunk"]:
         """The block's problems, entry by entry and within an entry site by site."""
-        sites = len(self.sites)
-        size = chunk_size(batch * sites, elements, like, recorded)
-        for problems in torch.arange(batch * sites, device=like.device).split(size):
-            yield Chunk(self, problems // sites, problems % sites)
+        problems = batch * self.sites.shape[0]
+        size = chunk_size(problems, elements, like, recorded)
+        for start in range(0, max(problems, 1), size):
+            yield Chunk(self, start, min(start + size, problems))
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Some problems of a block: for each, its batch entry and its row in the block."""
+    """The problems of a block from ``start`` up to ``stop``."""
 
     block: Block
-    entries: Tensor
-    rows: Tensor
+    start: int
+    stop: int
+
+    @cached_property
+    def entries(self) -> Tensor:
+        """The batch entry of each problem."""
+        return self._numbers() // len(self.block.sites)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """The row of each problem in the block."""
+        return self._numbers() % len(self.block.sites)
+
+    def _numbers(self) -> Tensor:
+        return torch.arange(self.start, self.stop, device=self.block.sites.device)
 
     def of_entries(self, table: Tensor) -> Tensor:
         """``(batch, ...)`` to ``(n, ...)``."""
-        return table.index_select(0, self.entries)
+        if self.block.sites.shape[0] > 1:
+            return table.index_select(0, self.entries)
+        return table if self.stop - self.start == table.shape[0] else table[self.start : self.stop]
 
     def of_sites(self, table: Tensor) -> Tensor:
         """``(batch, sites, ...)`` to ``(n, ...)``."""
-        return self.gather(table, self.block.sites)[:, 0]
+        if table.shape[1] == self.block.sites.shape[0]:  # The block is all the sites, in order.
+            return table.flatten(0, 1)[self.start : self.stop]
+        return self.gather(table, self.block.sites).squeeze(1)
 
     def gather(self, table: Tensor, index: Tensor | None) -> Tensor:
         """``(batch, N, ...)`` to ``(n, k, ...)``, by one of the block's ``(S, k)`` indices."""
-        if index is None or table.shape[1] == index.shape[1] == 1:
+        if index is None:
             return self.of_entries(table)
         flat = index.index_select(0, self.rows).add_(self.entries[:, None], alpha=table.shape[1])
         return table.flatten(0, 1).index_select(0, flat.flatten()).unflatten(0, flat.shape)
@@ -74,13 +92,9 @@ class Layout:
     site_order: Tensor | None = None
     component_order: Tensor | None = None
 
-    @classmethod
-    def one_site(cls, device: torch.device) -> "Layout":
-        return cls([Block(torch.zeros(1, 1, dtype=torch.long, device=device))])
-
     @property
     def sites(self) -> int:
-        return sum(len(block.sites) for block in self.blocks)
+        return sum(block.sites.shape[0] for block in self.blocks)
 
     def by_site(self, results: Sequence[Sequence[Tensor]]) -> Tensor:
         """Each block's list of chunk results ``(n, ...)``, as ``(batch, sites, ...)``."""
@@ -92,8 +106,15 @@ class Layout:
         return _joined(blocks, 1, self.component_order)
 
     def _per_block(self, results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-        pairs = zip(map(_joined, results), self.blocks, strict=True)
-        return [x.unflatten(0, (len(x) // len(b.sites), len(b.sites))) for x, b in pairs]
+        pairs = zip(map(_joined, results), (b.sites.shape[0] for b in self.blocks), strict=True)
+        return [x.view(x.shape[0] // sites, sites, *x.shape[1:]) for x, sites in pairs]
+
+
+@cache
+def one_site(device: torch.device) -> Layout:
+    """The layout without localization."""
+    with torch.inference_mode(False):
+        return Layout([Block(torch.zeros(1, 1, dtype=torch.long, device=device))])
 
 
 def _joined(parts: Sequence[Tensor], dim: int = 0, order: Tensor | None = None) -> Tensor:

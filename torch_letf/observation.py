@@ -129,6 +129,8 @@ class Observation:
         if variance is None:
             return
         variance = variance.detach()
+        if variance.ndim == 0 and 0 < variance.item() < torch.inf:
+            return
         unusable = ~((variance > 0) & (variance < torch.inf))
         try:
             variance, unusable, missing = torch.broadcast_tensors(

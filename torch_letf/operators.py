@@ -44,19 +44,21 @@ def observed_components(operator: Operator, size: int) -> Tensor | None:
         return torch.from_numpy(np.arange(*(operator or slice(None)).indices(size)))
     if not isinstance(operator, Tensor) or operator.ndim == 2:
         return None
-    outside = (operator < -size) | (operator >= size)
-    if outside.any():
-        raise ValueError(
-            f"operator has the index {int(operator[outside][0])} but the state has {size} "
-            f"components; use indices from 0 to {size - 1}"
-        )
-    return operator % size
+    for index in map(int, operator.aminmax() if operator.numel() else ()):
+        if not -size <= index < size:
+            raise ValueError(
+                f"operator has the index {index} but the state has {size} components; "
+                f"use indices from 0 to {size - 1}"
+            )
+    return operator
 
 
 def predict(operator: Operator, states: Tensor) -> Tensor:
     """What the operator observes of ``states``: ``(..., Nz)`` to ``(..., Ny)``."""
     if operator is None:
         return states
+    if isinstance(operator, slice) and (operator.step or 1) > 0:
+        return states[..., operator]
     indices = observed_components(operator, states.shape[-1])
     if indices is not None:
         return states[..., indices.to(states.device)]

@@ -4,15 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.batch import Batch
-from torch_letf.solvers.matrices import diagonal, magnitude
+from torch_letf.solvers.matrices import anomalies_of, diagonal, magnitude
 
 _JITTER = 1e-13
-
-
-def anomalies_of(ensemble: Tensor, dim: int = -2) -> Tensor:
-    """The members minus their mean; exactly zero for a constant component, at any offset."""
-    shifted = ensemble - ensemble.narrow(dim, 0, 1).detach()
-    return shifted - shifted.mean(dim, keepdim=True)
 
 
 def inflate(ensemble: Tensor, factor: Tensor) -> Tensor:

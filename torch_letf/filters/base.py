@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_letf.arrays import ArrayLike
-from torch_letf.batch import eager, full_precision
+from torch_letf.batch import eager, full_precision, set_aside
 from torch_letf.bounds import Bounds
 from torch_letf.evidence import Evidence
-from torch_letf.filters.step import Goal, Problem, Stage, Step, overflows
+from torch_letf.filters.step import Goal, Problem, Stage, Step
 from torch_letf.filters.sweep import sweep
 from torch_letf.filters.weights import effective_size, log_mean_exp, tempered
 from torch_letf.localization import Localization
@@ -210,9 +210,15 @@ class EnsembleFilter(Configurable):
         if prior is not None:
             log_weights = log_weights + prior[:, None]
 
-        step.impossible = (log_weights.amax(2) == -torch.inf).any(1)
-        log_weights = log_weights.masked_fill(step.impossible[:, None, None], 0.0).log_softmax(2)
-        active = (seen & (power > 0) | (prior is not None)) & ~step.impossible[:, None]
+        active = seen if share is None else seen & (power > 0)
+        if prior is not None:
+            active = torch.ones_like(active)
+        empty = log_weights.amax(2).isneginf()
+        if empty.any():
+            step.impossible = empty.any(1)
+            log_weights = log_weights.masked_fill(step.impossible[:, None, None], 0.0)
+            active = active & ~step.impossible[:, None]
+        log_weights = log_weights.log_softmax(2)
         localized = localization is not None
         stage = Stage(step, layout, localized, evidence, power, log_weights, active, step.forecast)
         if step.goal == "analysis":
@@ -227,14 +233,13 @@ class EnsembleFilter(Configurable):
             step.scale = self._scale(step)
             stage = self._assimilate(step)
             analysis = stage.ensemble if goal == "transform" else self._finish(step, stage.ensemble)
-        failed = step.failed | overflows(analysis)
-        converged = step.converged & ~failed & ~step.impossible
-        warn_unconverged(
-            converged,
-            self,
+        failed = step.failed | set_aside(analysis)[1]
+        converged = step.converged & ~(failed | step.impossible)
+        advice = (
             "Something was not finite, every weight was zero, or a solver hit its max_iter. "
-            "Analysis.converged says which entries.",
+            "Analysis.converged says which entries."
         )
+        warn_unconverged(converged, self, advice)
         return _result(stage, analysis, failed, converged)
 
     def _scale(self, step: Step) -> Tensor | None:
@@ -278,10 +283,9 @@ def _result(stage: Stage, analysis: Tensor, failed: Tensor, converged: Tensor) -
         eye = identity(step.members, analysis)
         transform = stage.transform.where(~failed[:, None, None, None], eye)
         return batch.guard_draws(by_site(transform)).to(step.given.dtype)
-    analysis = batch.guard_draws(batch.unflatten(analysis)).to(step.given.dtype)
-    ensemble = torch.where(
-        batch.unflatten(failed[:, None, None]), step.given, analysis
-    ).contiguous()
+    ensemble = batch.guard_draws(batch.unflatten(analysis)).to(step.given.dtype).contiguous()
+    if failed.any():
+        ensemble = torch.where(batch.unflatten(failed[:, None, None]), step.given, ensemble)
     if stage.log_likelihood is None:
         return ensemble
     weights = by_site(stage.log_weights.softmax(2).masked_fill(failed[:, None, None], math.nan))

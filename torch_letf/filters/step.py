@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.arrays import ArrayLike, as_ensemble, as_tensor, widened
-from torch_letf.batch import Batch
+from torch_letf.batch import Batch, set_aside
 from torch_letf.evidence import Evidence
-from torch_letf.layout import Chunk, Layout
+from torch_letf.layout import Chunk, Layout, one_site
 from torch_letf.localization import Localization
 from torch_letf.observation import Observation
 from torch_letf.options import Configurable
@@ -55,9 +55,7 @@ class Step:
         forecast = widened(self.given)
         self.batch = Batch(forecast, generator)
         self.members = forecast.shape[-2]
-        forecast = self.batch.flatten(forecast, "ensemble", 2)
-        self.failed = overflows(forecast)
-        self.forecast = forecast.masked_fill(self.failed[:, None, None], 0.0)
+        self.forecast, self.failed = set_aside(self.batch.flatten(forecast, "ensemble", 2))
         self.log_weights = None if log_weights is None else self._checked(log_weights)
         self.scale: Tensor | None = None
         self.impossible, self.converged = self.batch.full(False), self.batch.full(True)
@@ -86,7 +84,7 @@ class Step:
 
     def layout(self, localization: Localization | None, evidence: Evidence | None) -> Layout:
         if localization is None:
-            return Layout.one_site(self.batch.device)
+            return one_site(self.batch.device)
         if self.observation is None or (evidence is not None and evidence.joint):
             found = "log_weights alone" if self.observation is None else "a joint likelihood"
             raise ValueError(
@@ -94,11 +92,6 @@ class Step:
                 "covariance= or an elementwise likelihood, or drop the localization"
             )
         return localization._layout(self.observation, self.forecast)
-
-
-def overflows(ensemble: Tensor) -> Tensor:
-    """The entries of ``(batch, M, Nz)`` that are not finite, or so large that sums are not."""
-    return ~(ensemble.detach().abs().sum((1, 2)) < torch.finfo(ensemble.dtype).max / 4)
 
 
 @dataclass

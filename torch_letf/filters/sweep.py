@@ -8,8 +8,7 @@ from torch import Tensor
 from torch_letf.filters.step import Problem, Stage
 from torch_letf.layout import Block, Chunk
 from torch_letf.memory import check_matrices
-from torch_letf.solvers.matrices import identity
-from torch_letf.spread import anomalies_of
+from torch_letf.solvers.matrices import anomalies_of, identity
 
 _RECORDED_MATRICES = 8  # About what autograd keeps of one problem.
 
@@ -63,7 +62,7 @@ def _analyse(method: Mathematics, stage: Stage, chunk: Chunk, states: Tensor) ->
     step, components = stage.step, chunk.block.components
     forecast = chunk.gather(states, components)
     active = chunk.of_sites(stage.active)
-    moves = active[:, None, None]
+    moves = active.view(-1, 1, 1)
 
     # D is applied to the anomalies, because its rounding times a large mean would swamp them.
     anomalies = anomalies_of(forecast, 2)

@@ -24,7 +24,7 @@ def iterate(
 
     Args:
         advance: Takes a number of steps, the state and the constants. Returns the new state,
-            which may reuse the old one's memory, and which problems are done.
+            which may reuse the old one's memory, and which problems go on.
         state: Tensors with one row a problem.
         constants: Likewise, but never changed.
         limit: The most steps for a problem, at least 1.
@@ -34,10 +34,10 @@ def iterate(
     final: list[Tensor] = []
     rows = None
     for taken in range(0, limit, stride):
-        state, done = advance(min(stride, limit - taken), state, constants)
-        going = (~done).nonzero()[:, 0]
-        last = taken + stride >= limit or len(going) == 0
-        if len(going) == len(done) and not last:
+        state, unfinished = advance(min(stride, limit - taken), state, constants)
+        going = unfinished.nonzero().squeeze(1)
+        last = taken + stride >= limit or going.shape[0] == 0
+        if going.shape == unfinished.shape and not last:
             continue
         if rows is None:
             final = list(state[:results])

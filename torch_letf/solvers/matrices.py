@@ -22,6 +22,11 @@ def exact_backward(backward: Callable[..., Any]) -> Any:
     return once_differentiable(wrapper)
 
 
+def writable(tensor: Tensor) -> Tensor:
+    """An intermediate result to overwrite: itself, or a copy if autograd may need it."""
+    return tensor.clone() if tensor.requires_grad else tensor
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
@@ -31,15 +36,21 @@ def diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1)
 
 
-def norm(matrices: Tensor) -> Tensor:
+def norm(matrices: Tensor, keepdim: bool = False) -> Tensor:
     """The Frobenius norms."""
-    return torch.linalg.vector_norm(matrices, dim=(-2, -1))
+    return torch.linalg.vector_norm(matrices, dim=(-2, -1), keepdim=keepdim)
 
 
 def magnitude(tensor: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     """The largest absolute value, as a constant to divide by: 1 where there is nothing."""
     largest = tensor.detach().abs().amax(dim, keepdim=True)
-    return largest.where(largest > torch.finfo(tensor.dtype).tiny, 1.0)
+    return torch.threshold_(largest, torch.finfo(tensor.dtype).tiny, 1.0)
+
+
+def anomalies_of(ensemble: Tensor, dim: int = -2) -> Tensor:
+    """The members minus their mean; exactly zero for a constant component, at any offset."""
+    shifted = ensemble - ensemble.narrow(dim, 0, 1)
+    return shifted - shifted.mean(dim, keepdim=True)
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
@@ -100,6 +111,9 @@ MILD = 100.0
 """The norm of a Gram matrix up to which `inverse_root` is a few products."""
 
 
+_WEAK = 2.0  # Most sites of a localized filter are below this, which takes half the products.
+
+
 def inverse_root(gram: Tensor, mild: bool) -> Tensor:
     """(I + G)^(-1/2) for positive semi-definite G; ``mild`` says that no norm exceeds `MILD`."""
     if gram.shape[-1] == 1:
@@ -112,7 +126,11 @@ class _InverseRoot(torch.autograd.Function):
     def forward(ctx: Any, gram: Tensor, mild: bool) -> Tensor:
         ctx.save_for_backward(gram)
         if mild:
-            return _newton_schulz(gram)
+            result = _newton_schulz(gram, _WEAK)
+            stronger = (norm(gram) > _WEAK).nonzero()[:, 0]
+            if len(stronger):
+                result[stronger] = _newton_schulz(gram[stronger], MILD)
+            return result
         roots, vectors = _roots_and_vectors(gram)
         return (vectors / roots) @ vectors.mT
 
@@ -130,23 +148,26 @@ def _roots_and_vectors(gram: Tensor) -> tuple[Tensor, Tensor]:
     return (1 + values.clamp_min(0)).sqrt()[:, None], vectors
 
 
-def _newton_schulz(gram: Tensor) -> Tensor:
-    """The coupled iteration, rescaled at each step for eigenvalues between 1 and 1 + `MILD`.
+def _newton_schulz(gram: Tensor, bound: float) -> Tensor:
+    """The coupled iteration, rescaled at each step for eigenvalues between 1 and 1 + ``bound``.
 
-    The steps are the same for every matrix, so that none depends on the others in its batch.
+    The steps depend on the bound alone, so no matrix affects the others in its batch.
     """
     eye = identity(gram.shape[-1], gram)
-    root, inverse, low = (gram + eye) / (1 + MILD), None, (1 + MILD) ** -0.5
+    root, inverse, low = gram + eye, None, (1 + bound) ** -0.5
+    unit = low  # Of the square root. The first step takes it out.
     while True:
         gain = (3 / (1 + low + low**2)) ** 0.5
         low = gain * low * (3 - (gain * low) ** 2) / 2
         if inverse is None:
-            inverse = step = torch.add(1.5 * gain * eye, root, alpha=-(gain**3) / 2)
+            inverse = step = torch.add(
+                1.5 * gain * unit * eye, root, alpha=-((gain * unit) ** 3) / 2
+            )
         else:
             step = torch.baddbmm(eye, inverse, root, beta=1.5 * gain, alpha=-(gain**3) / 2)
             inverse = torch.bmm(step, inverse)
-        if 1 - low < 4 * torch.finfo(gram.dtype).eps:
-            return inverse * (1 + MILD) ** -0.5
+        if 1 - low < 16 * torch.finfo(gram.dtype).eps:
+            return inverse
         root = torch.bmm(root, step)
 
 

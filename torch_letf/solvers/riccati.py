@@ -15,7 +15,7 @@ from torch_letf.options import positive_number
 from torch_letf.solvers.base import Solution, Solver, as_transform
 from torch_letf.solvers.iteration import Tensors, iterate
 from torch_letf.solvers.matrices import diagonal, exact_backward, magnitude, norm
-from torch_letf.solvers.roots import find_root, solve_adjoint
+from torch_letf.solvers.roots import drop_gauge, find_root, solve_adjoint
 
 # The covariance of the state may be off by this many times `tol`. The residual as a whole does not
 # bound it, since members of little weight can lie far out.
@@ -44,20 +44,18 @@ class Correction(Solver):
 
     def _solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
         """Correct ``plan``. ``points`` are the members whose covariance is wanted, if known."""
-        with torch.no_grad():
-            # Units in which the target is at most about 1. Below eps² it is lost in rounding.
-            variances = weights.shape[1] * weights * _others(weights)
-            unit = (variances.amax(1, keepdim=True) + torch.finfo(plan.dtype).eps ** 2).sqrt()
-        start, target = _centred(plan, weights, unit), _target(weights, unit)
-        with torch.no_grad():
-            root, converged = self._root(start.detach(), target.detach(), unit, weights, points)
-        root = _Root.apply(root, start, target, self.tol)
-        return torch.addcmul(weights[..., None], root, unit[..., None]), converged
+        with torch.inference_mode():
+            column = weights.unsqueeze(2)
+            target, unit = _target(column)
+            root, converged = self._root(_centred(plan, column, unit), target, unit, column, points)
+        if plan.requires_grad or weights.requires_grad:
+            return _Corrected.apply(plan, weights, root.clone(), unit.clone(), self.tol), converged
+        return torch.addcmul(column, root, unit), converged
 
     def _root(
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None
     ) -> Solution:
-        """X from B / unit and S / unit², in that unit."""
+        """X / unit from B / unit and S / unit². ``weights`` is a column, ``(n, M, 1)``."""
         raise NotImplementedError
 
 
@@ -84,10 +82,12 @@ class Riccati(Correction):
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None
     ) -> Solution:
         size = norm(target)
-        rounding = (torch.finfo(unit.dtype).eps / unit[:, 0]).square() + 1e-14 * size
-        allowed = self.tol * size + rounding
-        probes = target[..., :0]
-        if points is not None:
+        rounding = unit.view(-1).square().reciprocal_().mul_(torch.finfo(unit.dtype).eps ** 2)
+        rounding.add_(size, alpha=1e-14)
+        allowed = rounding.add(size, alpha=self.tol)
+        if points is None:
+            probes = target[:, :0]
+        else:
             probes = _covariance_probes(points, weights, target, rounding, self.tol)
         return find_root(start, target, allowed, probes, self.max_iter)
 
@@ -106,14 +106,13 @@ class EulerRiccati(Correction):
 
     _shown = ("step", "tol", "max_iter")
 
-    def __init__(self, step: float = 0.1, tol: float = 1e-3, max_iter: int = 10_000) -> None:
+    def __init__(self, step: float = 0.1, tol: float = 1e-3, max_iter: int = 2000) -> None:
         super().__init__(tol, max_iter)
         self.step = positive_number(step, "step")
 
     def _root(
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None
     ) -> Solution:
-        unit = unit[..., None]
         state = start * unit, torch.full_like(unit[:, 0, 0], torch.inf)
         advance = partial(_euler_steps, self.step, self.tol)
         constants = (target * unit.square(),)
@@ -130,56 +129,61 @@ def _euler_steps(
         increment = torch.baddbmm(target, root, root.mT, beta=step, alpha=-step)
         change = increment.abs().sum(2).amax(1).where(going, change)
         root = torch.addcmul(root, increment, going[:, None, None].to(root.dtype))
-    return (root, change), ~(change > tol)
+    return (root, change), change > tol
 
 
-def _others(weights: Tensor) -> Tensor:
-    """1 − wᵢ. For a weight near 1 that would cancel, so there it is the sum of the others."""
-    heavy = weights > 0.75
-    return torch.where(heavy, weights.masked_fill(heavy, 0).sum(1, keepdim=True), 1 - weights)
-
-
-def _target(weights: Tensor, unit: Tensor) -> Tensor:
-    """M (W − wwᵀ) / unit²."""
-    scaled = weights * (weights.shape[1] / unit.square())
-    target = -scaled[:, :, None] * weights[:, None]
-    diagonal(target).copy_(scaled * _others(weights))
-    return target
+def _target(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """M (W − wwᵀ) / unit², and the unit in which its diagonal is at most 1, ``(n, 1, 1)``."""
+    target = weights * weights.mT
+    # wᵢ (1 − wᵢ) would cancel for a weight near 1, so it is formed as Σ wᵢ wⱼ over j ≠ i.
+    middle = diagonal(target).zero_()
+    variances = target.sum(1, keepdim=True)
+    middle.sub_(variances.squeeze(1))
+    # A target below eps² is lost in the rounding of D.
+    members, lost = weights.shape[1], torch.finfo(weights.dtype).eps ** 2
+    largest = variances.amax(2, keepdim=True).clamp_min_(lost / members)
+    return target.div_(-largest), largest.mul_(members).sqrt_()
 
 
 def _centred(plan: Tensor, weights: Tensor, unit: Tensor) -> Tensor:
     """(D − w1ᵀ) / unit, with row and column sums that vanish to the precision of its own size."""
-    rows = (plan - plan.mean(2, keepdim=True)) / unit[..., None]
-    return torch.addcmul(rows, weights[..., None], rows.sum(1, keepdim=True), value=-1)
+    rows = (plan - plan.mean(2, keepdim=True)).div_(unit)
+    return rows.addcmul_(weights, rows.sum(1, keepdim=True), value=-1)
 
 
 def _covariance_probes(
     points: Tensor, weights: Tensor, target: Tensor, rounding: Tensor, tol: float
 ) -> Tensor:
-    """P such that ‖Pᵀ (S − X Xᵀ) P‖ ≤ 1 when the members' covariance is close enough."""
-    rows = points.mT - (points.mT * weights[:, None]).sum(2, keepdim=True)
-    rows = rows / magnitude(rows, 2)
-    variances = ((rows @ target) * rows).sum(2, keepdim=True).clamp_min(0)
-    floor = (rounding / tol)[:, None, None] * rows.square().sum(2, keepdim=True).clamp_min(1)
-    rows = rows * (variances + floor).rsqrt()
-    if rows.shape[1] > rows.shape[2]:
-        rows = torch.linalg.qr(rows, mode="r").R
-    size = norm(rows @ target @ rows.mT).clamp_min(1)
-    return rows.mT * (_COVARIANCE_SLACK * tol * size).rsqrt()[:, None, None]
+    """P such that ‖P (S − X Xᵀ) Pᵀ‖ ≤ 1 when the members' correlations are close enough."""
+    members, components = points.shape[1:]
+    rows = points.mT
+    rows = rows - rows.bmm(weights)
+    rows /= magnitude(rows, 2)
+    variances = rows.bmm(target).mul_(rows).sum(2, keepdim=True).relu_()
+    variances.add_(rounding.view(-1, 1, 1), alpha=members / tol)
+    # No correlation matrix of this size and rank has a smaller norm.
+    size = max(components**0.5, components / members**0.5)
+    rows *= variances.mul_(_COVARIANCE_SLACK * tol * size).rsqrt_()
+    return rows if components <= members else torch.linalg.qr(rows, mode="r").R
 
 
-class _Root(torch.autograd.Function):
-    """Gives X the derivative of the equation: X dΔ + dΔ Xᵀ = dS − X dBᵀ − dB Xᵀ."""
+class _Corrected(torch.autograd.Function):
+    """w1ᵀ + X, with the derivative of the equation: X dΔ + dΔ Xᵀ = dS − X dBᵀ − dB Xᵀ."""
 
     @staticmethod
-    def forward(ctx: Any, root: Tensor, start: Tensor, target: Tensor, tol: float) -> Tensor:
-        ctx.save_for_backward(root)
+    def forward(
+        ctx: Any, plan: Tensor, weights: Tensor, root: Tensor, unit: Tensor, tol: float
+    ) -> Tensor:
+        ctx.save_for_backward(weights, root, unit)
         ctx.tol = tol
-        return root.view_as(root)
+        return torch.addcmul(weights[..., None], root, unit)
 
     @staticmethod
     @exact_backward
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor, None]:
-        (root,) = ctx.saved_tensors
-        adjoint = solve_adjoint(root, (grad + grad.mT).mul_(0.5), ctx.tol)
-        return None, torch.baddbmm(grad, adjoint, root, alpha=-2), adjoint, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
+        weights, root, unit = ctx.saved_tensors
+        # With Λw = 0, the gradient of S = M (W − wwᵀ) is M diag(Λ), which does not cancel.
+        adjoint = drop_gauge(solve_adjoint(root, grad + grad.mT, ctx.tol), weights[..., None])
+        grad_weights = grad.sum(2) + diagonal(adjoint) * (weights.shape[1] / 2 / unit[:, 0])
+        grad_plan = (grad - weights[:, None] @ grad).baddbmm_(adjoint, root, alpha=-1)
+        return grad_plan.sub_(grad_plan.mean(2, keepdim=True)), grad_weights, None, None, None

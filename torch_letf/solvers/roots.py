@@ -19,32 +19,35 @@ _DAMPING = 0.9
 _FLOOR = 0.06
 _STRIDE = 3
 _PROGRESS = 0.6  # Scaled steps give up when a stride leaves more than this of the error.
-_SHIFT = 0.5  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
+_SHIFT = 0.2  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
 _ADJOINT_LIMIT = 45
 
 
 def find_root(
     start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int
 ) -> Solution:
-    """X, and whether its residual R meets both ‖R‖ ≤ allowed and ‖probesᵀ R probes‖ ≤ 1."""
-    spread = diagonal(target).sqrt()[..., None] + torch.finfo(target.dtype).tiny ** 0.5
+    """X, and whether its residual R meets both ‖R‖ ≤ allowed and ‖probes R probesᵀ‖ ≤ 1."""
+    spread = diagonal(target).clamp_min(torch.finfo(target.dtype).tiny).sqrt_().unsqueeze(2)
     share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
 
     # The Δ that solves the equation to first order about X = diag(s).
-    guess = start * -spread.mT
-    guess = (guess + guess.mT).div_(sums)
-    diagonal(guess).add_(spread[..., 0])
-    root = _add_centred(start.clone(), guess, share)
+    scratch = start * spread.mT
+    root = (scratch + scratch.mT).div_(sums)
+    diagonal(root).sub_(spread.squeeze(2))
+    root = torch.sub(start, _centre(root, share), out=root)
 
-    state = root, torch.full_like(allowed, torch.inf), _residual(root, target)
-    constants = target, allowed, probes, share, sums.add_(_FLOOR).div_(_DAMPING)
+    residual = scratch.copy_(target).baddbmm_(root, root.mT, alpha=-1)
+    state = root, torch.full_like(allowed, torch.inf), residual
+    constants = target, allowed, probes, share, sums.add_(_FLOOR)
     root, error = iterate(_euler, state, constants, limit=limit, stride=_STRIDE, results=2)
+    converged = error <= 1
+    if converged.all():
+        return root, converged
 
-    left = (~(error <= 1)).nonzero()[:, 0]
-    if len(left):
-        problem = [part.double() for part in select(left, start, target, allowed, probes)]
-        doubled, least = (part.to(root.dtype) for part in _double(*problem, limit))
-        root[left], error[left] = keep_better(root[left], error[left], doubled, least)
+    left = (~converged).nonzero()[:, 0]
+    problem = [part.double() for part in select(left, start, target, allowed, probes)]
+    doubled, least = (part.to(root.dtype) for part in _double(*problem, limit))
+    root[left], error[left] = keep_better(root[left], error[left], doubled, least)
     return root, error <= 1
 
 
@@ -53,24 +56,23 @@ def _residual(root: Tensor, target: Tensor) -> Tensor:
 
 
 def _error(residual: Tensor, allowed: Tensor, probes: Tensor) -> Tensor:
-    return torch.maximum(norm(residual) / allowed, norm(probes.mT @ residual @ probes))
+    return torch.maximum(norm(residual) / allowed, norm(probes.bmm(residual).bmm(probes.mT)))
 
 
-def _add_centred(root: Tensor, step: Tensor, share: Tensor) -> Tensor:
-    """Add (I − p1ᵀ) step (I − 1pᵀ) in place. With p ∝ s, light members' rows stay small."""
-    sums = step.sum(1, keepdim=True)
-    sums = torch.addcmul(sums, share.mT, sums.sum(2, keepdim=True), value=-0.5)
-    return root.add_(step).addcmul_(share, sums, value=-1).addcmul_(sums.mT, share.mT, value=-1)
+def _centre(step: Tensor, share: Tensor) -> Tensor:
+    """(I − p1ᵀ) step (I − 1pᵀ) in place. With p ∝ s, the rows of light members stay small."""
+    step.addcmul_(share, step.sum(1, keepdim=True), value=-1)
+    return step.addcmul_(step.sum(2, keepdim=True), share.mT, value=-1)
 
 
 def _euler(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
     """X ← X + h ∘ (S − X Xᵀ): the paper's flow, with a step size for each entry."""
     (root, before, residual), (target, allowed, probes, share, inverse_step) = state, constants
     for _ in range(steps):
-        root = _add_centred(root, residual.div_(inverse_step), share)
+        root.add_(_centre(residual.div_(inverse_step), share), alpha=_DAMPING)
         residual.copy_(target).baddbmm_(root, root.mT, alpha=-1)
     error = _error(residual, allowed, probes)
-    return (root, error, residual), ~((error > 1) & (error < _PROGRESS * before))
+    return (root, error, residual), (error > 1) & (error < _PROGRESS * before)
 
 
 def _double(start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int) -> Tensors:
@@ -79,10 +81,12 @@ def _double(start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limi
     eye = identity(members, start).expand_as(start)
     # Adding 11ᵀ / M to both B and S leaves Δ alone and removes the null vector that they share.
     shifted = start + 1 / members + _SHIFT * eye
-    gram = target + 1 / members + _SHIFT * (shifted + shifted.mT - _SHIFT * eye)
-    dual = 2 * _SHIFT * solve(gram, eye)
-    flow = eye - dual @ shifted
-    delta = 2 * _SHIFT * eye - shifted.mT @ dual @ shifted
+    gram = (
+        (shifted + shifted.mT).sub_(eye, alpha=_SHIFT).mul_(_SHIFT).add_(target).add_(1 / members)
+    )
+    dual = solve(gram, eye).mul_(2 * _SHIFT)
+    product = dual @ shifted
+    flow, delta = eye - product, torch.baddbmm(eye, shifted.mT, product, beta=2 * _SHIFT, alpha=-1)
     state = start.clone(), _error(_residual(start, target), allowed, probes), flow, dual, delta
     constants = start, target, allowed, probes
     return iterate(_doubling, state, constants, limit=limit, stride=2, results=2)
@@ -93,15 +97,15 @@ def _doubling(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, 
     (best, least, flow, dual, delta), (start, target, allowed, probes) = state, constants
     eye = identity(flow.shape[1], flow)
     for _ in range(steps):
-        both = solve(torch.baddbmm(eye, dual, delta), torch.cat([flow, dual], 2))
-        damped_flow, damped_dual = both.chunk(2, 2)
-        delta = torch.baddbmm(delta, flow.mT, delta @ damped_flow)
-        dual = torch.baddbmm(dual, flow @ damped_dual, flow.mT)
-        flow = flow @ damped_flow
+        damping = solve(torch.baddbmm(eye, dual, delta), eye)
+        ahead = flow @ damping
+        delta.baddbmm_(flow.mT, delta @ (damping @ flow))
+        dual = dual.baddbmm(ahead @ dual, flow.mT)
+        flow = ahead @ flow
     root = start + _without_means((delta + delta.mT) / 2)
     error = _error(_residual(root, target), allowed, probes)
     best, least = keep_better(root, error, best, least)
-    return (best, least, flow, dual, delta), ~(error > 1) | error.isinf()
+    return (best, least, flow, dual, delta), (error > 1) & error.isfinite()
 
 
 def _without_means(matrices: Tensor) -> Tensor:
@@ -120,9 +124,9 @@ def solve_adjoint(root: Tensor, right: Tensor, tol: float) -> Tensor:
     spread = torch.linalg.vector_norm(root, dim=2, keepdim=True) + precision.tiny**0.25
     share = spread / spread.sum(1, keepdim=True)
     size = magnitude(right)
-    right = _drop_gauge(right / size, share)
+    right = drop_gauge(right / size, share)
     allowed = 3 * tol * norm(right * spread) + precision.tiny
-    inverse_step = (spread + spread.mT).add_(_FLOOR).div_(_DAMPING)
+    inverse_step = (spread + spread.mT).add_(_FLOOR)
 
     state = torch.zeros_like(right), torch.full_like(allowed, torch.inf), right.clone()
     constants = root, right, allowed, spread, share, inverse_step
@@ -136,8 +140,8 @@ def solve_adjoint(root: Tensor, right: Tensor, tol: float) -> Tensor:
     return adjoint.mul_(size)
 
 
-def _drop_gauge(matrices: Tensor, share: Tensor) -> Tensor:
-    """(I − 1pᵀ) matrices (I − p1ᵀ) in place: the adjoint of the projection in `_add_centred`."""
+def drop_gauge(matrices: Tensor, share: Tensor) -> Tensor:
+    """(I − 1pᵀ) matrices (I − p1ᵀ) in place: the adjoint of the projection in `_centre`."""
     means = share.mT @ matrices
     means = means - (means @ share) / 2
     return matrices.sub_(means).sub_(means.mT)
@@ -148,10 +152,10 @@ def _relax(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Ten
     adjoint, before, residual = state
     root, right, allowed, spread, share, inverse_step = constants
     for _ in range(steps):
-        product = adjoint.addcdiv_(residual, inverse_step) @ root
-        residual = _drop_gauge(torch.sub(right, product, out=residual).sub_(product.mT), share)
+        product = adjoint.addcdiv_(residual, inverse_step, value=_DAMPING) @ root
+        residual = drop_gauge(torch.sub(right, product, out=residual).sub_(product.mT), share)
     error = norm(residual * spread) / allowed
-    return (adjoint, error, residual), ~((error > 1) & (error < _PROGRESS * before))
+    return (adjoint, error, residual), (error > 1) & (error < _PROGRESS * before)
 
 
 def _smith(root: Tensor, right: Tensor, spread: Tensor, tol: float) -> Tensor:
@@ -177,4 +181,4 @@ def _smith_steps(
     # diverges in the end. It is then cut at its smallest term.
     change = norm(term * weight) / norm(total * weight)
     best, least = keep_better(total, change, best, least)
-    return (best, least, total, cayley), ~(change > tol)
+    return (best, least, total, cayley), change > tol

@@ -14,7 +14,7 @@ from torch_letf.solvers.matrices import diagonal, norm, solve_positive
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
 _SWEEPS = 96  # A Newton step costs about as much as 40 sweeps, and a few finish any plan.
-_MOST_RELAXATION = 1.8
+_SLOWEST_RATE = 0.99  # Caps the over-relaxation at 1.82.
 _EASY_LAM = 10.0  # Where the continuation in λ starts.
 _LAM_FACTOR = 4.0
 _NEWTON_REACH = 4.0  # The longest step of the potentials, which are logarithms.
@@ -36,8 +36,8 @@ class Entropic(Transport):
         members = weights.shape[1]
         log_kernel = cost_matrix(points, -lam)
         tol = members * (self.tol or (1e-8 if points.dtype == torch.float64 else 1e-6))
-        with torch.no_grad():
-            plan, error = self._scale(log_kernel.detach(), members * weights, lam.detach(), tol)
+        with torch.inference_mode():
+            plan, error = self._scale(log_kernel, members * weights, lam, tol)
         return differentiable(plan, weights, log_kernel), error <= tol
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
@@ -61,12 +61,14 @@ class Sinkhorn(Entropic):
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
         # u and v each span the kernel's range, so it may use up half of the exponent.
-        floor = math.log(torch.finfo(rows.dtype).tiny) / 2
-        fits = -lam > floor
-        kernel = (log_kernel if fits.all() else log_kernel * fits[:, None, None]).exp()
+        fits = lam < math.log(torch.finfo(rows.dtype).tiny) / -2
+        all_fit = bool(fits.all())
+        kernel = (log_kernel if all_fit else log_kernel * fits[:, None, None]).exp()
         sweeps = min(self.max_iter, _SWEEPS + rows.shape[1])
         u, v, error = _sinkhorn(kernel, rows, sweeps, tol)
         plan = kernel.mul_(u.mT).mul_(v)
+        if all_fit and (error <= tol).all():
+            return plan, error
 
         usable = fits & error.isfinite()
         left = (~(usable & (error <= tol)) if sweeps < self.max_iter else ~usable).nonzero()[:, 0]
@@ -80,33 +82,40 @@ class Sinkhorn(Entropic):
 
 def _sinkhorn(kernel: Tensor, rows: Tensor, limit: int, tol: float) -> Tensors:
     """The scalings u and v as rows ``(n, 1, M)``, with exact column sums, and the rows' error."""
-    rows = rows[:, None]
-    u = rows / kernel.sum(1, keepdim=True)
-    v = torch.bmm(u, kernel).reciprocal()
-    state = u, v, rows.new_zeros(len(rows)), v, torch.ones_like(rows[..., :1])
-    return iterate(partial(_sweep, tol), state, (kernel, rows), limit=limit, stride=6, results=3)
+    rows = rows.unsqueeze(1)
+    state = rows, torch.ones_like(rows)
+    return iterate(partial(_sweeps, tol), state, (kernel, rows), limit=limit, stride=8, results=3)
 
 
-def _sweep(tol: float, steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
-    """Over-relaxed sweeps u ← Mw / Kv, v ← 1 / Ku. K is symmetric, so rows times K serve both."""
-    (u, _, _, v, relaxation), (kernel, rows) = state, constants
+def _sweeps(tol: float, steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
+    """u ← Mw / Kv and v ← 1 / Ku, over-relaxed once the first call has measured their rate.
+
+    K is symmetric, so a row times K serves both, which is the faster product.
+    """
+    (u, v, *history), (kernel, rows) = state, constants
+    relaxation = None
+    if history:
+        _, v, *measured = history
+        relaxation = _best_relaxation(*measured)
+    changes = []
     for step in range(steps):
-        reached = torch.bmm(v, kernel)
-        if step == max(0, steps - 3):
-            earlier = norm(u * reached - rows)
-        if step == steps - 1:
-            later = norm(u * reached - rows)
-        u = torch.lerp(u, rows / reached, relaxation).abs_()
+        exact_u = rows / torch.bmm(v, kernel)
+        u = exact_u if relaxation is None else u.lerp_(exact_u, relaxation).abs_()
         exact_v = torch.bmm(u, kernel).reciprocal_()
-        v = torch.lerp(v, exact_v, relaxation).abs_()
-    error = norm(u * torch.bmm(exact_v, kernel) - rows)
+        if step in (steps - 3, steps - 1):
+            changes.append(norm((v / exact_v).log_(), keepdim=True))
+        v = exact_v if relaxation is None else v.lerp(exact_v, relaxation).abs_()
+    error = norm(torch.bmm(exact_v, kernel).mul_(u).sub_(rows))
+    used = torch.ones_like(changes[0]) if relaxation is None else relaxation
+    return (u, exact_v, error, v, changes[-1] / changes[0], used), error > tol
 
-    # Young's theory of over-relaxation gives the best factor from the rate seen at this one.
-    rate = (later / earlier).sqrt_().clamp_(max=0.999)[:, None, None]
-    plain_rate = ((rate + relaxation - 1) / relaxation).square_().div_(rate).clamp_(max=0.999)
-    best = (2 / (1 + (1 - plain_rate).sqrt_())).clamp_(max=_MOST_RELAXATION)
-    relaxation = best.where(rate > relaxation - 1, relaxation)
-    return (u, exact_v, error, v, relaxation), ~(error > tol)
+
+def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
+    """Young's optimal factor, from the ``decay`` over two sweeps at the factor ``used``."""
+    rate, excess = decay.sqrt(), used - 1
+    plain_rate = (rate + excess).div_(used).square_().div_(rate).clamp_(max=_SLOWEST_RATE)
+    best = plain_rate.neg_().add_(1).sqrt_().add_(1).reciprocal_()
+    return torch.where(rate > excess, best + best, used)
 
 
 def newton(start: Tensor, rows: Tensor, gap: Tensor, limit: int, tol: float) -> Tensors:
@@ -154,4 +163,4 @@ def _newton_steps(
         factor = gap.clamp_max(_LAM_FACTOR).where(error <= max(tol, 64 * precision.eps), 1.0)
         shape, gap = shape * factor[:, None, None], gap / factor
     error = error.where(solved, torch.inf)
-    return (plan, error, shape, gap), error <= tol
+    return (plan, error, shape, gap), error > tol

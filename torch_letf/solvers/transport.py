@@ -8,7 +8,14 @@ from torch import Tensor
 from torch_letf.arrays import ArrayLike, as_ensemble, widened
 from torch_letf.batch import Batch
 from torch_letf.solvers.base import Solver, as_transform, as_weights
-from torch_letf.solvers.matrices import diagonal, exact_backward, magnitude, solve_positive
+from torch_letf.solvers.matrices import (
+    anomalies_of,
+    diagonal,
+    exact_backward,
+    magnitude,
+    solve_positive,
+    writable,
+)
 
 # Far above float64's rounding, and far below the smallest eigenvalue of a connected plan.
 _RIDGE = 1e-11
@@ -27,7 +34,8 @@ class Transport(Solver):
         Returns:
             D, ``(..., M, M)``, with Dᵀ1 = 1 and D1 = Mw. NaN where the input is not finite.
         """
-        return self._solve_batch(as_ensemble(ensemble), weights)
+        ensemble = as_ensemble(ensemble)
+        return self._solve_batch(anomalies_of(widened(ensemble)), weights).to(ensemble.dtype)
 
 
 def first_order(D: ArrayLike, weights: ArrayLike) -> Tensor:
@@ -49,21 +57,18 @@ def first_order(D: ArrayLike, weights: ArrayLike) -> Tensor:
 
 def match_mean(plan: Tensor, weights: Tensor) -> Tensor:
     """`first_order` for input that is known to be right."""
-    return plan - (plan.mean(-1) - weights)[..., None]
+    return plan - (plan.mean(-1) - weights).unsqueeze(-1)
 
 
 def cost_matrix(points: Tensor, largest: Tensor | None = None) -> Tensor:
-    """Squared distances ``(n, M, M)``, scaled so that the largest is ``largest`` or 1."""
-    points = points.mT - points.mT[..., :1]
-    points = points / magnitude(points)
-    points = points - points.mean(-1, keepdim=True)
-    squares = points.square().sum(1, keepdim=True)
-    ones = torch.ones_like(squares)
-    # |a|² + |b|² − 2 a·b as one product.
-    cost = torch.cat([points, squares, ones], 1).mT @ torch.cat([-2 * points, ones, squares], 1)
-    # The largest is at least 1 by now, unless all members coincide.
-    factor = cost.flatten(1).amax(1).clamp_min(0.5).reciprocal()
-    return cost * (factor if largest is None else factor * largest)[:, None, None]
+    """Squared distances ``(n, M, M)`` of centred points, scaled so that the largest is ``largest`` or 1."""
+    points = (points / magnitude(points)).mT
+    squares = (points * points).sum(1, keepdim=True)
+    # |a|² + |b|² − 2 a·b
+    cost = (squares + squares.mT).baddbmm_(points.mT, points, alpha=-2)
+    # The largest is at least 1, unless all members coincide.
+    most = cost.amax((1, 2)).clamp_min(0.5)
+    return writable(cost).mul_(((1 if largest is None else largest) / most).view(-1, 1, 1))
 
 
 def differentiable(plan: Tensor, weights: Tensor, log_kernel: Tensor | None = None) -> Tensor:
@@ -72,7 +77,9 @@ def differentiable(plan: Tensor, weights: Tensor, log_kernel: Tensor | None = No
     An entropic plan changes by dᵢⱼ (fᵢ + gⱼ + d log kᵢⱼ), and an exact one, which has no
     ``log_kernel``, by fᵢ + gⱼ on its support. The two marginals determine f and g.
     """
-    return _Plan.apply(plan, weights, log_kernel)
+    if weights.requires_grad or (log_kernel is not None and log_kernel.requires_grad):
+        return _Plan.apply(plan.clone(), weights, log_kernel)
+    return match_mean(plan, weights)
 
 
 class _Plan(torch.autograd.Function):

@@ -1,0 +1,77 @@
+"""Problems and independent references that several test files use."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_letf as tl
+
+
+def tight(transport, **options):
+    return tl.SecondOrderETPF(transport, tl.Riccati(1e-12), **options)
+
+
+# With tolerances at which the results are exact to about 1e-9 in float64.
+TIGHT = {
+    "etpf": tl.ETPF,
+    "etpf-sinkhorn": lambda **o: tl.ETPF(tl.Sinkhorn(10, 1e-13), **o),
+    "second-order": lambda **o: tight(tl.Sinkhorn(40, 1e-13), **o),
+    "second-order-exact": lambda **o: tight(tl.Exact(), **o),
+    "second-order-geomloss": lambda **o: tight(tl.GeomLoss(100, 1e-13), **o),
+    "netf": tl.NETF,
+    "netf-symmetric": lambda **o: tl.NETF("symmetric", **o),
+    "netf-random": lambda **o: tl.NETF("random", **o),
+    "esrf": tl.ESRF,
+    "esrf-random": lambda **o: tl.ESRF("random", **o),
+    "hybrid": lambda **o: tl.Hybrid(tight(tl.Sinkhorn(10, 1e-13)), alpha=0.6, **o),
+    "hybrid-ess": lambda **o: tl.Hybrid(tl.NETF(), target_ess=0.8, **o),
+}
+DEFAULT = TIGHT | {
+    "etpf-sinkhorn": lambda **o: tl.ETPF(tl.Sinkhorn(10), **o),
+    "second-order": tl.SecondOrderETPF,
+    "second-order-exact": lambda **o: tl.SecondOrderETPF(tl.Exact(), **o),
+    "second-order-geomloss": lambda **o: tl.SecondOrderETPF(tl.GeomLoss(100), **o),
+    "hybrid": tl.Hybrid,
+    "sir": tl.SIR,
+}
+PARTICLE = [name for name in TIGHT if name.startswith(("etpf", "second", "netf"))]
+
+every_filter = pytest.mark.parametrize("make", DEFAULT.values(), ids=DEFAULT)
+every_tight_filter = pytest.mark.parametrize("make", TIGHT.values(), ids=TIGHT)
+
+
+def randn(*shape):
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def problem(*batch, members=12, components=3):
+    """A skewed, correlated ensemble, and an observation of its first two components."""
+    ensemble = randn(*batch, members, components)
+    ensemble = ensemble + 0.3 * ensemble.roll(1, -1) ** 2
+    return ensemble, tl.Observation(randn(*batch, 2), [0.8, 1.5], operator=[0, 1])
+
+
+def close(found, expected, tol=1e-9):
+    found, expected = (
+        x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x)
+        for x in (found, expected)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tol, equal_nan=False)
+
+
+def moments(ensemble, weights=None):
+    """The mean, and the covariance normalised by M."""
+    if weights is None:
+        weights = torch.ones_like(ensemble[..., 0]) / ensemble.shape[-2]
+    mean = torch.einsum("...m,...mi->...i", weights, ensemble)
+    anomalies = ensemble - mean[..., None, :]
+    return mean, torch.einsum("...m,...mi,...mj->...ij", weights, anomalies, anomalies)
+
+
+def relative_error(found, expected):
+    """The largest relative error of a batch of matrices, in the Frobenius norm."""
+    return ((found - expected).norm(dim=(-2, -1)) / expected.norm(dim=(-2, -1))).max().item()
