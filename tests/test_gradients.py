@@ -142,7 +142,7 @@ def test_alpha_has_its_one_sided_derivative_at_the_ends(particle, end, step):
 
 @pytest.mark.parametrize("name", TIGHT)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("sharpness", [0.3, 3])
+@pytest.mark.parametrize("sharpness", [0.3, 3, 30])
 def test_default_tolerances_and_float32_stay_within_two_per_cent(
     name, dtype, sharpness, monkeypatch
 ):

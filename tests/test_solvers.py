@@ -128,6 +128,13 @@ def test_riccati_meets_its_tolerance(transport, sharpness, tol):
     assert relative_error(roots @ roots.mT, torch.stack([*map(target, weights)])) <= 1.01 * tol
 
 
+@pytest.mark.parametrize("count", [6, 7, 8])
+def test_riccati_with_as_many_problems_as_members(count):
+    points, weights = randn(7, 3), (3 * randn(7)).softmax(-1)
+    plan, riccati = tl.Exact()(points, weights), tl.Riccati(1e-12)
+    close(riccati(plan.expand(count, 7, 7), weights), riccati(plan, weights).expand(count, 7, 7))
+
+
 def test_riccati_out_of_steps_is_flagged_and_no_worse_than_its_input():
     points, weights = randn(60, 30, 3), (0.3 * randn(60, 30)).softmax(-1)
     plans, wanted = tl.Exact()(points, weights), torch.stack([*map(target, weights)])

@@ -57,6 +57,8 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     """``matrices⁻¹ right``. A singular matrix gives non-finite numbers and no exception."""
     if matrices.shape[-1] == 1:
         return right / matrices
+    # torch would take one M × M right side for a batch of vectors if the batch had M entries.
+    right = right.expand(len(matrices), -1, -1)
     if matrices.shape[-1] > 128 and len(matrices) > 1 and matrices.device.type == "cpu":
         # MKL's batched LU can hang on large matrices once torch.set_num_threads has been called.
         pairs = zip(matrices, right, strict=True)

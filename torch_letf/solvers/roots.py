@@ -19,7 +19,8 @@ _DAMPING = 0.9
 _FLOOR = 0.06
 _STRIDE = 3
 _PROGRESS = 0.6  # Scaled steps give up when a stride leaves more than this of the error.
-_SHIFT = 0.2  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
+_SHIFT = 0.3  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
+_MARGIN = 0.05  # Doubling aims this far inside the tolerance, which its gradients need.
 _ADJOINT_LIMIT = 45
 
 
@@ -27,16 +28,8 @@ def find_root(
     start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int
 ) -> Solution:
     """X, and whether its residual R meets both ‖R‖ ≤ allowed and ‖probes R probesᵀ‖ ≤ 1."""
-    spread = diagonal(target).clamp_min(torch.finfo(target.dtype).tiny).sqrt_().unsqueeze(2)
-    share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
-
-    # The Δ that solves the equation to first order about X = diag(s).
-    scratch = start * spread.mT
-    root = (scratch + scratch.mT).div_(sums)
-    diagonal(root).sub_(spread.squeeze(2))
-    root = torch.sub(start, _centre(root, share), out=root)
-
-    residual = scratch.copy_(target).baddbmm_(root, root.mT, alpha=-1)
+    root, share, sums = _guess(start, target)
+    residual = _residual(root, target)
     state = root, torch.full_like(allowed, torch.inf), residual
     constants = target, allowed, probes, share, sums.add_(_FLOOR)
     root, error = iterate(_euler, state, constants, limit=limit, stride=_STRIDE, results=2)
@@ -44,11 +37,25 @@ def find_root(
     if converged.all():
         return root, converged
 
-    left = (~converged).nonzero()[:, 0]
-    problem = [part.double() for part in select(left, start, target, allowed, probes)]
-    doubled, least = (part.to(root.dtype) for part in _double(*problem, limit))
-    root[left], error[left] = keep_better(root[left], error[left], doubled, least)
+    # From the guess, doubling needs fewer steps and gets light members' rows right, on which the
+    # gradient depends. From B it is certain to converge.
+    for warm in (True, False):
+        left = (~(error <= 1)).nonzero()[:, 0]
+        if len(left):
+            first, *problem = (x.double() for x in select(left, start, target, allowed, probes))
+            first = _guess(first, problem[0])[0] if warm else first
+            doubled, least = (x.to(root.dtype) for x in _double(first, *problem, limit))
+            root[left], error[left] = keep_better(root[left], error[left], doubled, least)
     return root, error <= 1
+
+
+def _guess(start: Tensor, target: Tensor) -> Tensors:
+    """The X that solves the equation to first order about diag(s); also s / Σs and sᵢ + sⱼ."""
+    spread = diagonal(target).clamp_min(torch.finfo(target.dtype).tiny).sqrt_().unsqueeze(2)
+    share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
+    change = torch.mul(start, spread.mT).addcmul_(start.mT, spread).div_(sums)
+    diagonal(change).sub_(spread.squeeze(2))
+    return torch.sub(start, _centre(change, share), out=change), share, sums
 
 
 def _residual(root: Tensor, target: Tensor) -> Tensor:
@@ -78,7 +85,7 @@ def _euler(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Ten
 def _double(start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int) -> Tensors:
     """The best X of the structure-preserving doubling algorithm, and its error."""
     members = start.shape[1]
-    eye = identity(members, start).expand_as(start)
+    eye = identity(members, start)
     # Adding 11ᵀ / M to both B and S leaves Δ alone and removes the null vector that they share.
     shifted = start + 1 / members + _SHIFT * eye
     gram = (
@@ -93,7 +100,7 @@ def _double(start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limi
 
 
 def _doubling(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
-    """Each step doubles the time for which the paper's flow has run from Δ = 0."""
+    """Each step doubles the time for which the paper's flow has run from the start."""
     (best, least, flow, dual, delta), (start, target, allowed, probes) = state, constants
     eye = identity(flow.shape[1], flow)
     for _ in range(steps):
@@ -104,8 +111,8 @@ def _doubling(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, 
         flow = ahead @ flow
     root = start + _without_means((delta + delta.mT) / 2)
     error = _error(_residual(root, target), allowed, probes)
-    best, least = keep_better(root, error, best, least)
-    return (best, least, flow, dual, delta), (error > 1) & error.isfinite()
+    going = (error > 1) & error.isfinite() | (error > _MARGIN) & (error < _PROGRESS * least)
+    return (*keep_better(root, error, best, least), flow, dual, delta), going
 
 
 def _without_means(matrices: Tensor) -> Tensor:
@@ -135,7 +142,7 @@ def solve_adjoint(root: Tensor, right: Tensor, tol: float) -> Tensor:
     )
     left = (~(error <= 1)).nonzero()[:, 0]
     if len(left):
-        problem = [part.double() for part in select(left, root, right, spread)]
+        problem = [part.double() for part in select(left, root, right, spread, share)]
         adjoint[left] = _smith(*problem, tol=tol).to(root.dtype)
     return adjoint.mul_(size)
 
@@ -158,12 +165,12 @@ def _relax(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Ten
     return (adjoint, error, residual), (error > 1) & (error < _PROGRESS * before)
 
 
-def _smith(root: Tensor, right: Tensor, spread: Tensor, tol: float) -> Tensor:
+def _smith(root: Tensor, right: Tensor, spread: Tensor, share: Tensor, tol: float) -> Tensor:
     """Smith's doubling of the series Λ = Σ (Cᵀ)ᵏ Λ₀ Cᵏ, where C is the Cayley transform of X."""
-    members = root.shape[1]
-    eye = identity(members, root).expand_as(root)
-    inverse = solve(root + 1 / members + _SHIFT * eye, eye)
-    first = 2 * _SHIFT * inverse.mT @ _without_means(right) @ inverse
+    eye = identity(root.shape[1], root)
+    # The rank-one term removes the null vector, and picks the solution with Λp = 0.
+    inverse = solve(root + (share - root @ share) + _SHIFT * eye, eye)
+    first = 2 * _SHIFT * inverse.mT @ right @ inverse
     never = torch.full_like(first[:, 0, 0], torch.inf)
     state = first.clone(), never, first, eye - 2 * _SHIFT * inverse
     advance, constants = partial(_smith_steps, tol), (spread.square(),)
