@@ -56,7 +56,7 @@ class Checkpoint:
         return self._folder / f"block-{index:06d}.pt"
 
 
-def claim(folder: Path, settings: Mapping[str, Any], products: str) -> None:
+def claim(folder: Path, settings: Mapping[str, Any], *products: str) -> None:
     """Mark a folder with ``settings``, unless it has others or unmarked files like ``products``."""
     try:
         settings = json.loads(json.dumps(settings, allow_nan=False))
@@ -68,7 +68,8 @@ def claim(folder: Path, settings: Mapping[str, Any], products: str) -> None:
         raise ValueError(f"{folder} is a file; choose a folder for the checkpoint")
     folder.mkdir(parents=True, exist_ok=True)
     # In this order, because another rank writes the settings before any of its products.
-    stray, path = next(folder.glob(products), None), folder / "settings.json"
+    stray = next((found for pattern in products for found in folder.glob(pattern)), None)
+    path = folder / "settings.json"
     if path.exists():
         _check_settings(path, settings)
     elif stray is not None:

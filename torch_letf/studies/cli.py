@@ -1,0 +1,116 @@
+"""The ``torch-letf`` command."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torch_letf import __version__, ranks
+from torch_letf.studies import lorenz, lorenz_report
+from torch_letf.studies.names import NAMES
+from torch_letf.studies.output import open_folder
+
+# Each runs in under a minute on one core.
+_LORENZ_DEFAULTS = {
+    "lorenz63": {
+        "filters": ["esrf", "etpf", "second-order:40", "netf"],
+        "members": [15, 25, 35],
+        "repeats": 32,
+        "cycles": 300,
+    },
+    "lorenz96": {
+        "filters": ["esrf", "etpf", "second-order:10", "netf"],
+        "members": [20, 30],
+        "repeats": 4,
+        "cycles": 150,
+    },
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a study. The exit status is 2 for a mistake and 130 after Ctrl-C."""
+    try:
+        settings = vars(_parser().parse_args(arguments))
+        ranks.own_device(settings["device"])
+        settings.pop("run")(settings.pop("out"), settings)
+    except (ValueError, OSError) as error:
+        _say("error: " + " ".join(str(error).split()))
+        return 2
+    except KeyboardInterrupt:
+        _say("interrupted; finished blocks are saved, so run the same command again to resume")
+        return 130
+    return 0
+
+
+def _say(message: str) -> None:
+    if ranks.position()[0] == 0:
+        print(f"torch-letf: {message}", file=sys.stderr)
+
+
+def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
+    for name in ("filters", "members", "alpha"):
+        settings[name] = list(dict.fromkeys(settings[name]))
+    study = lorenz.Study(**settings)
+    folder = open_folder(out, settings)
+    scores = study.run(folder / "blocks")
+    if ranks.position()[0] == 0:
+        lorenz_report.report(study, scores, folder)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would stop working when a flag is added.
+        formatter = argparse.ArgumentDefaultsHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torch-letf", description="Run the studies of the paper.")
+    parser.add_argument("--version", action="version", version=f"torch-letf {__version__}")
+    studies = parser.add_subparsers(dest="study", required=True)
+    for name, set_up in lorenz.SET_UPS.items():
+        study = studies.add_parser(name, help=f"twin experiments on {set_up.title}")
+        _add_common_flags(study.add_argument)
+        _add_lorenz_flags(study.add_argument)
+        study.set_defaults(run=_run_lorenz, **_LORENZ_DEFAULTS[name])
+    return parser
+
+
+def _add_common_flags(add: Callable[..., object]) -> None:
+    add("--filters", nargs="+", metavar="NAME", help=NAMES)
+    add("--members", nargs="+", type=_number(int, 2), metavar="M", help="ensemble sizes")
+    add("--seed", type=_number(int, 0), default=0, help="of all the random numbers")
+    add("--device", default="cpu", help="cpu, cuda or cuda:N")
+    add("--dtype", choices=["float32", "float64"], default="float64", help="of the ensembles")
+    add("--out", type=Path, metavar="DIR", help="by default a folder in results/ for these flags")
+
+
+def _add_lorenz_flags(add: Callable[..., object]) -> None:
+    count, share = _number(int, 1), _number(float, 0, 1)
+    add("--alpha", nargs="+", type=share, default=[1.0], metavar="A", help="below 1 is a hybrid")
+    add("--repeats", type=count, metavar="N", help="independent runs; an error bar needs two")
+    add("--cycles", type=count, metavar="K", help="scored cycles in each run")
+    add("--spin-up", type=_number(int, 0), default=100, metavar="K0", help="unscored cycles")
+    add("--block", type=count, default=32, metavar="N", help="repeats that run as one batch")
+    add("--sir-baseline", type=_number(int, 2), metavar="M", help="also run SIR at this size")
+
+
+def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:
+    """A flag's type: an int or a float within limits."""
+
+    def parse(text: str) -> Any:
+        try:
+            if least <= kind(text) <= most:
+                return kind(text)
+        except ValueError:
+            pass
+        noun = "a whole number" if kind is int else "a number"
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise argparse.ArgumentTypeError(f"found {text!r}, but it must be {noun} {limits}")
+
+    return parse
