@@ -182,8 +182,14 @@ class _Corrected(torch.autograd.Function):
     @exact_backward
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
         weights, root, unit = ctx.saved_tensors
+
+        def target_of(rows: Tensor) -> Tensor:
+            target, own_unit = _target(weights[rows, :, None].double())
+            return target * (own_unit / unit[rows]).square()
+
+        adjoint, root = solve_adjoint(root, grad + grad.mT, ctx.tol, target_of)
         # With Λw = 0, the gradient of S = M (W − wwᵀ) is M diag(Λ), which does not cancel.
-        adjoint = drop_gauge(solve_adjoint(root, grad + grad.mT, ctx.tol), weights[..., None])
+        adjoint = drop_gauge(adjoint, weights[..., None])
         grad_weights = grad.sum(2) + diagonal(adjoint) * (weights.shape[1] / 2 / unit[:, 0])
         grad_plan = (grad - weights[:, None] @ grad).baddbmm_(adjoint, root, alpha=-1)
         return grad_plan.sub_(grad_plan.mean(2, keepdim=True)), grad_weights, None, None, None

@@ -4,6 +4,7 @@ All matrices have vanishing row and column sums, and S is scaled to a diagonal o
 equation gets cheap scaled steps first, and doubling in float64 for what those leave unsolved.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -22,6 +23,7 @@ _PROGRESS = 0.6  # Scaled steps give up when a stride leaves more than this of t
 _SHIFT = 0.3  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
 _MARGIN = 0.05  # Doubling aims this far inside the tolerance, which its gradients need.
 _ADJOINT_LIMIT = 45
+_SHARPER = 1e-2  # Of the tolerance, for the roots that a gradient is sensitive to.
 
 
 def find_root(
@@ -120,11 +122,17 @@ def _without_means(matrices: Tensor) -> Tensor:
     return matrices.sub_(matrices.mean(2, keepdim=True))
 
 
-def solve_adjoint(root: Tensor, right: Tensor, tol: float) -> Tensor:
+def solve_adjoint(
+    root: Tensor, right: Tensor, tol: float, target_of: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
     """The symmetric Λ with Xᵀ Λ + Λ X = right, up to terms 1eᵀ + e1ᵀ, which change no gradient.
 
     Row i reaches the gradient in proportion to sᵢ, so errors are weighted by it. The equation is
     singular in the rows of zero weights, which therefore never hold the iteration up.
+
+    Where scaled steps fail, X has small eigenvalues. A loose tolerance leaves those unresolved, and
+    Λ depends on their inverses, so X is solved further there, towards ``target_of(rows)``. It is
+    returned beside Λ.
     """
     precision = torch.finfo(root.dtype)
     tol = max(tol, 10 * precision.eps)
@@ -142,9 +150,13 @@ def solve_adjoint(root: Tensor, right: Tensor, tol: float) -> Tensor:
     )
     left = (~(error <= 1)).nonzero()[:, 0]
     if len(left):
-        problem = [part.double() for part in select(left, root, right, spread, share)]
-        adjoint[left] = _smith(*problem, tol=tol).to(root.dtype)
-    return adjoint.mul_(size)
+        rough, *problem = (part.double() for part in select(left, root, right, spread, share))
+        target = target_of(left)
+        allowed = norm(target) * max(tol * _SHARPER, 1e-12)
+        sharp = _double(_without_means(rough), target, allowed, target[:, :0], _ADJOINT_LIMIT)[0]
+        adjoint[left] = _smith(sharp, *problem, tol=tol).to(root.dtype)
+        root = root.index_copy(0, left, sharp.to(root.dtype))
+    return adjoint.mul_(size), root
 
 
 def drop_gauge(matrices: Tensor, share: Tensor) -> Tensor:
