@@ -1,15 +1,18 @@
 """The ``torch-letf`` command."""
 
 import argparse
+import hashlib
 import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torch_letf import __version__, ranks
-from torch_letf.studies import lorenz, lorenz_report
-from torch_letf.studies.names import NAMES
+import torch
+
+from torch_letf import ESRF, __version__, ranks
+from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk, scenewalk_report
+from torch_letf.studies.names import NAMES, named_filter
 from torch_letf.studies.output import open_folder
 
 # Each runs in under a minute on one core.
@@ -24,7 +27,7 @@ _LORENZ_DEFAULTS = {
         "filters": ["esrf", "etpf", "second-order:10", "netf"],
         "members": [20, 30],
         "repeats": 4,
-        "cycles": 150,
+        "cycles": 100,
     },
 }
 
@@ -34,6 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         settings = vars(_parser().parse_args(arguments))
         ranks.own_device(settings["device"])
+        for name in settings.keys() & {"filters", "members", "alpha"}:
+            settings[name] = list(dict.fromkeys(settings[name]))
         settings.pop("run")(settings.pop("out"), settings)
     except (ValueError, OSError) as error:
         _say("error: " + " ".join(str(error).split()))
@@ -50,13 +55,60 @@ def _say(message: str) -> None:
 
 
 def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
-    for name in ("filters", "members", "alpha"):
-        settings[name] = list(dict.fromkeys(settings[name]))
     study = lorenz.Study(**settings)
     folder = open_folder(out, settings)
     scores = study.run(folder / "blocks")
     if ranks.position()[0] == 0:
         lorenz_report.report(study, scores, folder)
+
+
+def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
+    if ranks.position()[0] != 0:
+        return  # It is one analysis, with nothing to share.
+    _check_scenewalk(settings)
+    extent = settings["extent"] or scenewalk.SIMULATED_EXTENT
+    images = [
+        scenewalk.Image(recordings.read_saliency(grid), recordings.read_scan_paths(table, extent))
+        for grid, table in zip(settings["saliency"], settings["fixations"], strict=True)
+    ]
+    for name in ("fixations", "saliency"):  # A changed file is another setting.
+        settings[name] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in settings[name]]
+    folder = open_folder(out, settings)
+    if images:
+        bits, count = scenewalk.bits_per_fixation(images, extent)
+        print(
+            f"Read {sum(len(image.paths) for image in images):,} scan paths; --paths says how many "
+            f"to use. At the fitted constants their {count:,} scored fixations average "
+            f"{bits:.3f} bits above a uniform guess."
+        )
+    device, dtype = ranks.own_device(settings["device"]), getattr(torch, settings["dtype"])
+    estimate = scenewalk.estimate(
+        images,
+        extent,
+        members=settings["members"][0],
+        prior=settings["prior"] or (scenewalk.WIDE_PRIOR if images else scenewalk.PAPER_PRIOR),
+        like=torch.empty(0, dtype=dtype, device=device),
+        **{name: settings[name] for name in ("filters", "paths", "seed")},
+    )
+    scenewalk_report.report(estimate, folder)
+
+
+def _check_scenewalk(settings: dict[str, Any]) -> None:
+    for name in settings["filters"]:
+        if isinstance(named_filter(name), ESRF):
+            raise ValueError("--filters has esrf, which cannot use weights; name particle filters")
+    if len(settings["members"]) > 1:
+        raise ValueError(f"--members is {settings['members']}; scenewalk takes one size")
+    tables, maps = len(settings["fixations"]), len(settings["saliency"])
+    if tables != maps or bool(tables) != bool(settings["extent"]):
+        raise ValueError(
+            f"--fixations has {tables} file(s), --saliency {maps}, and --extent is "
+            f"{settings['extent']}; give one file of each for every image and the extent, or none"
+        )
+    for name, least in (("extent", -math.inf), ("prior", 0)):
+        ends = settings[name]
+        if ends and not all(least < a < b < math.inf for a, b in (ends[:2], ends[2:])):
+            raise ValueError(f"--{name} is {ends}; give two rising pairs, above {least}")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -78,6 +130,11 @@ def _parser() -> argparse.ArgumentParser:
         _add_common_flags(study.add_argument)
         _add_lorenz_flags(study.add_argument)
         study.set_defaults(run=_run_lorenz, **_LORENZ_DEFAULTS[name])
+    study = studies.add_parser("scenewalk", help="estimate two constants of a scan-path model")
+    _add_common_flags(study.add_argument)
+    _add_scenewalk_flags(study.add_argument)
+    filters = ["etpf", "second-order", "netf", "netf-symmetric"]
+    study.set_defaults(run=_run_scenewalk, filters=filters, members=[500])
     return parser
 
 
@@ -98,6 +155,16 @@ def _add_lorenz_flags(add: Callable[..., object]) -> None:
     add("--spin-up", type=_number(int, 0), default=100, metavar="K0", help="unscored cycles")
     add("--block", type=count, default=32, metavar="N", help="repeats that run as one batch")
     add("--sir-baseline", type=_number(int, 2), metavar="M", help="also run SIR at this size")
+
+
+def _add_scenewalk_flags(add: Callable[..., object]) -> None:
+    files = {"nargs": "+", "type": Path, "default": [], "metavar": "FILE"}
+    add("--fixations", **files, help="tables of xpos, ypos, fdur, subj and trial, one an image")
+    add("--saliency", **files, help="their maps, indexed [y, x]")
+    four = {"nargs": 4, "type": float}
+    add("--extent", **four, metavar=("X0", "X1", "Y0", "Y1"), help="of the maps, in degrees")
+    add("--prior", **four, metavar=("S0", "S1", "W0", "W1"), help="ranges of sigma_f and omega_f")
+    add("--paths", type=_number(int, 1), metavar="N", help="by default, until ESS / M is near 0.18")
 
 
 def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:
