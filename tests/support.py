@@ -1,5 +1,9 @@
 """Problems and independent references that several test files use."""
 
+import socket
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -75,3 +79,21 @@ def moments(ensemble, weights=None):
 def relative_error(found, expected):
     """The largest relative error of a batch of matrices, in the Frobenius norm."""
     return ((found - expected).norm(dim=(-2, -1)) / expected.norm(dim=(-2, -1))).max().item()
+
+
+def python(*arguments, **options):
+    """Run the interpreter to a successful end."""
+    result = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def torchrun(*arguments, **options):
+    """Run two ranks on loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    return python("-m", "torch.distributed.run", *launch.split(), *arguments, **options)

@@ -80,12 +80,14 @@ def _line(axes: Any, line: Sequence[Score], along: str, metric: str, label: str)
     x, y, error = ([getattr(s, name) for s in line] for name in (along, metric, f"{metric}_se"))
     y = [value if math.isfinite(value) else math.nan for value in y]
     colour = axes.errorbar(x, y, error, marker="o", ms=3, capsize=2, label=label)[0].get_color()
+    style = {"color": colour, "size": 7}
     for score, *place in zip(line, x, y, strict=True):
         if score.blown_up:  # Its mean is infinite, so it is marked at the top edge.
-            top = axes.get_xaxis_transform()
-            axes.text(place[0], 0.96, f"↑{score.lost + score.blown_up}", c=colour, transform=top)
+            edge, count = axes.get_xaxis_transform(), score.lost + score.blown_up
+            axes.plot(place[0], 0.96, "^", color=colour, transform=edge)
+            axes.annotate(count, (place[0], 0.96), (5, -3), edge, "offset points", **style)
         elif score.lost and metric == "rmse":
-            axes.annotate(score.lost, place, (3, 3), textcoords="offset points", c=colour, size=7)
+            axes.annotate(score.lost, place, (3, 3), "data", "offset points", **style)
 
 
 def _finish(axes: Any, study: Study, scores: Sequence[Score], metric: str) -> None:

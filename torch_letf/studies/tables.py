@@ -14,6 +14,7 @@ _DELIMITERS = "\t;|, "
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPLIT_FRACTION = re.compile(r"0\d+|\d\d+[eE]-\d+")  # What follows the comma of 0,05 or 1,25e-6.
+_COMMENT = re.compile(r"\s*#+( |$)")  # With the space, since #N/A is a spreadsheet's broken cell.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark it begins with.
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,7 +49,7 @@ def read_columns(path: Path, required: Sequence[str], optional: Sequence[str]) -
 
 def read_grid(path: Path) -> tuple[np.ndarray, list[int]]:
     """A rectangle of numbers below any title, and the line of each row."""
-    lines = [(line, text) for line, text in _lines(path) if not text.lstrip().startswith("#")]
+    lines = [(line, text) for line, text in _lines(path) if not _COMMENT.match(text)]
     if not lines:
         raise mistake(path, 1, "there are no numbers; give one row of the map on each line")
     last = lines[-1][1]
@@ -112,7 +113,7 @@ def _under(
     places = [names.index(name) for name in wanted]
     for line, text in lines:
         cells = _split(path, line, text, delimiter)
-        if text.lstrip().startswith("#") or [cell.casefold() for cell in cells] == names:
+        if _COMMENT.match(text) or [cell.casefold() for cell in cells] == names:
             continue  # A comment, or the header again where files were joined.
         # A short row is unambiguous only if a delimiter stands for each of its empty cells.
         short = len(cells) < len(names) and (

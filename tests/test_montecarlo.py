@@ -1,0 +1,129 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import close, torchrun
+
+import torch_letf as tl
+
+SCRIPT = """
+import os, signal, sys, torch, torch_letf as tl
+
+def experiment(n, generator):
+    return {"own": torch.rand(n, 2, generator=generator), "global": torch.rand(n)}
+
+def save_half_and_die(stored, path, save=torch.save, calls=[]):
+    save(stored, path)
+    calls.append(path)
+    if len(calls) == 3:
+        os.truncate(path, 100)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+if "die" in sys.argv:
+    torch.save = save_half_and_die
+results = tl.monte_carlo(experiment, 9, block=2, checkpoint="blocks")
+torch.save(results, os.environ["RANK"] + ".pt")
+"""
+
+
+class Experiment:
+    def __init__(self):
+        self.sizes = []
+
+    def __call__(self, n, generator):
+        self.sizes.append(n)
+        return {"own": torch.rand(n, 2, generator=generator), "global": torch.rand(n)}
+
+
+def run(folder=None, repeats=9, **options):
+    experiment = Experiment()
+    results = tl.monte_carlo(experiment, repeats, **{"block": 2, "checkpoint": folder} | options)
+    return table(results), experiment.sizes
+
+
+def table(results):
+    return torch.column_stack([results["own"], results["global"]])
+
+
+def test_blocks_are_seeded_by_the_seed_and_their_index_alone():
+    state, (results, sizes) = torch.get_rng_state(), run()
+    assert sizes == [2, 2, 2, 2, 1]
+    assert torch.equal(torch.get_rng_state(), state)
+    assert len(torch.cat([results, run(seed=1)[0]]).unique()) == 54
+    torch.manual_seed(5)
+    close(run(repeats=4)[0], results[:4], 0)
+
+
+def test_every_rank_gets_the_result_of_one_process(tmp_path):
+    (tmp_path / "sweep.py").write_text(SCRIPT)
+    torchrun("sweep.py", cwd=tmp_path)
+    for rank in range(2):
+        close(table(torch.load(tmp_path / f"{rank}.pt")), run()[0], 0)
+    assert run(tmp_path / "blocks")[1] == []
+
+
+def test_a_run_killed_while_it_saves_resumes_and_repeats_no_finished_block(tmp_path):
+    killed = subprocess.run([sys.executable, "-c", SCRIPT, "die"], cwd=tmp_path)
+    assert killed.returncode == -signal.SIGKILL
+    results, sizes = run(tmp_path / "blocks")
+    assert sizes == [2, 2, 1]
+    close(results, run()[0], 0)
+
+
+@pytest.mark.parametrize("change", [{"seed": 1}, {"block": 3}, {"repeats": 8}, {"settings": {"a": 1}}])
+def test_a_folder_from_other_settings_is_refused_and_left_alone(tmp_path, change):
+    run(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ValueError, match=r"other settings \(\w+ was"):
+        run(tmp_path, **change)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def flip_a_bit(path):
+    data, own = bytearray(path.read_bytes()), torch.load(path)["results"]["own"]
+    data[data.index(own.numpy().tobytes())] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (flip_a_bit, "damaged"),
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: torch.save({"format": 1, "results": Experiment()}, path), "not a block"),
+        (lambda path: torch.save({"format": 2, "results": {}}, path), "format 2.*upgrade"),
+        (lambda path: path.with_name("settings.json").unlink(), "no settings.json"),
+        (lambda path: path.with_name("settings.json").write_text(json.dumps([])), "settings"),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_refused(tmp_path, damage, message):
+    run(tmp_path)
+    damage(tmp_path / "block-000001.pt")
+    with pytest.raises(ValueError, match=message):
+        run(tmp_path)
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "format-1", tmp_path / "copy")
+    results, sizes = run(folder, repeats=3)
+    assert sizes == [1]
+    close(results, run(repeats=3)[0], 0)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "message"),
+    [
+        (lambda n, _: torch.zeros(n), "return a dict"),
+        (lambda n, _: {"x": 1.0}, "map strings to tensors"),
+        (lambda n, _: {"x": torch.zeros(5, n)}, "put the repeats first"),
+        (lambda n, _: {"x": torch.zeros(n, n)}, "same names, shapes"),
+    ],
+)
+def test_a_result_of_the_wrong_form_is_named(experiment, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        tl.monte_carlo(experiment, 3, block=2)
