@@ -44,7 +44,9 @@ def main(cycles=10, members=30):
         truth, forecast, places = model(truth), model(analysis), SIDE * torch.rand(100, 2)
         operator = thermometers(places)
         value = operator(truth) + 0.2 * torch.randn(100)
-        analysis = letf(forecast, tl.Observation(value, 0.2**2, operator=operator, locations=places))
+        analysis = letf(
+            forecast, tl.Observation(value, 0.2**2, operator=operator, locations=places)
+        )
 
     fields = torch.stack([truth, forecast.mean(0), analysis.mean(0)]).view(3, 2, -1)
     errors = tl.metrics.rmse(fields, fields[0])

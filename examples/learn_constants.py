@@ -27,7 +27,9 @@ def main(iterations=100, records=64):
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
     errors = [logs.detach().exp() / TRUE - 1]
     for _ in range(iterations):
-        run = tl.assimilate(tl.ESRF(), lorenz(logs.exp()), ensemble, observations[1:], progress=False)
+        run = tl.assimilate(
+            tl.ESRF(), lorenz(logs.exp()), ensemble, observations[1:], progress=False
+        )
         optimiser.zero_grad()
         (-run.log_likelihood.mean()).backward()
         optimiser.step()

@@ -25,12 +25,15 @@ def main(repeats=256, cycles=300):
         start = torch.ones(n, 1, 1)  # The middle dimension shares each truth among the alphas.
         truth, observations = tl.simulate(double_well, start, cycles, variance=1.0)
         ensemble = 1 + 0.3 * torch.randn(n, len(ALPHA), 30, 1, generator=generator)
-        letf = tl.Hybrid(tl.NETF(), alpha=ALPHA)
+        # Without bounds the NETF throws a lone member so far that the model's steps blow up.
+        letf = tl.Hybrid(tl.NETF(), alpha=ALPHA, bounds=(-2, 2))
         run = tl.assimilate(letf, double_well, ensemble, observations, progress=False)
         return {"rmse": tl.metrics.rmse(run.mean, truth).mean(0)}
 
     settings = {"cycles": cycles, "alpha": ALPHA.tolist()}
-    rmse = tl.monte_carlo(experiment, repeats, checkpoint="results/wells", settings=settings)["rmse"]
+    rmse = tl.monte_carlo(experiment, repeats, checkpoint="results/wells", settings=settings)[
+        "rmse"
+    ]
 
     if os.environ.get("RANK", "0") == "0":
         mean, error = rmse.mean(0), rmse.std(0) / repeats**0.5

@@ -56,7 +56,10 @@ def drawn(name, seed, members, dtype, localized):
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 @pytest.mark.filterwarnings("error")
 def test_every_kind_of_array_gives_the_tensors_result(kind):
-    arrays = (3 * randn(8, 3)).round().numpy(), *np.array([[1, np.nan, 2], [4, np.nan, 9], [0, 1, 3]])
+    arrays = (
+        (3 * randn(8, 3)).round().numpy(),
+        *np.array([[1, np.nan, 2], [4, np.nan, 9], [0, 1, 3]]),
+    )
 
     def analysis(convert):
         ensemble, value, variance, places = map(convert, arrays)
@@ -86,7 +89,10 @@ COVARIANCE = np.array([[2.0, 0.7], [0.7, 1.0]])
     ("errors", "density"),
     [
         ({"variance": [4, 9]}, lambda y, hz: stats.norm(hz, [2, 3]).logpdf(y).sum(1)),
-        ({"covariance": COVARIANCE}, lambda y, hz: stats.multivariate_normal(y, COVARIANCE).logpdf(hz)),
+        (
+            {"covariance": COVARIANCE},
+            lambda y, hz: stats.multivariate_normal(y, COVARIANCE).logpdf(hz),
+        ),
         (
             {"likelihood": lambda hz: MultivariateNormal(hz, torch.tensor(COVARIANCE))},
             lambda y, hz: stats.multivariate_normal(y, COVARIANCE).logpdf(hz),

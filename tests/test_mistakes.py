@@ -45,7 +45,9 @@ MISTAKES = {
     r"variance has shape \(2,\).*3 components; pass": lambda: Observation([0, 0, 0], [1, 1]),
     r"variance and covariance.*only one": lambda: Observation(0, 1, covariance=[[1]]),
     r"covariance is not symmetric.*pass": lambda: Observation([0, 0], covariance=[[1, 0], [1, 2]]),
-    r"covariance is not positive def.*add": lambda: Observation([0, 0], covariance=[[1, 2], [2, 1]]),
+    r"covariance is not positive def.*add": lambda: Observation(
+        [0, 0], covariance=[[1, 2], [2, 1]]
+    ),
     r"covariance has shape \(2,\).*variance=": lambda: Observation([0, 0], covariance=[1, 1]),
     r"likelihood returned Tensor; return": lambda: analyse([0] * 3, likelihood=lambda hz: hz),
     r"likelihood gave.*\(4, 6\).*must": lambda: analyse(

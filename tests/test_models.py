@@ -32,12 +32,15 @@ def lorenz96(_, z):
 
 
 @pytest.mark.parametrize(
-    ("make", "tendency", "size", "steps"), [(Lorenz63, lorenz63, 3, 12), (Lorenz96, lorenz96, 9, 11)]
+    ("make", "tendency", "size", "steps"),
+    [(Lorenz63, lorenz63, 3, 12), (Lorenz96, lorenz96, 9, 11)],
 )
 def test_lorenz_models_solve_their_equations_to_fourth_order(make, tendency, size, steps):
     state = 5 * randn(size)
     exact = solve_ivp(tendency, (0, steps / 100), state.numpy(), rtol=1e-13, atol=1e-13).y[:, -1]
-    coarse, fine = (np.abs(m(state).numpy() - exact).max() for m in (make(), make(0.005, 2 * steps)))
+    coarse, fine = (
+        np.abs(m(state).numpy() - exact).max() for m in (make(), make(0.005, 2 * steps))
+    )
     assert coarse < 1e-3
     assert 12 < coarse / fine < 20
 

@@ -224,7 +224,11 @@ def test_solvers_and_scenewalk_make_no_stray_tensor():
         plan, model = tl.Sinkhorn(500)(z, w), SceneWalk(saliency, (0, 4, 0, 3), **FITTED)
         path = model.sample([1, 1], [0.2, 0.3], seeded())
         corrected = [tl.first_order(plan, w), tl.Riccati()(plan, w), tl.EulerRiccati()(plan, w)]
-        return *corrected, model.log_likelihood(path, [0.2, 0.3]), tl.metrics.rank_histogram(z, z[0])
+        return (
+            *corrected,
+            model.log_likelihood(path, [0.2, 0.3]),
+            tl.metrics.rank_histogram(z, z[0]),
+        )
 
     with torch.device("meta"):
         found = results()

@@ -75,7 +75,9 @@ def test_a_run_killed_while_it_saves_resumes_and_repeats_no_finished_block(tmp_p
     close(results, run()[0], 0)
 
 
-@pytest.mark.parametrize("change", [{"seed": 1}, {"block": 3}, {"repeats": 8}, {"settings": {"a": 1}}])
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"block": 3}, {"repeats": 8}, {"settings": {"a": 1}}]
+)
 def test_a_folder_from_other_settings_is_refused_and_left_alone(tmp_path, change):
     run(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -164,7 +164,9 @@ def test_scenewalk_finds_its_constants_and_bounds_keep_the_moments():
 def test_scenewalk_on_files_notices_a_changed_one(capsys):
     np.savetxt("map", np.random.default_rng(0).random((5, 6)))
     Path("eyes").write_text("subj trial xpos ypos fdur\n1 1 1 1 200\n1 1 4 2 300\n1 1 2 3 90\n")
-    command = "scenewalk --filters netf --members 9 --fixations eyes --saliency map --extent 0 6 0 5"
+    command = (
+        "scenewalk --filters netf --members 9 --fixations eyes --saliency map --extent 0 6 0 5"
+    )
     assert len(results(command)) == 3
     assert "2 scored fixations" in capsys.readouterr().out
     np.savetxt("map", np.ones((5, 6)))
@@ -173,7 +175,9 @@ def test_scenewalk_on_files_notices_a_changed_one(capsys):
 
 def test_recorded_scan_paths_score_1_876_bits():
     if "TORCH_LETF_SCENEWALK" not in os.environ:
-        pytest.skip("TORCH_LETF_SCENEWALK does not name a folder of recordings; see docs/studies.md")
+        pytest.skip(
+            "TORCH_LETF_SCENEWALK does not name a folder of recordings; see docs/studies.md"
+        )
     folder, extent = Path(os.environ["TORCH_LETF_SCENEWALK"]), (1.0359, 32.1116, 0.8287, 25.6893)
     images = [
         scenewalk.Image(

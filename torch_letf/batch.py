@@ -26,7 +26,7 @@ class Batch:
         self.fingerprints: list[Tensor] = []
 
     def flatten(self, tensor: Tensor, name: str, trailing: int = 0) -> Tensor:
-        """Convert and broadcast ``(..., *rest)`` to ``(size, *rest)``, with ``trailing`` in rest."""
+        """Convert and broadcast ``(..., *rest)`` to ``(size, *rest)``; rest has ``trailing``."""
         split = tensor.ndim - trailing
         leading, rest = tensor.shape[:split], tensor.shape[split:]
         if not fits(leading, self.shape):

@@ -31,7 +31,8 @@ class Evidence:
         predicted = predict(observation.operator, batch.unflatten(ensemble))
         _check_length(observation.value, predicted)
         value = batch.flatten(observation.value, "value", 1)
-        self._batch, self._correlation = batch, None
+        self._batch = batch
+        self._correlation: Tensor | None = None
         missing = value.isnan()
         self._gaps = bool(missing.any())
         self.present, self.joint = ~missing, False

@@ -100,8 +100,8 @@ class Localization:
             kept = self._kept = key, observed, layout, bool(reached)
         if not kept[3]:
             warn(
-                f"no observation is within reach of any site at radius={self._radius:g}; check that "
-                "the radius and both sets of locations have the same unit"
+                f"no observation is within reach of any site at radius={self._radius:g}; check "
+                "that the radius and both sets of locations have the same unit"
             )
         return kept[2]
 
@@ -133,12 +133,12 @@ class Localization:
                 f"state's have {points.shape[1]}; give both the same axes"
             )
         nowhere = np.flatnonzero(np.isnan(observed[:, 0]))
-        if len(nowhere) and not np.isnan(points).any():
-            if not observation.value[..., nowhere.tolist()].isnan().all():
-                raise ValueError(
-                    "the observation's locations hold NaN beside an observed value, and the state "
-                    "has no global site to see it; give it a location, or make the value NaN"
-                )
+        unseen = len(nowhere) and not np.isnan(points).any()
+        if unseen and not observation.value[..., nowhere.tolist()].isnan().all():
+            raise ValueError(
+                "the observation's locations hold NaN beside an observed value, and the state "
+                "has no global site to see it; give it a location, or make the value NaN"
+            )
         return self._wrapped(observed)
 
     def _wrapped(self, points: np.ndarray) -> np.ndarray:
@@ -188,8 +188,8 @@ def _as_period(period: ArrayLike | None, axes: int) -> np.ndarray:
     lengths = to_numpy(np.nan if period is None else period, "period")
     if lengths.shape not in ((), (axes,)) or (lengths <= 0).any():
         raise ValueError(
-            f"period is {period!r:.60} and the locations have {axes} coordinate(s); pass a positive "
-            "number, or one for each axis with None where it does not wrap"
+            f"period is {period!r:.60} and the locations have {axes} coordinate(s); pass a "
+            "positive number, or one for each axis with None where it does not wrap"
         )
     return np.where(np.isfinite(lengths), lengths, np.zeros(axes))
 

@@ -56,8 +56,7 @@ def monte_carlo(
     repeats, block = as_count(repeats, "repeats"), as_count(block, "block")
     seed, device = as_count(seed, "seed", 0), ranks.own_device(device)
     own = {"repeats": repeats, "block": block, "seed": seed, "device": device.type}
-    own |= {"experiment": settings}  # type: ignore[dict-item]
-    folder = None if checkpoint is None else Checkpoint(checkpoint, own)
+    folder = None if checkpoint is None else Checkpoint(checkpoint, own | {"experiment": settings})
     ranks.join(device)
     rank, world = ranks.position()
 

@@ -73,8 +73,8 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
     predicted = as_tensor(call_in_own_dtype(operator, states), "the operator's result")
     if predicted.ndim != states.ndim or predicted.shape[:-1] != states.shape[:-1]:
         raise ValueError(
-            f"operator maps shape {tuple(states.shape)} to {tuple(predicted.shape)}; it must change "
-            "only the last dimension, so keep that one with z[..., :1] or keepdim=True"
+            f"operator maps shape {tuple(states.shape)} to {tuple(predicted.shape)}; it must "
+            "change only the last dimension, so keep that one with z[..., :1] or keepdim=True"
         )
     return predicted.to(states)
 

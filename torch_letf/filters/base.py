@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -65,8 +65,8 @@ class EnsembleFilter(Configurable):
     """
 
     _ranges = {"inflation": POSITIVE, "rejuvenation": NON_NEGATIVE, "scale": POSITIVE}
-    _optional = ("scale",)
-    _shown = ("localization", "inflation", "rejuvenation", "scale")
+    _optional: ClassVar[tuple[str, ...]] = ("scale",)
+    _shown: ClassVar[tuple[str, ...]] = ("localization", "inflation", "rejuvenation", "scale")
     _copies_members = False
     bounds: Bounds | None
 

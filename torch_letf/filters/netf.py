@@ -77,8 +77,8 @@ def _symmetric(log_weights: Tensor, values: Tensor) -> Tensor:
     """Δ values, without an eigendecomposition.
 
     √A = (2 / π) ∫ A (t² + A)⁻¹ dt over t > 0. For A = W − wwᵀ, Sherman and Morrison's formula makes
-    the integrand diag(c) − ccᵀ / Σc with cᵢ = wᵢ / (t² + wᵢ). The trapezoidal rule in log t gets the
-    integral to rounding, and the result is smooth in the log-weights, equal or −inf.
+    the integrand diag(c) − ccᵀ / Σc with cᵢ = wᵢ / (t² + wᵢ). The trapezoidal rule in log t gets
+    the integral to rounding, and the result is smooth in the log-weights, equal or −inf.
     """
     digits = -math.log(torch.finfo(values.dtype).eps)
     spacing = 9 / digits

@@ -137,7 +137,7 @@ class SceneWalk(Configurable):
         return torch.stack(path, 1).reshape(*shape, len(path), 2)
 
     def _constants(self) -> tuple[torch.Size, Constants]:
-        """Their common shape, and each as a column ``(count, 1)``, or ``(1, 1)`` if it is shared."""
+        """Their common shape, and each as a column ``(count, 1)``, or ``(1, 1)`` if shared."""
         like = widened(self.saliency)
         values = {name: as_tensor(self._option(name), name).to(like) for name in self._ranges}
         try:
@@ -198,7 +198,7 @@ def _log(values: Tensor) -> Tensor:
 
 
 def _potential(maps: Maps, constants: Constants) -> Tensor:
-    """u*, ``(count, cells)``. Normalised powers are softmaxes, which cannot underflow as a whole."""
+    """u*, ``(count, cells)``. Normalised powers are softmaxes, which cannot wholly underflow."""
     attention = (constants["lam"] * _log(maps[0])).softmax(1)
     inhibition = (constants["gamma"] * _log(maps[1])).softmax(1)
     u, eta = torch.addcmul(attention, constants["c_inhib"], inhibition, value=-1), constants["eta"]

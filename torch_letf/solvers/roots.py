@@ -44,9 +44,9 @@ def find_root(
     for warm in (True, False):
         left = (~(error <= 1)).nonzero()[:, 0]
         if len(left):
-            first, *problem = (x.double() for x in select(left, start, target, allowed, probes))
-            first = _guess(first, problem[0])[0] if warm else first
-            doubled, least = (x.to(root.dtype) for x in _double(first, *problem, limit))
+            first, goal, *test = (x.double() for x in select(left, start, target, allowed, probes))
+            first = _guess(first, goal)[0] if warm else first
+            doubled, least = (x.to(root.dtype) for x in _double(limit, first, goal, *test))
             root[left], error[left] = keep_better(root[left], error[left], doubled, least)
     return root, error <= 1
 
@@ -84,7 +84,7 @@ def _euler(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Ten
     return (root, error, residual), (error > 1) & (error < _PROGRESS * before)
 
 
-def _double(start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int) -> Tensors:
+def _double(limit: int, start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor) -> Tensors:
     """The best X of the structure-preserving doubling algorithm, and its error."""
     members = start.shape[1]
     eye = identity(members, start)
@@ -153,8 +153,8 @@ def solve_adjoint(
         rough, *problem = (part.double() for part in select(left, root, right, spread, share))
         target = target_of(left)
         allowed = norm(target) * max(tol * _SHARPER, 1e-12)
-        sharp = _double(_without_means(rough), target, allowed, target[:, :0], _ADJOINT_LIMIT)[0]
-        adjoint[left] = _smith(sharp, *problem, tol=tol).to(root.dtype)
+        sharp = _double(_ADJOINT_LIMIT, _without_means(rough), target, allowed, target[:, :0])[0]
+        adjoint[left] = _smith(tol, sharp, *problem).to(root.dtype)
         root = root.index_copy(0, left, sharp.to(root.dtype))
     return adjoint.mul_(size), root
 
@@ -177,7 +177,7 @@ def _relax(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Ten
     return (adjoint, error, residual), (error > 1) & (error < _PROGRESS * before)
 
 
-def _smith(root: Tensor, right: Tensor, spread: Tensor, share: Tensor, tol: float) -> Tensor:
+def _smith(tol: float, root: Tensor, right: Tensor, spread: Tensor, share: Tensor) -> Tensor:
     """Smith's doubling of the series Λ = Σ (Cᵀ)ᵏ Λ₀ Cᵏ, where C is the Cayley transform of X."""
     eye = identity(root.shape[1], root)
     # The rank-one term removes the null vector, and picks the solution with Λp = 0.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_letf.models import Lorenz63, Lorenz96
 
-# Runge–Kutta steps of one number. So many take a minute or two uncompiled, and compiling half a one.
+# Runge–Kutta steps of one number. So many take a few times as long as compiling does.
 _WORTHWHILE = 2e10
 
 

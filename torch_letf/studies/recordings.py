@@ -34,7 +34,7 @@ def read_scan_paths(path: Path, extent: Sequence[float]) -> list[ScanPath]:
     rows = read_columns(path, ["subj", "trial", "xpos", "ypos", "fdur"], ["fixation"])
     numbers = to_numbers(path, [Row(row.line, row.cells[2:]) for row in rows])
     positions, milliseconds = numbers[:, :2], numbers[:, 2]
-    lines = [row.line for row in rows]
+    lines = np.array([row.line for row in rows])
     _check_units(path, lines, positions, milliseconds, extent)
 
     paths: dict[tuple[tuple[float, str], ...], dict[float, int]] = defaultdict(dict)
@@ -59,7 +59,7 @@ def _label(cell: str) -> tuple[float, str]:
 
 def _check_units(
     path: Path,
-    lines: Sequence[int],
+    lines: np.ndarray,
     positions: np.ndarray,
     milliseconds: np.ndarray,
     extent: Sequence[float],
@@ -71,5 +71,5 @@ def _check_units(
         raise mistake(path, lines[milliseconds.argmax()], cause)
     outside = ((positions < extent[::2]) | (positions > extent[1::2])).any(1)
     if outside.mean() > 0.5:
-        cause = f"{outside.sum()} of {len(outside)} fixations lie outside --extent"
+        cause = f"{outside.sum()} of {len(lines)} fixations lie outside --extent"
         raise mistake(path, lines[outside.argmax()], f"{cause}; give both in degrees")

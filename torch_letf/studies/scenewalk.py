@@ -56,7 +56,7 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """Prior samples ``(M, 2)`` within ``low`` and ``high``, their weights, and what became of them."""
+    """Prior samples ``(M, 2)`` within ``low`` and ``high``, their weights and their posteriors."""
 
     low: Tensor
     high: Tensor

@@ -22,7 +22,9 @@ def report(estimate: Estimate, folder: Path) -> None:
     rows = [_row(estimate, weighted, estimate.weights)]
     uniform = torch.full_like(estimate.weights, 1 / members)
     rows += [_row(estimate, posterior, uniform) for posterior in estimate.posteriors]
-    print_table([{k: f"{x:.3f}" if isinstance(x, float) else x for k, x in r.items()} for r in rows])
+    print_table(
+        [{k: f"{x:.3f}" if isinstance(x, float) else x for k, x in r.items()} for r in rows]
+    )
     print()
     write_table(folder / "results.csv", rows)
     write_figure(folder / "weights.png", partial(_draw_weights, estimate, title))

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test bench docs
+
+demo: .venv/installed
+	$(BIN)/torch-letf lorenz63
+
+test: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+bench: .venv/installed .venv-dapper/installed
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+docs: .venv/installed
+	$(BIN)/mkdocs serve
+
+# torch goes in by itself first, so that no other package's requirement picks its build.
+.venv/installed: requirements-dev.txt setup.cfg
+	test -d .venv || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet $$(grep '^torch==' requirements-dev.txt)
+	$(BIN)/pip install --quiet -r requirements-dev.txt -e .
+	touch $@
+
+.venv-dapper/installed: benchmarks/requirements-dapper.txt
+	test -d .venv-dapper || $(PYTHON) -m venv .venv-dapper
+	.venv-dapper/bin/pip install --quiet -r $<
+	touch $@
