@@ -61,7 +61,7 @@ def match_mean(plan: Tensor, weights: Tensor) -> Tensor:
 
 
 def cost_matrix(points: Tensor, largest: Tensor | None = None) -> Tensor:
-    """Squared distances ``(n, M, M)`` of centred points, scaled to a maximum of ``largest`` or 1."""
+    """Squared distances ``(n, M, M)`` of centred points, scaled to at most ``largest`` or 1."""
     points = (points / magnitude(points)).mT
     squares = (points * points).sum(1, keepdim=True)
     # |a|² + |b|² − 2 a·b

@@ -1,0 +1,32 @@
+site_name: torch-letf
+theme: readthedocs
+nav:
+  - index.md
+  - choosing.md
+  - observations.md
+  - models.md
+  - training.md
+  - monte-carlo.md
+  - studies.md
+  - findings.md
+  - performance.md
+  - method.md
+  - dapper.md
+  - api.md
+  - layout.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,58 @@
+"""The code in the README, the manual and the examples."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import torch_letf as tl
+
+ROOT = Path(__file__).parents[1]
+CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := CODE.findall(page.read_text(encoding="utf-8")))
+}
+
+# Each example's small size, and what its result must show even then.
+EXAMPLES = {
+    "field": ({"cycles": 2}, lambda errors: (errors[1] < errors[0]).all()),
+    "filter_as_layer": ({"iterations": 3, "batch": 4}, lambda log: (log[0] != log[-1]).all()),
+    "learn_constants": ({"iterations": 8, "records": 8}, lambda errors: abs(errors[1]) < 0.25),
+    "learn_correction": ({"training": 150, "testing": 30}, lambda closed: closed > 0),
+    "own_model_sweep": ({"repeats": 8, "cycles": 30}, lambda rmse: rmse.mean() < 0.6),
+    "real_record": (
+        {"last": "1959", "members": 300},
+        lambda band: (band["median"] - band["measured"]).abs().median() < 0.3,
+    ),
+}
+
+matplotlib.use("Agg")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in PAGES[page]:
+        exec(compile(block, page, "exec"), names)
+    assert names["tl"] is tl
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
+def test_an_example_works_at_a_small_size_and_draws_its_figure(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    size, holds = EXAMPLES[name]
+    assert holds(runpy.run_path(ROOT / "examples" / f"{name}.py")["main"](**size))
+    assert (tmp_path / f"{name}.png").exists()
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: torch_letf\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    inner = [
+        f"{part}.{name}" for part in ("models", "metrics") for name in getattr(tl, part).__all__
+    ]
+    assert set(listed) == {*tl.__all__, *inner} - {"models", "metrics"}
