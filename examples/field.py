@@ -55,7 +55,7 @@ def main(cycles=10, members=30):
         print(f"{variable}: RMSE {errors[1, row]:.2f} in the forecast, {errors[2, row]:.2f} after")
         for column, kind in enumerate(["truth", "forecast", "analysis"]):
             axes, field = panels[row, column], fields[column, row].view(SIDE, SIDE)
-            image = axes.imshow(field.T, origin="lower", cmap="RdBu_r", vmin=-3, vmax=3)
+            image = axes.imshow(field.T.numpy(), origin="lower", cmap="RdBu_r", vmin=-3, vmax=3)
             axes.set(title=f"{variable}: {kind}", xticks=[], yticks=[])
     panels[0, 2].plot(*places.T, "k.", markersize=3, scalex=False, scaley=False)
     figure.colorbar(image, ax=panels)

@@ -1,6 +1,9 @@
+from functools import partial
+
 import pytest
 import torch
 from support import DEFAULT, TIGHT, close, every_tight_filter, problem, randn, seeded, tight
+from torch.autograd import forward_ad
 from torch.distributions import Beta, Laplace, Poisson
 
 import torch_letf as tl
@@ -238,9 +241,18 @@ def test_backward_memory_does_not_grow_with_the_iterations(transport):
     assert few == matrices_saved(tight(transport(500, 1e-12))) < 10
 
 
-def test_a_second_derivative_through_a_solver_raises():
-    ensemble, observation = problem()
-    loss = tl.SecondOrderETPF()(ensemble.requires_grad_(), observation).square().sum()
-    (gradient,) = torch.autograd.grad(loss, ensemble, create_graph=True)
-    with pytest.raises(RuntimeError, match="differentiate twice"):
-        gradient.sum().backward()
+@pytest.mark.parametrize(
+    "function",
+    [
+        *(partial(make(), observation=tl.Observation([0, 1, 0], 1)) for make in DEFAULT.values()),
+        lambda z: tl.ETPF().transform(z, log_weights=z[:, 0]),
+        lambda z: tl.Hybrid(target_ess=0.9).analyse(z, tl.Observation([0, 1, 0], 1)).weights,
+        lambda z: tl.Sinkhorn()(z, z[:, 0].exp()),
+    ],
+)
+def test_second_and_forward_derivatives_raise_and_are_never_wrong_in_silence(function):
+    ensemble, direction = randn(2, 8, 3)
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        torch.autograd.functional.vhp(lambda z: function(z).flatten()[0], ensemble, direction)
+    with pytest.raises(NotImplementedError, match=r"forward.mode"), forward_ad.dual_level():
+        function(forward_ad.make_dual(ensemble, direction))

@@ -1,18 +1,13 @@
 """The batch of one call: flattening to it, its options and its random draws."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_letf.arrays import fits
 from torch_letf.options import Configurable
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class Batch:
@@ -117,25 +112,3 @@ def draw(
     """Random numbers on ``device``, whichever device the generator is on."""
     source = device if generator is None else generator.device
     return sampler(shape, dtype=dtype, device=source, generator=generator).to(device)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which autocast is off."""
-    if torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
-
-
-def eager(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep ``torch.compile`` out of a function whose control flow depends on the data.
-
-    ``torch.compiler.disable`` as a decorator would load the compiler on import.
-    """
-
-    @wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
-
-    return wrapper

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_letf.arrays import ArrayLike
-from torch_letf.batch import eager, full_precision, set_aside
+from torch_letf.batch import set_aside
 from torch_letf.bounds import Bounds
 from torch_letf.evidence import Evidence
 from torch_letf.filters.step import Goal, Problem, Stage, Step
 from torch_letf.filters.sweep import sweep
 from torch_letf.filters.weights import effective_size, log_mean_exp, tempered
 from torch_letf.localization import Localization
+from torch_letf.modes import backward_only, eager, full_precision
 from torch_letf.notices import warn_unconverged
 from torch_letf.observation import Observation
 from torch_letf.options import NON_NEGATIVE, POSITIVE, Configurable, Option
@@ -281,8 +282,9 @@ def _result(stage: Stage, analysis: Tensor, failed: Tensor, converged: Tensor) -
 
     if stage.transform is not None:
         eye = identity(step.members, analysis)
-        transform = stage.transform.where(~failed[:, None, None, None], eye)
+        transform = backward_only(stage.transform).where(~failed[:, None, None, None], eye)
         return batch.guard_draws(by_site(transform)).to(step.given.dtype)
+    analysis = backward_only(analysis)
     ensemble = batch.guard_draws(batch.unflatten(analysis)).to(step.given.dtype).contiguous()
     if failed.any():
         ensemble = torch.where(batch.unflatten(failed[:, None, None]), step.given, ensemble)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_letf.modes import backward_only
+
 _SMALLEST_POWER = 1e-20
 _SCAN = 32
 
@@ -80,4 +82,5 @@ def largest_power(log_likelihood: Tensor, prior: Tensor | None, target: Tensor) 
         deviation = centred - (w * centred).sum(2, keepdim=True)
         slope = -2 * effective_size(w).square() * (w.square() * deviation).sum(2)
         inside = (power > 0) & (power < 1) & (slope < 0)
-    return power - ((surplus - surplus.detach()) / slope.where(inside, 1.0)).where(inside, 0.0)
+    change = (surplus - surplus.detach()) / slope.where(inside, 1.0)
+    return backward_only(power - change.where(inside, 0.0))

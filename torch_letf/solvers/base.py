@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.arrays import ArrayLike, as_tensor, widened
-from torch_letf.batch import Batch, eager, full_precision
+from torch_letf.batch import Batch
 from torch_letf.memory import check_matrices, chunk_size
+from torch_letf.modes import backward_only, eager, full_precision
 from torch_letf.notices import warn_unconverged
 from torch_letf.options import Configurable
 
@@ -44,7 +45,7 @@ class Solver(Configurable):
             result = result.where(finite[:, None, None], torch.nan)
         advice = "Their input is not finite, or they need a larger max_iter or tol."
         warn_unconverged(converged & finite, self, advice)
-        return batch.unflatten(result).to(given.dtype)
+        return batch.unflatten(backward_only(result)).to(given.dtype)
 
 
 def as_weights(weights: ArrayLike, batch: Batch, members: int) -> Tensor:

@@ -1,25 +1,11 @@
 """Batched matrix functions whose derivatives stay finite at repeated eigenvalues."""
 
-from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torch_letf.batch import full_precision
-
-
-def exact_backward(backward: Callable[..., Any]) -> Any:
-    """Mark a hand-written backward pass: autocast is off, and a second derivative raises."""
-
-    @wraps(backward)
-    def wrapper(ctx: Any, grad: Tensor) -> Any:
-        with full_precision(grad.device):
-            return backward(ctx, grad)
-
-    return once_differentiable(wrapper)
+from torch_letf.modes import exact_backward
 
 
 def writable(tensor: Tensor) -> Tensor:
@@ -111,7 +97,6 @@ class _Polar(torch.autograd.Function):
 
 MILD = 100.0
 """The norm of a Gram matrix up to which `inverse_root` is a few products."""
-
 
 _WEAK = 2.0  # Most sites of a localized filter are below this, which takes half the products.
 

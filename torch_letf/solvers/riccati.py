@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_letf.arrays import ArrayLike, as_count
+from torch_letf.modes import exact_backward
 from torch_letf.options import positive_number
 from torch_letf.solvers.base import Solution, Solver, as_transform
 from torch_letf.solvers.iteration import Tensors, iterate
-from torch_letf.solvers.matrices import diagonal, exact_backward, magnitude, norm
+from torch_letf.solvers.matrices import diagonal, magnitude, norm
 from torch_letf.solvers.roots import drop_gauge, find_root, solve_adjoint
 
 # The covariance of the state may be off by this many times `tol`. The residual as a whole does not

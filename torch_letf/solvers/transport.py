@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torch_letf.arrays import ArrayLike, as_ensemble, widened
 from torch_letf.batch import Batch
+from torch_letf.modes import exact_backward
 from torch_letf.solvers.base import Solver, as_transform, as_weights
 from torch_letf.solvers.matrices import (
     anomalies_of,
     diagonal,
-    exact_backward,
     magnitude,
     solve_positive,
     writable,
