@@ -39,7 +39,7 @@ SIMULATED_EXTENT = (0.0, 32.0, 0.0, 24.0)
 
 _ESS_SHARE = 90 / 500  # As in the paper.
 _MOST_SIMULATED = 400
-_FIXATIONS = 30
+_FIXATIONS = 12
 
 
 class Image(NamedTuple):
