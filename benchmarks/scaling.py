@@ -71,9 +71,9 @@ def grids():
     piece = lorenz96(1, 20, 1000)
     for size in (100_000, 1_000_000):
         row(f"{size:,}", *_in_a_fresh_process(_grid, size, *piece))
-    table("Second order at λ = 10, M = 30, float64", "batch", "peak above the input, MiB")
+    table("Second order at λ = 10, M = 30, float64", "batch", "input, MiB", "peak above it, MiB")
     for batch in (1024, 16_384, 131_072):
-        row(f"{batch:,}", _in_a_fresh_process(_batch, batch, *lorenz63(1024)))
+        row(f"{batch:,}", *_in_a_fresh_process(_batch, batch, *lorenz63(1024)))
 
 
 def _in_a_fresh_process(function, *arguments):
@@ -114,4 +114,4 @@ def _batch(batch, forecast, observation):
     z = forecast.repeat(copies, 1, 1)
     before = _peak()
     letf(z, y)
-    return f"{(_peak() - before) / 2**20:.0f}"
+    return f"{z.nbytes / 2**20:.0f}", f"{(_peak() - before) / 2**20:.0f}"

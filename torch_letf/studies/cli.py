@@ -41,17 +41,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             settings[name] = list(dict.fromkeys(settings[name]))
         settings.pop("run")(settings.pop("out"), settings)
     except (ValueError, OSError) as error:
-        _say("error: " + " ".join(str(error).split()))
+        print("torch-letf: error:", *str(error).split(), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        _say("interrupted; finished blocks are saved, so run the same command again to resume")
+        if ranks.position()[0] == 0:
+            advice = "finished blocks are saved, so run the same command again to resume"
+            print(f"torch-letf: interrupted; {advice}", file=sys.stderr)
         return 130
     return 0
-
-
-def _say(message: str) -> None:
-    if ranks.position()[0] == 0:
-        print(f"torch-letf: {message}", file=sys.stderr)
 
 
 def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:

@@ -21,7 +21,9 @@ def fastest(model: Lorenz63 | Lorenz96, numbers: float) -> Callable[[Tensor], Te
 
     def advance(states: Tensor) -> Tensor:
         try:
-            return model(states.flatten(0, -2)).view_as(states)
+            # Floats that are left dynamic cost more in each call than the step itself.
+            with torch._dynamo.config.patch(specialize_float=True):
+                return model(states.flatten(0, -2)).view_as(states)
         except torch._dynamo.exc.BackendCompilerFailed:
             model._step = plain  # type: ignore[method-assign]
             return model(states)
