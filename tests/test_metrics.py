@@ -7,6 +7,7 @@ from torch_letf.metrics import crps, rank_histogram, rmse
 
 def test_rmse():
     close(rmse([[3, 4], [1, 1]], [0, 0]), [12.5**0.5, 1])
+    close(rmse([0, 0], [[3, 4], [1, 1]]), [12.5**0.5, 1])
 
 
 def test_crps_is_the_integral_of_the_squared_difference_of_the_distribution_functions():

@@ -73,6 +73,8 @@ MISTAKES = {
     r"max_iter is 0; pass at least 1": lambda: tl.Riccati(max_iter=0),
     r"no option 'inflaton'; did you mean 'inflation'": lambda: tl.ESRF(inflaton=1.1),
     r"no option 'aplha'; did you mean 'alpha'": lambda: tl.Hybrid(aplha=0.1),
+    r"no option 'lam'; give it to a solver": lambda: tl.SecondOrderETPF(lam=10),
+    r"truth has shape \(4, 3\).*\(4, 1, 3\)": lambda: tl.metrics.rmse(Z[:, :1], Z[:, 0]),
     r"rotation is 'optimum'; choose from 'optimal'": lambda: tl.NETF("optimum"),
     r"transport is 'exact'; pass Exact": lambda: tl.ETPF("exact"),
     r"particle is a ESRF; pass a particle": lambda: tl.Hybrid(tl.ESRF()),

@@ -13,7 +13,7 @@ def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
 
     Args:
         estimate: ``(..., Nz)``.
-        truth: ``(..., Nz)``, broadcast to the estimate.
+        truth: ``(..., Nz)``. Either one may be broadcast to the other.
 
     Returns:
         ``(...)``.
@@ -30,7 +30,7 @@ def crps(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
 
     Args:
         ensemble: ``(..., M, Nz)``.
-        truth: ``(..., Nz)``, broadcast to one member.
+        truth: ``(..., Nz)``. Either batch may be broadcast to the other.
 
     Returns:
         ``(..., Nz)``.
@@ -48,7 +48,7 @@ def rank_histogram(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
 
     Args:
         ensemble: ``(..., M, Nz)``.
-        truth: ``(..., Nz)``, broadcast to one member.
+        truth: ``(..., Nz)``. Either batch may be broadcast to the other.
 
     Returns:
         Counts over all entries and components, ``(M + 1,)``.
@@ -68,9 +68,11 @@ def _errors(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
 
 def _as_truth(truth: ArrayLike, like: Tensor, other: str) -> Tensor:
     truth = as_tensor(truth, "truth")
-    if like.ndim == 0 or truth.shape[-1:] != like.shape[-1:] or not fits(truth.shape, like.shape):
+    # Never both ways at once, which would compare every estimate with every truth.
+    nested = fits(truth.shape, like.shape) or fits(like.shape, truth.shape)
+    if like.ndim == 0 or truth.shape[-1:] != like.shape[-1:] or not nested:
         raise ValueError(
             f"truth has shape {tuple(truth.shape)} but {other} has {tuple(like.shape)}; give both "
-            "the shape (..., Nz), with ones in truth's leading dimensions to share it"
+            "the shape (..., Nz), with ones in the leading dimensions of the one that is shared"
         )
     return truth.to(like)

@@ -86,6 +86,8 @@ class EnsembleFilter(Configurable):
             known = {"bounds", *self._shown}
             close = difflib.get_close_matches(name, known, 1)
             advice = f"did you mean {close[0]!r}?" if close else f"use {', '.join(sorted(known))}"
+            if name in ("lam", "tol", "max_iter"):
+                advice = f"give it to a solver, as in SecondOrderETPF(Sinkhorn({name}=...))"
             raise TypeError(f"{type(self).__name__} has no option {name!r}; {advice}")
         self.localization = localization
         self.inflation, self.rejuvenation, self.scale = inflation, rejuvenation, scale

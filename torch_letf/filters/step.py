@@ -46,7 +46,8 @@ class Step:
         if observation is not None and not isinstance(observation, Observation):
             raise TypeError(
                 f"observation is a {type(observation).__name__}; pass one "
-                "Observation(value, variance), or pass log-likelihoods as log_weights="
+                "Observation(value, variance), a series to assimilate(), or log-likelihoods as "
+                "log_weights="
             )
         if observation is None and log_weights is None:
             raise ValueError("observation and log_weights are both None; pass one or both")
