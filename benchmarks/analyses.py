@@ -6,7 +6,19 @@ import numpy as np
 import ot
 import peers
 import torch
-from timing import RING, VARIANCE, check, figure, lorenz63, lorenz96, micro, race, row, table
+from timing import (
+    RING,
+    THREADS,
+    VARIANCE,
+    check,
+    figure,
+    lorenz63,
+    lorenz96,
+    micro,
+    race,
+    row,
+    table,
+)
 
 import torch_letf as tl
 
@@ -148,6 +160,11 @@ def transports():
 
     table("`Exact` at M = 30 by torch's threads", "threads", "µs a plan")
     forecast, observation = lorenz63(1024)
-    solve = partial(tl.Exact(), forecast, tl.NETF().analyse(forecast, observation).weights)
-    for count in sorted({1, torch.get_num_threads()}):
-        row(count, micro(race({"exact": solve}, threads=[count])["exact"] / 1024))
+    weights = tl.NETF().analyse(forecast, observation).weights
+
+    def solve(threads):
+        torch.set_num_threads(threads)
+        tl.Exact()(forecast, weights)
+
+    for count, seconds in race({n: partial(solve, n) for n in THREADS}, 15, [1]).items():
+        row(count, micro(seconds / 1024))

@@ -32,15 +32,14 @@ class _Flow(Configurable):
         return self._join(fields).movedim(0, -1).contiguous().to(given.dtype)
 
     def _step(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
-        def moved(start: Fields, slopes: Fields, time: float) -> Fields:
-            return [x.add(slope, alpha=time) for x, slope in zip(start, slopes, strict=True)]
-
-        slopes = self._tendency(fields, constants)
-        result = moved(fields, slopes, self.dt / 6)
-        for reach, weight in ((1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)):
-            slopes = self._tendency(moved(fields, slopes, reach * self.dt), constants)
-            result = moved(result, slopes, weight * self.dt)
-        return result
+        """One Runge–Kutta step, written in its stages and not their slopes, which saves passes."""
+        first = self._euler(fields, self.dt / 2, fields, constants)
+        second = self._euler(fields, self.dt / 2, first, constants)
+        third = self._euler(fields, self.dt, second, constants)
+        # (first + 2 second + third − start) / 3
+        stages = zip(fields, first, second, third, strict=True)
+        most = [a.lerp(c, 1 / 2).lerp_(b, 1 / 2).lerp_(start, -1 / 3) for start, a, b, c in stages]
+        return self._euler(most, self.dt / 6, third, constants)
 
     def _constant(self, name: str, state: Tensor) -> Constant:
         value = getattr(self, name)
@@ -57,7 +56,8 @@ class _Flow(Configurable):
     def _check(self, components: int) -> None:
         raise NotImplementedError
 
-    def _tendency(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
+    def _euler(self, start: Fields, h: float, at: Fields, constants: Sequence[Constant]) -> Fields:
+        """start + h f(at), where f is the right side of the equation."""
         raise NotImplementedError
 
     def _split(self, state: Tensor) -> Fields:
@@ -100,12 +100,12 @@ class Lorenz63(_Flow):
         if components != 3:
             raise ValueError(f"z has {components} components; Lorenz63 takes (..., 3)")
 
-    def _tendency(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
-        (x, y, z), (sigma, rho, beta) = fields, constants
+    def _euler(self, start: Fields, h: float, at: Fields, constants: Sequence[Constant]) -> Fields:
+        (x0, y0, z0), (x, y, z), (sigma, rho, beta) = start, at, constants
         return (
-            (y - x).mul_(sigma),
-            (x * rho).sub_(y).addcmul_(x, z, value=-1),
-            (z * -beta).addcmul_(x, y),
+            _plus(x0, h, sigma, y - x),
+            _plus(y0, h, rho, x).sub_(y, alpha=h).addcmul_(x, z, value=-h),
+            _plus(z0, -h, beta, z).addcmul_(x, y, value=h),
         )
 
     def _split(self, state: Tensor) -> Fields:
@@ -137,7 +137,15 @@ class Lorenz96(_Flow):
         if components < 4:
             raise ValueError(f"z has {components} components; Lorenz96 takes (..., Nz), Nz >= 4")
 
-    def _tendency(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
-        (z,), (forcing,) = fields, constants
+    def _euler(self, start: Fields, h: float, at: Fields, constants: Sequence[Constant]) -> Fields:
+        (z0,), (z,), (forcing,) = start, at, constants
         ring = torch.cat([z[-2:], z, z[:1]])
-        return [(forcing - z).addcmul_(ring[3:] - ring[:-3], ring[1:-2])]
+        slope = (forcing - z).addcmul_(ring[3:] - ring[:-3], ring[1:-2])
+        return [z0.add(slope, alpha=h)]
+
+
+def _plus(start: Tensor, h: float, constant: Constant, field: Tensor) -> Tensor:
+    """start + h constant field, in one pass."""
+    if isinstance(constant, Tensor):
+        return start.addcmul(constant, field, value=h)
+    return start.add(field, alpha=h * constant)

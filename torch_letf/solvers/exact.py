@@ -52,15 +52,15 @@ def _simplex(costs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     columns, pivots = np.ones(members), max(100_000, 100 * members**2)
     plans, optimal = np.empty_like(costs), np.empty(count, dtype=bool)
 
-    def solve_some(indices: np.ndarray) -> None:
+    def solve_some(indices: range) -> None:
         for i in indices:
             plans[i], *_, code = emd_c(rows[i], columns, costs[i], pivots, 1)
             optimal[i] = code == _OPTIMAL
 
-    threads = min(torch.get_num_threads(), count, costs.size // _ELEMENTS_A_THREAD)
-    if threads > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(solve_some, np.array_split(np.arange(count), threads)))
-    else:
-        solve_some(np.arange(count))
+    threads = max(1, min(torch.get_num_threads(), count, costs.size // _ELEMENTS_A_THREAD))
+    own, *others = (range(first, count, threads) for first in range(threads))
+    with ThreadPoolExecutor(threads) as pool:
+        pending = pool.map(solve_some, others)
+        solve_some(own)
+        list(pending)
     return plans, optimal
