@@ -39,15 +39,15 @@ class Evidence:
         self.gaussian = gaussian or observation.likelihood is None
         if self.gaussian:
             deviation = self._gaussian_errors(observation)
-            table = batch.flatten(predicted, "operator", 2).mT.contiguous() - value.unsqueeze(2)
+            # One copy, worked on in place: it is the largest tensor of a step.
+            table = batch.flatten(predicted, "operator", 2).mT
+            table = table.clone(memory_format=torch.contiguous_format).sub_(value.unsqueeze(2))
             if self._gaps:
-                table, deviation = (
-                    table.masked_fill(missing[..., None], 0),
-                    deviation.masked_fill(missing, 1),
-                )
+                table.masked_fill_(missing[..., None], 0)
+                deviation = deviation.masked_fill(missing, 1)
             self._deviation = deviation
             table, self.failed = set_aside(table)
-            self.table = table / deviation.unsqueeze(2)
+            self.table = table.div_(deviation.unsqueeze(2))
         else:
             assert observation.likelihood is not None
             value = batch.unflatten(value[:, None])

@@ -101,10 +101,12 @@ def estimate(
             model = SceneWalk(saliency, extent, **constants).to(like)
             totals.append(totals[-1] + model.log_likelihood(*path))
             bar.update()
-            if paths is None and _surplus(totals[-1]) <= 0:
-                if len(totals) > 2 and _surplus(totals[-2]) < -_surplus(totals[-1]):
-                    totals.pop()
+            # The ESS does not fall steadily, so go well past the aim and then take the nearest.
+            if paths is None and _surplus(totals[-1]) < -_ESS_SHARE / 3:
                 break
+    counts = range(1, len(totals))
+    used = counts[-1] if paths else min(counts, key=lambda count: abs(_surplus(totals[count])))
+    log_weights = totals[used]
 
     posteriors = []
     with warnings.catch_warnings():
@@ -113,11 +115,11 @@ def estimate(
             state = generator.get_state()
             for bounds in (None, (low, high)):
                 analysis = named_filter(name, bounds=bounds).analyse(
-                    samples, log_weights=totals[-1], generator=generator.set_state(state)
+                    samples, log_weights=log_weights, generator=generator.set_state(state)
                 )
                 result = analysis.ensemble, bool(analysis.converged)
                 posteriors.append(Posterior(name, bounds is not None, *result))
-    return Estimate(low, high, samples, totals[-1].softmax(0).to(like), len(totals) - 1, posteriors)
+    return Estimate(low, high, samples, log_weights.softmax(0).to(like), used, posteriors)
 
 
 def bits_per_fixation(images: Sequence[Image], extent: Sequence[float]) -> tuple[float, int]:
