@@ -15,7 +15,7 @@ def lorenz(constants, steps=4):
     return Lorenz63(dt=0.025, steps=steps, sigma=sigma, rho=rho, beta=beta)
 
 
-def main(iterations=100, records=64):
+def main(iterations=100, records=384):
     torch.manual_seed(0)
     start = lorenz(TRUE, steps=400)(10 * torch.randn(records, 3))
     _, observations = tl.simulate(lorenz(TRUE), start, 21, variance=VARIANCE)

@@ -69,10 +69,11 @@ def test_particle_filters_approach_the_kalman_filter_on_the_nile(make):
     ],
 )
 def test_dappers_published_lorenz96_scores(letf, members, published):
-    model, start = Lorenz96(dt=0.05, steps=1), Lorenz96(steps=1000)(8 + randn(5, 40))
-    truth, observations = tl.simulate(model, start, 400, variance=1.0)
-    run = tl.assimilate(letf, model, start[:, None] + 0.3 * randn(5, members, 40), observations)
-    close(tl.metrics.rmse(run.mean, truth)[100:].mean(0).median(), published, 0.015)
+    model, start = Lorenz96(dt=0.05, steps=1), Lorenz96(steps=1000)(8 + randn(16, 40))
+    truth, observations = tl.simulate(model, start, 600, variance=1.0)
+    run = tl.assimilate(letf, model, start[:, None] + 0.3 * randn(16, members, 40), observations)
+    # The median, because at this inflation an occasional repeat loses track.
+    close(tl.metrics.rmse(run.mean, truth)[200:].mean(0).median(), published, 0.015)
 
 
 def test_simulate_starts_after_the_state_and_adds_noise_of_the_variance():

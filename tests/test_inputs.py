@@ -8,7 +8,7 @@ import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import DEFAULT, PARTICLE, close, every_filter, moments, problem, randn, seeded
+from support import DEFAULT, PARTICLE, close, moments, problem, randn, seeded
 from torch.distributions import Laplace, MultivariateNormal, Poisson, Uniform
 
 import torch_letf as tl
@@ -181,14 +181,12 @@ def test_nothing_observed_keeps_the_forecast(name, seed, members, dtype, localiz
         close(analysis.ess, members, 1e-4)
 
 
-@every_filter
-def test_an_entry_whose_weights_are_all_zero_keeps_its_forecast_and_is_flagged(make):
-    if isinstance(make(), tl.ESRF):
-        pytest.skip("the ESRF has no weights")
+@pytest.mark.parametrize("name", [name for name in DEFAULT if "esrf" not in name])
+def test_an_entry_whose_weights_are_all_zero_keeps_its_forecast_and_is_flagged(name):
     ensemble = randn(2, 8, 1)
     observation = tl.Observation([[0], [50]], 1, likelihood=lambda hz: Uniform(hz - 4, hz + 4))
     with pytest.warns(tl.ConvergenceWarning, match="1 of 2"):
-        analysis = make().analyse(ensemble, observation)
+        analysis = DEFAULT[name]().analyse(ensemble, observation)
     assert analysis.converged.tolist() == [True, False]
     assert analysis.log_likelihood[1] == -torch.inf
     close(analysis.ensemble[1], ensemble[1], 0)

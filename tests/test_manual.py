@@ -21,7 +21,10 @@ PAGES = {
 EXAMPLES = {
     "field": ({"cycles": 2}, lambda errors: (errors[1] < errors[0]).all()),
     "filter_as_layer": ({"iterations": 3, "batch": 4}, lambda log: (log[0] != log[-1]).all()),
-    "learn_constants": ({"iterations": 8, "records": 8}, lambda errors: abs(errors[1]) < 0.25),
+    "learn_constants": (
+        {"iterations": 20, "records": 32},
+        lambda errors: errors.abs().mean() < 0.24,
+    ),
     "learn_correction": ({"training": 150, "testing": 30}, lambda closed: closed > 0),
     "own_model_sweep": ({"repeats": 8, "cycles": 30}, lambda rmse: rmse.mean() < 0.6),
     "real_record": (

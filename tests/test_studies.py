@@ -50,7 +50,9 @@ def test_all_filters_see_the_same_truths(study):
 
 def test_the_esrf_scores_as_published_in_an_alpha_sweep():
     flags = "--filters netf --alpha 0 0.4 --members 35 --cycles 200 --spin-up 30 --dtype float32"
-    kalman, hybrid = (float(row["rmse"]) for row in results(f"lorenz63 {flags}"))
+    kalman, hybrid = (
+        float(row["rmse"]) for row in results(f"lorenz63 {flags} --repeats 96 --block 96")
+    )
     assert 2.3 < kalman < 2.65  # The paper's figure shows 2.5.
     assert hybrid < kalman - 0.2
 
