@@ -83,14 +83,14 @@ class _SameDraws(torch.autograd.Function):
         return grad, None
 
 
-def set_aside(values: Tensor) -> tuple[Tensor, Tensor]:
-    """``(batch, M, N)`` with zeros in the entries that failed, and which those are.
+def finite_entries(values: Tensor) -> Tensor:
+    """The entries of ``(batch, M, N)`` that are finite, and small enough that their sums are."""
+    return torch.linalg.vector_norm(values.detach(), 1, (1, 2)) < torch.finfo(values.dtype).max / 4
 
-    An entry has failed if it is not finite, or so large that its sums are not.
-    """
-    finite = (
-        torch.linalg.vector_norm(values.detach(), 1, (1, 2)) < torch.finfo(values.dtype).max / 4
-    )
+
+def set_aside(values: Tensor) -> tuple[Tensor, Tensor]:
+    """``values`` with zeros in all but its `finite_entries`, and which entries got them."""
+    finite = finite_entries(values)
     return values if finite.all() else values.where(finite[:, None, None], 0.0), ~finite
 
 

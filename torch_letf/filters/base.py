@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.arrays import ArrayLike
-from torch_letf.batch import set_aside
+from torch_letf.batch import finite_entries
 from torch_letf.bounds import Bounds
 from torch_letf.evidence import Evidence
 from torch_letf.filters.step import Goal, Problem, Stage, Step
@@ -236,7 +236,7 @@ class EnsembleFilter(Configurable):
             step.scale = self._scale(step)
             stage = self._assimilate(step)
             analysis = stage.ensemble if goal == "transform" else self._finish(step, stage.ensemble)
-        failed = step.failed | set_aside(analysis)[1]
+        failed = step.failed | ~finite_entries(analysis)
         converged = step.converged & ~(failed | step.impossible)
         advice = (
             "Something was not finite, every weight was zero, or a solver hit its max_iter. "

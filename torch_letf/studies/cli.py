@@ -110,8 +110,8 @@ def _check_scenewalk(settings: dict[str, Any]) -> None:
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today would stop working when a flag is added.
         formatter = argparse.ArgumentDefaultsHelpFormatter
+        # An abbreviation that works today would stop working when a flag is added.
         super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
 
     def error(self, message: str) -> NoReturn:

@@ -37,6 +37,7 @@ PAPER_PRIOR = (1.0, 5.0, 8.0, 16.0)
 WIDE_PRIOR = (1.0, 10.0, 0.5, 16.0)  # On recordings the paper's piles up against σ_F = 5.
 SIMULATED_EXTENT = (0.0, 32.0, 0.0, 24.0)
 
+_STUDIED = FITTED | {"gamma": 1.0}
 _ESS_SHARE = 90 / 500  # As in the paper.
 _MOST_SIMULATED = 400
 _FIXATIONS = 12
@@ -87,7 +88,7 @@ def estimate(
     generator = torch.Generator().manual_seed(seed)
     low, high = like.new_tensor(prior).view(2, 2).T
     samples = low + (high - low) * torch.rand(members, 2, generator=generator).to(like)
-    constants = FITTED | {"gamma": 1.0} | dict(zip(TRUTH, samples.T, strict=True))
+    constants = _STUDIED | dict(zip(TRUTH, samples.T, strict=True))
     if images:
         # The images take turns, so that a few paths still come from all of them.
         turns = zip_longest(*([(image.saliency, p) for p in image.paths] for image in images))
@@ -144,7 +145,7 @@ def _simulated(generator: torch.Generator, count: int) -> Iterator[tuple[Tensor,
     cells = torch.cartesian_prod(torch.arange(36.0), torch.arange(48.0)).double()
     centres = cells[-1] * (0.15 + 0.7 * torch.rand(8, 2, generator=generator))
     saliency = (torch.cdist(cells, centres).square() / -24).exp().sum(1).view(36, 48) + 0.02
-    model = SceneWalk(saliency, SIMULATED_EXTENT, **FITTED | {"gamma": 1.0} | TRUTH)
+    model = SceneWalk(saliency, SIMULATED_EXTENT, **_STUDIED | TRUTH)
     for _ in range(count):
         durations = 0.25 * (0.5 * torch.randn(_FIXATIONS, generator=generator)).exp()
         start = (x0 + x1) / 2, (y0 + y1) / 2
