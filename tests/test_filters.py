@@ -192,7 +192,7 @@ def test_a_batch_equals_a_loop(name):
 def test_the_chunk_size_changes_nothing(make, monkeypatch):
     ensemble, observation = problem(7)
     whole = make(rejuvenation=0.1)(ensemble, observation, generator=seeded())
-    monkeypatch.setattr("torch_letf.memory._CPU_CHUNK_BYTES", 500)
+    monkeypatch.setattr("torch_letf.core.memory._CPU_CHUNK_BYTES", 500)
     close(make(rejuvenation=0.1)(ensemble, observation, generator=seeded()), whole)
 
 

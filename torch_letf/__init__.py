@@ -1,7 +1,10 @@
 """Ensemble data assimilation as PyTorch layers."""
 
+import sys
+
 from torch_letf import metrics, models
-from torch_letf.cycling import Run, assimilate, cycle, simulate
+from torch_letf.core.warnings import ConvergenceWarning
+from torch_letf.cycling.loop import Run, assimilate, cycle, simulate
 from torch_letf.filters.base import Analysis, EnsembleFilter
 from torch_letf.filters.esrf import ESRF
 from torch_letf.filters.etpf import ETPF, SecondOrderETPF
@@ -9,14 +12,16 @@ from torch_letf.filters.hybrid import Hybrid
 from torch_letf.filters.netf import NETF
 from torch_letf.filters.sir import SIR
 from torch_letf.localization import Localization
-from torch_letf.montecarlo import monte_carlo
-from torch_letf.notices import ConvergenceWarning
-from torch_letf.observation import Observation
+from torch_letf.montecarlo.blocks import monte_carlo
+from torch_letf.observation.observation import Observation
 from torch_letf.solvers.annealed import GeomLoss
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import EulerRiccati, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
 from torch_letf.solvers.transport import first_order
+from torch_letf.step import bounds as _bounds
+
+sys.modules["torch_letf.bounds"] = _bounds  # Where pickles of release 0.1 look for it.
 
 __version__ = "0.1.0"
 

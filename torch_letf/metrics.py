@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_tensor, fits, widened
+from torch_letf.core.arrays import ArrayLike, as_tensor, fits, widened
 
 __all__ = ["crps", "rank_histogram", "rmse"]
 

@@ -9,20 +9,20 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike
-from torch_letf.batch import finite_entries
-from torch_letf.bounds import Bounds
-from torch_letf.evidence import Evidence
-from torch_letf.filters.step import Goal, Problem, Stage, Step
-from torch_letf.filters.sweep import sweep
-from torch_letf.filters.weights import effective_size, log_mean_exp, tempered
+from torch_letf.core.arrays import ArrayLike
+from torch_letf.core.batch import finite_entries
+from torch_letf.core.linalg import identity
+from torch_letf.core.modes import backward_only, eager, full_precision
+from torch_letf.core.options import NON_NEGATIVE, POSITIVE, Configurable, Option
+from torch_letf.core.warnings import warn_unconverged
 from torch_letf.localization import Localization
-from torch_letf.modes import backward_only, eager, full_precision
-from torch_letf.notices import warn_unconverged
-from torch_letf.observation import Observation
-from torch_letf.options import NON_NEGATIVE, POSITIVE, Configurable, Option
-from torch_letf.solvers.matrices import identity
-from torch_letf.spread import inflate, rejuvenate
+from torch_letf.observation.observation import Observation
+from torch_letf.step.bounds import Bounds
+from torch_letf.step.innovations import Evidence
+from torch_letf.step.spread import inflate, rejuvenate
+from torch_letf.step.step import Goal, Problem, Stage, Step
+from torch_letf.step.update import sweep
+from torch_letf.step.weights import effective_size, log_mean_exp, tempered
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.evidence import Evidence
-from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.step import Problem, Stage, Step
-from torch_letf.filters.sweep import sweep
-from torch_letf.localization import Localization
-from torch_letf.options import choice
-from torch_letf.solvers.matrices import (
+from torch_letf.core.linalg import (
     MILD,
     diagonal,
     identity,
@@ -21,6 +15,12 @@ from torch_letf.solvers.matrices import (
     rotate,
     solve_positive,
 )
+from torch_letf.core.options import choice
+from torch_letf.filters.base import EnsembleFilter
+from torch_letf.localization import Localization
+from torch_letf.step.innovations import Evidence
+from torch_letf.step.step import Problem, Stage, Step
+from torch_letf.step.update import sweep
 
 
 class ESRF(EnsembleFilter):

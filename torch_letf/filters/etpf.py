@@ -5,12 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.step import Problem
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import Correction, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
 from torch_letf.solvers.transport import Transport
+from torch_letf.step.step import Problem
 
 
 class ETPF(EnsembleFilter):

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_letf.core.options import FRACTION, Option, Range
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.esrf import ESRF
 from torch_letf.filters.etpf import SecondOrderETPF
-from torch_letf.filters.step import Stage, Step
-from torch_letf.filters.weights import largest_power
 from torch_letf.localization import Localization
-from torch_letf.options import FRACTION, Option, Range
+from torch_letf.step.step import Stage, Step
+from torch_letf.step.weights import largest_power
 
 
 class Hybrid(EnsembleFilter):

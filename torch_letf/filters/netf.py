@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_letf.core.linalg import drop_direction, from_coordinates, magnitude, polar, rotate
+from torch_letf.core.options import choice
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.step import Problem
-from torch_letf.options import choice
-from torch_letf.solvers.matrices import drop_direction, from_coordinates, magnitude, polar, rotate
+from torch_letf.step.step import Problem
 
 
 class NETF(EnsembleFilter):

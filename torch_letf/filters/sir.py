@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.step import Problem
 from torch_letf.localization import Localization
+from torch_letf.step.step import Problem
 
 
 class SIR(EnsembleFilter):

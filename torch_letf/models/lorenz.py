@@ -6,8 +6,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_count, as_tensor, fits, widened
-from torch_letf.options import FINITE, Configurable, Option, positive_number
+from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, fits, widened
+from torch_letf.core.options import FINITE, Configurable, Option, positive_number
 
 Constant: TypeAlias = float | Tensor
 Fields: TypeAlias = Sequence[Tensor]

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_tensor, widened
-from torch_letf.batch import checked_generator, draw
-from torch_letf.memory import chunk_size
-from torch_letf.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
+from torch_letf.core.arrays import ArrayLike, as_tensor, widened
+from torch_letf.core.batch import checked_generator, draw
+from torch_letf.core.memory import chunk_size
+from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 
 Constants = dict[str, Tensor]
 Maps = tuple[Tensor, Tensor]

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_tensor, widened
-from torch_letf.batch import Batch
-from torch_letf.memory import check_matrices, chunk_size
-from torch_letf.modes import backward_only, eager, full_precision
-from torch_letf.notices import warn_unconverged
-from torch_letf.options import Configurable
+from torch_letf.core.arrays import ArrayLike, as_tensor, widened
+from torch_letf.core.batch import Batch
+from torch_letf.core.memory import check_matrices, chunk_size
+from torch_letf.core.modes import backward_only, eager, full_precision
+from torch_letf.core.options import Configurable
+from torch_letf.core.warnings import warn_unconverged
 
 Solution = tuple[Tensor, Tensor]
 """Transforms ``(n, M, M)``, and whether each has converged, ``(n,)``."""

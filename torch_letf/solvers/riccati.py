@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_count
-from torch_letf.modes import exact_backward
-from torch_letf.options import positive_number
+from torch_letf.core.arrays import ArrayLike, as_count
+from torch_letf.core.linalg import diagonal, magnitude, norm
+from torch_letf.core.modes import exact_backward
+from torch_letf.core.options import positive_number
 from torch_letf.solvers.base import Solution, Solver, as_transform
 from torch_letf.solvers.iteration import Tensors, iterate
-from torch_letf.solvers.matrices import diagonal, magnitude, norm
-from torch_letf.solvers.roots import drop_gauge, find_root, solve_adjoint
+from torch_letf.solvers.riccati_steps import drop_gauge, find_root, solve_adjoint
 
 # The covariance of the state may be off by this many times `tol`. The residual as a whole does not
 # bound it, since members of little weight can lie far out.

@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import as_count
-from torch_letf.options import POSITIVE, Option, positive_number
+from torch_letf.core.arrays import as_count
+from torch_letf.core.linalg import diagonal, norm, solve_positive
+from torch_letf.core.options import POSITIVE, Option, positive_number
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.iteration import Tensors, iterate, select
-from torch_letf.solvers.matrices import diagonal, norm, solve_positive
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
 _SWEEPS = 96  # A Newton step costs about as much as 40 sweeps, and a few finish any plan.

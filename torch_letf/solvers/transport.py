@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_ensemble, widened
-from torch_letf.batch import Batch
-from torch_letf.modes import exact_backward
-from torch_letf.solvers.base import Solver, as_transform, as_weights
-from torch_letf.solvers.matrices import (
+from torch_letf.core.arrays import ArrayLike, as_ensemble, widened
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import (
     anomalies_of,
     diagonal,
     magnitude,
     solve_positive,
     writable,
 )
+from torch_letf.core.modes import exact_backward
+from torch_letf.solvers.base import Solver, as_transform, as_weights
 
 # Far above float64's rounding, and far below the smallest eigenvalue of a connected plan.
 _RIDGE = 1e-11

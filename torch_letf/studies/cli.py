@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 
 import torch
 
-from torch_letf import ESRF, __version__, ranks
+from torch_letf import ESRF, __version__
+from torch_letf.montecarlo import ranks
 from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk, scenewalk_report
 from torch_letf.studies.names import NAMES, named_filter
 from torch_letf.studies.output import open_folder

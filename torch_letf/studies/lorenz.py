@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 import torch_letf as tl
-from torch_letf import ranks
+from torch_letf.core.progress import progress_bar
 from torch_letf.models import Lorenz63, Lorenz96
-from torch_letf.progress import progress_bar
+from torch_letf.montecarlo import ranks
 from torch_letf.studies.compiled import fastest
 from torch_letf.studies.names import named_filter
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from torch_letf.checkpoints import claim, write_atomically
-from torch_letf.notices import require
+from torch_letf.core.warnings import require
+from torch_letf.montecarlo.checkpoints import claim, write_atomically
 
 
 def open_folder(out: Path | None, settings: Mapping[str, Any]) -> Path:

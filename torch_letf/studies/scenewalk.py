@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 import torch_letf as tl
-from torch_letf.filters.weights import effective_size
+from torch_letf.core.progress import progress_bar
 from torch_letf.models import SceneWalk
-from torch_letf.progress import progress_bar
+from torch_letf.step.weights import effective_size
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.recordings import ScanPath
 

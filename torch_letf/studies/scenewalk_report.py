@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.filters.weights import effective_size
+from torch_letf.step.weights import effective_size
 from torch_letf.studies.output import print_table, write_figure, write_table
 from torch_letf.studies.scenewalk import TRUTH, Estimate, Posterior
 

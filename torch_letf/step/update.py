@@ -5,10 +5,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_letf.filters.step import Problem, Stage
-from torch_letf.layout import Block, Chunk
-from torch_letf.memory import check_matrices
-from torch_letf.solvers.matrices import anomalies_of, identity
+from torch_letf.core.linalg import anomalies_of, identity
+from torch_letf.core.memory import check_matrices
+from torch_letf.localization.sites import Block, Chunk
+from torch_letf.step.step import Problem, Stage
 
 _RECORDED_MATRICES = 8  # About what autograd keeps of one problem.
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.modes import backward_only
+from torch_letf.core.modes import backward_only
 
 _SMALLEST_POWER = 1e-20
 _SCAN = 32

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import fits
-from torch_letf.options import Configurable
+from torch_letf.core.arrays import fits
+from torch_letf.core.options import Configurable
 
 
 class Batch:

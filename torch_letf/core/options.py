@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torch_letf.arrays import ArrayLike, as_tensor
+from torch_letf.core.arrays import ArrayLike, as_tensor
 
 Option: TypeAlias = ArrayLike
 """A number, an array that broadcasts to the batch shape, or an ``nn.Parameter``."""

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_letf import ranks
-from torch_letf.arrays import as_count
-from torch_letf.checkpoints import Checkpoint, Results
-from torch_letf.progress import progress_bar
+from torch_letf.core.arrays import as_count
+from torch_letf.core.progress import progress_bar
+from torch_letf.montecarlo import ranks
+from torch_letf.montecarlo.checkpoints import Checkpoint, Results
 
 Experiment = Callable[[int, torch.Generator], Mapping[str, Tensor]]
 

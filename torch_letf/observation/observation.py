@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_letf.arrays import ArrayLike, as_tensor, fits, widened
-from torch_letf.operators import as_operator
-from torch_letf.solvers.matrices import diagonal, identity
+from torch_letf.core.arrays import ArrayLike, as_tensor, fits, widened
+from torch_letf.core.linalg import diagonal, identity
+from torch_letf.observation.operators import as_operator
 
 _ASYMMETRY = 1e-4  # Of a correlation: more than rounding, even in float32.
 

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike
-from torch_letf.options import Configurable, Range
+from torch_letf.core.arrays import ArrayLike
+from torch_letf.core.linalg import magnitude
+from torch_letf.core.options import Configurable, Range
 from torch_letf.solvers.iteration import Tensors, iterate
-from torch_letf.solvers.matrices import magnitude
 
 
 class Bounds(Configurable):

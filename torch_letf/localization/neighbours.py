@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import as_tensor
-from torch_letf.layout import Block, Layout
+from torch_letf.core.arrays import as_tensor
+from torch_letf.localization.sites import Block, Layout
 
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
 """For each pair its site, its observation, and their distance or taper."""

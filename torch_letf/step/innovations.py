@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import widened
-from torch_letf.batch import Batch, set_aside
-from torch_letf.layout import Block, Chunk, Layout, one_site
-from torch_letf.likelihood import log_densities
-from torch_letf.observation import Observation, among, correlation_root, standardised
-from torch_letf.operators import predict
-from torch_letf.solvers.matrices import diagonal
+from torch_letf.core.arrays import widened
+from torch_letf.core.batch import Batch, set_aside
+from torch_letf.core.linalg import diagonal
+from torch_letf.localization.sites import Block, Chunk, Layout, one_site
+from torch_letf.observation.likelihood import log_densities
+from torch_letf.observation.observation import Observation, among, correlation_root, standardised
+from torch_letf.observation.operators import predict
 
 
 class Evidence:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_letf.arrays import ArrayLike, as_tensor
+from torch_letf.core.arrays import ArrayLike, as_tensor
 
 Operator: TypeAlias = slice | Tensor | Callable[[Tensor], Tensor] | None
 """The whole state (None), a slice, integer indices, a matrix, or a function."""

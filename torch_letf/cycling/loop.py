@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_count, as_ensemble, as_tensor, fits, widened
-from torch_letf.batch import checked_generator, draw
+from torch_letf.core.arrays import ArrayLike, as_count, as_ensemble, as_tensor, fits, widened
+from torch_letf.core.batch import checked_generator, draw
+from torch_letf.core.linalg import anomalies_of
+from torch_letf.core.progress import progress_bar
+from torch_letf.core.warnings import require, skipping, warn_unconverged
 from torch_letf.filters.base import Analysis, EnsembleFilter
-from torch_letf.notices import require, skipping, warn_unconverged
-from torch_letf.observation import Observation
-from torch_letf.operators import as_operator, call_in_own_dtype, predict
-from torch_letf.progress import progress_bar
-from torch_letf.solvers.matrices import anomalies_of
+from torch_letf.observation.observation import Observation
+from torch_letf.observation.operators import as_operator, call_in_own_dtype, predict
 
 Model = Callable[[Tensor], ArrayLike]
 
@@ -69,6 +69,7 @@ class Run:
         return require("xarray", "xarray").Dataset(variables)
 
 
+Run.__module__ = "torch_letf.cycling"  # The name under which runs are saved.
 # So that torch.load opens a saved Run or Analysis without unpickling arbitrary objects.
 torch.serialization.add_safe_globals([Run, Analysis])
 

@@ -10,9 +10,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_letf.core.linalg import diagonal, identity, magnitude, norm, solve
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.iteration import Tensors, iterate, keep_better, select
-from torch_letf.solvers.matrices import diagonal, identity, magnitude, norm, solve
 
 # X is close to diag(s) with sᵢ² = Sᵢᵢ, for which a step of 1 / (sᵢ + sⱼ) would be Newton's. Damping
 # and the floor were tuned on Lorenz-63 forecasts. They affect the speed, not the solution.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_letf.neighbours import to_numpy
+from torch_letf.localization.neighbours import to_numpy
 
 Taper = Callable[[Tensor], Tensor]
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_letf.batch import Batch
-from torch_letf.solvers.matrices import anomalies_of, diagonal, magnitude
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import anomalies_of, diagonal, magnitude
 
 _JITTER = 1e-13
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.modes import exact_backward
+from torch_letf.core.modes import exact_backward
 
 
 def writable(tensor: Tensor) -> Tensor:

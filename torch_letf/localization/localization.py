@@ -7,14 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_letf import tapers
-from torch_letf.arrays import ArrayLike, as_count
-from torch_letf.layout import Layout
-from torch_letf.neighbours import Pairs, pack, pairs_by_function, pairs_by_tree, to_numpy
-from torch_letf.notices import warn
-from torch_letf.observation import Observation
-from torch_letf.operators import observed_components
-from torch_letf.options import choice, positive_number
+from torch_letf.core.arrays import ArrayLike, as_count
+from torch_letf.core.options import choice, positive_number
+from torch_letf.core.warnings import warn
+from torch_letf.localization import tapers
+from torch_letf.localization.neighbours import (
+    Pairs,
+    pack,
+    pairs_by_function,
+    pairs_by_tree,
+    to_numpy,
+)
+from torch_letf.localization.sites import Layout
+from torch_letf.observation.observation import Observation
+from torch_letf.observation.operators import observed_components
 
 
 class Localization:

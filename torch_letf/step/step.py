@@ -8,13 +8,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_letf.arrays import ArrayLike, as_ensemble, as_tensor, widened
-from torch_letf.batch import Batch, set_aside
-from torch_letf.evidence import Evidence
-from torch_letf.layout import Chunk, Layout, one_site
+from torch_letf.core.arrays import ArrayLike, as_ensemble, as_tensor, widened
+from torch_letf.core.batch import Batch, set_aside
+from torch_letf.core.options import Configurable
 from torch_letf.localization import Localization
-from torch_letf.observation import Observation
-from torch_letf.options import Configurable
+from torch_letf.localization.sites import Chunk, Layout, one_site
+from torch_letf.observation.observation import Observation
+from torch_letf.step.innovations import Evidence
 
 Goal = Literal["ensemble", "analysis", "transform"]
 

@@ -11,7 +11,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from torch_letf.memory import chunk_size
+from torch_letf.core.memory import chunk_size
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Repeats in seeded blocks, with checkpoints, on one process or many."""

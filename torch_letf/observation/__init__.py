@@ -1,0 +1,5 @@
+"""What was observed. Pickles of release 0.1 look for these classes here."""
+
+from torch_letf.observation.observation import Observation, _Series
+
+__all__ = ["Observation", "_Series"]

@@ -1,0 +1,1 @@
+"""What all filters share: innovations, stages and their updates, spread and bounds."""
