@@ -1,0 +1,127 @@
+"""Full precision whatever autocast and TF32 are set to, and on devices that lack float64."""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.modes import compiling, recording, static
+
+_THIN = 4  # The compiler fuses a product with a side this short, if it is written as a sum.
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """A context in which autocast is off."""
+    known = _has_autocast(device.type)
+    if known and (compiling() or torch.is_autocast_enabled(device.type)):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+@static
+def _has_autocast(kind: str) -> bool:
+    return kind == "cpu" or (kind != "meta" and _autocast_works(kind))
+
+
+@cache
+def _autocast_works(kind: str) -> bool:
+    try:
+        torch.autocast(kind, enabled=False)
+    except (RuntimeError, AssertionError):
+        return False
+    return True
+
+
+@static
+def _products_are_rounded() -> bool:
+    """Whether torch may round the factors of a float32 product to TF32 or bfloat16."""
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # From torch 2.9 on, this says that one backend has been set by itself.
+        return True
+
+
+@static
+def has_float64(kind: str) -> bool:
+    """False for a kind of device like Apple's MPS, which also lacks most factorisations."""
+    return kind in ("cpu", "cuda") or _makes_float64(kind)
+
+
+@cache
+def _makes_float64(kind: str) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=kind)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def needs_widening(tensor: Tensor) -> bool:
+    """Whether products of this tensor are exact only in float64.
+
+    Widening leaves torch's setting alone, which is global, and so shared with other threads.
+    """
+    return (
+        tensor.dtype == torch.float32
+        and _products_are_rounded()
+        and has_float64(tensor.device.type)
+    )
+
+
+def hosted(tensor: Tensor) -> Tensor:
+    """The tensor where it can be factorised: on its own device, or else on the CPU."""
+    return tensor if has_float64(tensor.device.type) else tensor.cpu()
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """The tensor in float64, on the CPU if its device has none. `restored` is the way back."""
+    return tensor if tensor.dtype == torch.float64 else hosted(tensor).double()
+
+
+def restored(tensor: Tensor, like: Tensor) -> Tensor:
+    """On the device of ``like``, and if it is floating-point, of its dtype."""
+    if tensor.dtype != like.dtype and tensor.is_floating_point():
+        tensor = tensor.to(like.dtype)
+    return tensor if tensor.device == like.device else tensor.to(like.device)
+
+
+def bmm(left: Tensor, right: Tensor) -> Tensor:
+    """``torch.bmm``, in the form that is fastest in this mode."""
+    if compiling() and min(left.shape[1], left.shape[2], right.shape[2]) <= _THIN:
+        return (left[:, :, :, None] * right[:, None]).sum(2)
+    return torch.bmm(left, right)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`bmm` for code that autograd records: at full precision in both passes."""
+    if left.dtype == torch.float32:
+        if needs_widening(left):
+            return bmm(left.double(), right.double()).float()
+        if recording(left, right):
+            return _Product.apply(left, right)
+    return bmm(left, right)
+
+
+class _Product(torch.autograd.Function):
+    """torch's own backward pass follows the settings in force when ``backward`` is called."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(left: Tensor, right: Tensor) -> Tensor:
+        return bmm(left, right)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (left, right), (for_left, for_right) = ctx.saved_tensors, ctx.needs_input_grad
+        with without_autocast(grad.device):
+            return (
+                product(grad, right.mT) if for_left else None,
+                product(left.mT, grad) if for_right else None,
+            )

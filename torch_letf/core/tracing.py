@@ -1,0 +1,281 @@
+"""How code that looks at its numbers takes part in ``compile``, ``export`` and ``torch.func``.
+
+A *routine* is a function of tensors with one row a problem, followed by plain numbers, that returns
+such tensors. It may loop and branch as it likes. Eager mode simply calls it. The compiler sees one
+opaque operator, and ``vmap`` folds its dimension into the rows.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torch_letf.core.modes import compiling, recording, traced, transformed
+from torch_letf.core.precision import needs_widening, restored, without_autocast
+
+Tensors: TypeAlias = Sequence[Tensor]
+Routine: TypeAlias = Callable[..., Tensors]
+F = TypeVar("F", bound=Routine)
+
+_ROUTINES: dict[str, Routine] = {}
+_NO_SECOND_DERIVATIVE = "filters have no second derivative; differentiate them only once"
+
+
+def routine(function: F) -> F:
+    """Register a routine. Exported programs call it by its name, so that must not change."""
+    assert function.__name__ not in _ROUTINES
+    _ROUTINES[function.__name__] = function
+    return function
+
+
+def constant(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
+    """Call a function of rows at full precision, and give its results no derivative.
+
+    The compiler traces it, so it must branch on its numbers only inside a routine.
+    """
+    if transformed() and not compiling():
+        return _Folded.apply(function, *arguments)
+    like = next(x for x in arguments if isinstance(x, Tensor) and x.is_floating_point())
+    wide = needs_widening(like)
+    with torch.no_grad(), without_autocast(like.device):
+        if not wide:
+            return function(*arguments)
+        floats = (isinstance(x, Tensor) and x.is_floating_point() for x in arguments)
+        widened = [x.double() if real else x for x, real in zip(arguments, floats, strict=True)]
+        return [restored(result, like) for result in function(*widened)]
+
+
+def patch(
+    rare: Tensor,
+    common: Callable[[], Tensors],
+    function: Routine,
+    inputs: Tensors,
+    *settings: float,
+) -> Tensors:
+    """The results of ``common()``, with those of a routine in the ``rare`` rows. Differentiable."""
+    if traced():
+        return _traced(function.__name__, settings, rare, common(), inputs)
+    rows = rare.nonzero()
+    if rows.shape[0] == 0:
+        return common()
+    if rows.shape[0] == rare.shape[0]:
+        return function(*inputs, *settings)
+    return _with_rows(rows[:, 0], common(), function, inputs, settings)
+
+
+def opaque(function: Routine, like: Tensors, inputs: Tensors, *settings: float) -> Tensors:
+    """Call a routine on all rows. ``like`` has the results' shapes and dtypes. Differentiable."""
+    if not traced():
+        return function(*inputs, *settings)
+    rows = torch.ones(inputs[0].shape[0], dtype=torch.bool, device=inputs[0].device)
+    return _traced(function.__name__, settings, rows, [torch.zeros_like(x) for x in like], inputs)
+
+
+def with_derivative(
+    value: Tensor, inputs: Tensors, derivative: Routine, saved: Tensors, *settings: float
+) -> Tensor:
+    """Tie a `constant` to inputs whose gradients are ``derivative(grad, *saved, *settings)``."""
+    if not recording(*inputs):
+        return value
+    if not traced():
+        saved = [x.clone() if x.is_inference() else x for x in saved]
+    return _Derived.apply(derivative.__name__, settings, len(inputs), value, *inputs, *saved)
+
+
+def differentiable_once(result: Tensor) -> Tensor:
+    """``result``, refusing the derivatives that would take a solver's output for a constant."""
+    if compiling():  # The compiler refuses a second derivative itself.
+        return _exported(result) if _exporting() else result
+    if forward_ad._current_level >= 0:
+        raise NotImplementedError("filters have no forward-mode derivative; use backward()")
+    if transformed():
+        return _Once.apply(result) if torch.is_grad_enabled() else result
+    if result.grad_fn is not None:
+        result.grad_fn.register_prehook(_refuse_a_graph)
+    return result
+
+
+def _with_rows(
+    rows: Tensor, results: Tensors, function: Routine, inputs: Tensors, settings: Sequence[float]
+) -> list[Tensor]:
+    found = function(*(x.index_select(0, rows) for x in inputs), *settings)
+    return [old.index_copy(0, rows, new) for old, new in zip(results, found, strict=True)]
+
+
+def _traced(
+    name: str, settings: Sequence[float], rare: Tensor, results: Tensors, inputs: Tensors
+) -> Tensors:
+    if recording(*results, *inputs):
+        return _Patched.apply(name, settings, len(results), rare, *results, *inputs)
+    return _call(name, settings, len(results), rare, *results, *inputs)
+
+
+def _call(name: str, settings: Sequence[float], count: int, rare: Tensor, *rest: Tensor) -> Tensors:
+    if transformed() and not compiling():
+        return _Folded.apply(partial(_call, name, settings, count), rare, *rest)
+    call = torch.ops.torch_letf.patch.default if compiling() else _patch_operator
+    results, inputs = [x.detach() for x in rest[:count]], [x.detach() for x in rest[count:]]
+    return tuple(call(name, [float(x) for x in settings], rare, results, inputs))
+
+
+def _patch_operator(
+    name: str, settings: Sequence[float], rare: Tensor, results: Tensors, inputs: Tensors
+) -> list[Tensor]:
+    rows = rare.nonzero()
+    if rows.shape[0]:
+        function = _ROUTINES.get(name) or partial(_gradients, name[:-1], len(results))
+        with without_autocast(rare.device):
+            found = _with_rows(rows[:, 0], results, function, inputs, settings)
+        return [x.contiguous() for x in found]
+    return [x.clone(memory_format=torch.contiguous_format) for x in results]
+
+
+def _gradients(name: str, count: int, *arguments: Any) -> Tensors:
+    """The routine ``name'``: from the inputs of ``name`` and its results' gradients to theirs."""
+    tensors = [x for x in arguments if isinstance(x, Tensor)]
+    settings = arguments[len(tensors) :]
+    _, pull_back, *_ = torch.func.vjp(
+        lambda *inputs: tuple(_ROUTINES[name](*inputs, *settings)), *tensors[:count]
+    )
+    return pull_back(tuple(tensors[count:]))
+
+
+_library = torch.library.Library("torch_letf", "FRAGMENT")
+_library.define(
+    "patch(str name, float[] settings, Tensor rare, Tensor[] results, Tensor[] inputs) -> Tensor[]"
+)
+_library.impl("patch", _patch_operator, "CompositeExplicitAutograd")
+
+
+@torch.library.register_fake("torch_letf::patch", lib=_library)
+def _(name: str, settings: Any, rare: Tensor, results: Tensors, inputs: Tensors) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x in results]
+
+
+@torch.library.custom_op("torch_letf::exported_filters_have_no_gradient", mutates_args=())
+def _exported(result: Tensor) -> Tensor:
+    """Export keeps no hand-written derivative. This has none, so a backward pass stops at it."""
+    return result.clone()
+
+
+_exported.register_fake(lambda result: torch.empty_like(result))
+
+
+def _exporting() -> bool:
+    known = hasattr(torch.compiler, "is_exporting")
+    return torch.compiler.is_exporting() if known else not torch.compiler.is_dynamo_compiling()
+
+
+def _refuse_a_graph(_: object) -> None:
+    if torch.is_grad_enabled():
+        raise NotImplementedError(f"{_NO_SECOND_DERIVATIVE}, and leave out create_graph=True")
+
+
+class _Folded(torch.autograd.Function):
+    """A function of rows without a derivative, which sees plain tensors under any transform."""
+
+    @staticmethod
+    def forward(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
+        return tuple(x.clone() for x in constant(function, *arguments))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensors) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Any, dims: Sequence[int | None], function: Any, *arguments: Any) -> Any:
+        size = info.batch_size
+
+        def folded(x: Any, dim: int | None) -> Any:
+            if not isinstance(x, Tensor):
+                return x
+            return (x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0)).flatten(0, 1)
+
+        results = _Folded.apply(function, *map(folded, arguments, dims[1:]))
+        return tuple(x.unflatten(0, (size, len(x) // size)) for x in results), (0,) * len(results)
+
+
+class _Patched(torch.autograd.Function):
+    """`patch` while tracing. The backward pass runs the routine again on the rare rows."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(name: str, settings: Any, count: int, rare: Tensor, *rest: Tensor) -> Tensors:
+        return _call(name, settings, count, rare, *rest)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensors) -> None:
+        ctx.routine, ctx.settings, count, rare, *rest = inputs
+        ctx.save_for_backward(rare, *rest[count:])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        rare, *inputs = ctx.saved_tensors
+        common = [g.masked_fill(rare.view(-1, *(1,) * (g.ndim - 1)), 0.0) for g in grads]
+        zeros = [torch.zeros_like(x) for x in inputs]
+        found = _call(ctx.routine + "'", ctx.settings, len(zeros), rare, *zeros, *inputs, *grads)
+        return None, None, None, None, *common, *found
+
+
+class _Derived(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(name: str, settings: Any, count: int, value: Tensor, *rest: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.routine, ctx.settings, count, _, *rest = inputs
+        ctx.shapes = [x.shape for x in rest[:count]]
+        ctx.save_for_backward(*rest[count:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        saved, like = ctx.saved_tensors, [grad.new_empty(shape) for shape in ctx.shapes]
+        found = constant(
+            partial(_derivative, ctx.routine, ctx.settings, len(like)), *like, grad, *saved
+        )
+        return None, None, None, None, *found, *(None for _ in saved)
+
+
+def _derivative(name: str, settings: Sequence[float], count: int, *tensors: Tensor) -> Tensors:
+    return opaque(_ROUTINES[name], tensors[:count], tensors[count:], *settings)
+
+
+class _Once(torch.autograd.Function):
+    """``torch.func`` always records its backward pass, so the refusal waits for its derivative."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(result: Tensor) -> Tensor:
+        return result.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return _Never.apply(grad, *ctx.saved_tensors)
+
+
+class _Never(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(grad: Tensor, result: Tensor) -> Tensor:
+        return grad.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        raise NotImplementedError(_NO_SECOND_DERIVATIVE)
