@@ -1,0 +1,145 @@
+"""The Kalman update in the space of the members.
+
+Y ``(n, k, M)`` holds the whitened anomalies of the predicted observations, E ``(n, k, q)`` whitened
+innovations, and c ``(n, 1, 1)`` is the likelihood's share over M − 1. Then
+
+    w = c (I + c YᵀY)⁻¹ Yᵀ E    and    T = (I + c YᵀY)^(-1/2)
+
+move anomalies X ``(n, d, M)`` to X w + X T. The work uses the smaller of the Gram matrices c Y Yᵀ
+and c YᵀY, and each problem takes the cheapest method that is exact at its norm.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.linalg import (
+    cholesky,
+    diagonal,
+    identity,
+    magnitude,
+    norm,
+    solve_lower,
+    solve_positive,
+)
+from torch_letf.core.precision import precise, product, restored
+from torch_letf.core.tracing import Tensors, patch, routine
+from torch_letf.solvers import graded
+from torch_letf.solvers.roots import MILD, WEAK, inverse_root, shrinkage
+
+STIFF = 1e6
+"""The norm beyond which the Gram matrix has lost too many digits, even in float64."""
+
+
+def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
+    """X w and X (T − I)."""
+    if y.shape[1] == 1:
+        y, unit = _scaled(y)
+        total = torch.addcmul(unit * unit, c, (y * y).sum(2, keepdim=True))
+        cross = (x * y).sum(2, keepdim=True) * c
+        return cross * (e * unit / total), (cross / -torch.addcmul(total, unit, total.sqrt())) * y
+    products = gram(y)
+    strong = beyond(WEAK, products, c)
+
+    def weak() -> Tensors:
+        gain, small = _unless(strong, c), _unless(strong, products)
+        shrink = shrinkage(gain * small)
+        root = identity(small.shape[1], small) - product(gain * small, shrink)
+        return _apply(y, e, gain, x, root, shrink)
+
+    return patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
+
+
+@routine
+def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: float) -> Tensors:
+    """`update` by the method for norms up to ``most``, which hands larger ones on."""
+    inputs = y, e, c, x
+    y, e, c, x = inputs if most <= MILD else map(precise, inputs)
+    if most > STIFF:
+        found = graded.update(c.sqrt() * y, c.sqrt() * e, x, eps)
+        return [restored(part, inputs[0]) for part in found]
+    products = gram(y)
+    larger = beyond(most, products, c)
+
+    def common() -> Tensors:
+        gain = _unless(larger, c)
+        root = inverse_root(gain * _unless(larger, products), mild=most <= MILD)
+        return [restored(part, inputs[0]) for part in _apply(y, e, gain, x, root, None)]
+
+    further = STIFF if most <= MILD else 2 * STIFF
+    return patch(restored(larger, inputs[0]), common, kalman_update, inputs, further, eps)
+
+
+def _apply(
+    y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor, shrink: Tensor | None
+) -> Tensors:
+    """`update`, given R = (I + G)^(-1/2) and perhaps φ(G) = R² (I + R)⁻¹."""
+    if y.shape[1] >= y.shape[2]:  # Then T is R.
+        spread = product(x, root)
+        return product(product(spread, root), product(y.mT, c * e)), spread - x
+    cross = product(c * x, y.mT)
+    gain = product(product(cross, root), root)
+    if shrink is None:
+        reduced = solve_positive(root + identity(root.shape[1], root), gain.mT).mT
+    else:
+        reduced = product(cross, shrink)
+    return product(gain, e), product(-reduced, y)
+
+
+def energy(y: Tensor, e: Tensor, c: Tensor) -> Tensor:
+    """(c eᵀ (I + c Y Yᵀ)⁻¹ e (M − 1) + log det(I + c Y Yᵀ)) / 2: the innovation's −log density."""
+    free = y.shape[2] - 1
+    if y.shape[1] == 1:
+        y, unit = _scaled(y)
+        total = torch.addcmul(unit * unit, c, (y * y).sum(2, keepdim=True))
+        e = e * unit
+        return (((e / total) * e * (c * free) + total.log()) / 2 - unit.log()).view(-1)
+    inputs, eps = (y, e, c), torch.finfo(y.dtype).eps
+    y, e, c = map(precise, inputs)
+    products = gram(y)
+    stiff = beyond(STIFF, products, c)
+
+    def common() -> Tensors:
+        gain = _unless(stiff, c)
+        root = cholesky(gain * _unless(stiff, products) + identity(products.shape[1], y))
+        error = _unless(stiff, e)
+        if y.shape[1] <= free:
+            misfit = solve_lower(root, error).square().sum((1, 2))
+        else:
+            # The least of |e − Y w|² + |w|² / c, which does not cancel as Woodbury's form does.
+            w = torch.cholesky_solve(product(y.mT, error), root)
+            misfit = (error - product(y, gain * w)).square().sum((1, 2)) + (gain * w * w).sum(
+                (1, 2)
+            )
+        return [
+            restored(misfit * gain.view(-1) * free / 2 + diagonal(root).log().sum(1), inputs[0])
+        ]
+
+    return patch(restored(stiff, inputs[0]), common, kalman_energy, inputs, eps)[0]
+
+
+@routine
+def kalman_energy(y: Tensor, e: Tensor, c: Tensor, eps: float) -> Tensors:
+    root = precise(c).sqrt()
+    right = root * (y.shape[2] - 1) ** 0.5 * precise(e)
+    return [restored(graded.energy(root * precise(y), right, eps), y)]
+
+
+def gram(y: Tensor) -> Tensor:
+    """The smaller of Y Yᵀ and YᵀY."""
+    return product(y, y.mT) if y.shape[1] < y.shape[2] else product(y.mT, y)
+
+
+def beyond(limit: float, products: Tensor, c: Tensor) -> Tensor:
+    """Where the norm of c times a `gram` exceeds the limit, or overflows."""
+    c = c.detach().view(-1)
+    return ~(norm(products.detach()) * c <= limit) & (c > 0)
+
+
+def _unless(rare: Tensor, tensor: Tensor) -> Tensor:
+    return tensor.masked_fill(rare.view(-1, 1, 1), 0.0)
+
+
+def _scaled(y: Tensor) -> Tensors:
+    """One row times a unit in which neither its square nor the unit's leaves the dtype's range."""
+    unit = magnitude(y, 2).rsqrt().clamp_max(1)
+    return y * unit, unit
