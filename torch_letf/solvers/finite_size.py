@@ -1,0 +1,102 @@
+"""The inflation of Bocquet's finite-size filter, the EnKF-N, in its dual form.
+
+With x = l² for the inflation l of the forecast's anomalies, and w(x) the Kalman weights of the
+inflated members, the dual cost is least where F(x) = c − e / x − |w(x)|² rises through zero.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.linalg import eigh
+from torch_letf.core.modes import recording
+from torch_letf.core.precision import precise, restored
+from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
+from torch_letf.solvers import graded, kalman
+from torch_letf.solvers.iteration import iterate
+
+_LONGEST_STEP = 0.7  # In log x. Longer ones could pass the nearest of several minima.
+
+
+def squared_inflation(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor) -> Tensor:
+    """x ``(n, 1, 1)``, for the arguments of `kalman.update` and the certainty xN."""
+    x, slope, unexplained, basis = constant(_solve, y, d, gain, certainty)
+    if not recording(y, d, gain, certainty):
+        return x
+    # F stays zero, so dx = −dF / F′. The basis spans the rows of Y, which is all that matters.
+    weights = kalman.update(y, d, gain * x, basis)[0]
+    kept = (basis + kalman.update(y, d, gain, basis)[1]).square().sum((1, 2), keepdim=True)
+    e, c = _prior(unexplained + (kept - kept.detach()) / y.shape[2], certainty, y.shape[2])
+    balance = c - e / x - weights.square().sum(1, keepdim=True) / x
+    return x - x * (balance - balance.detach()) / slope
+
+
+def _prior(unexplained: Tensor, certainty: Tensor, members: int) -> Tensors:
+    """e and c, corrected so that nothing is inflated where nothing is observed."""
+    e, c = (members + 1) / members, members / (members - 1)
+    mode = (e / c) ** (unexplained / 2)
+    return certainty * e / mode, certainty * c * mode
+
+
+def _solve(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor) -> Tensors:
+    like = gain, gain, gain, y[:, : y.shape[2] - 1]
+    return opaque(finite_size_root, like, (y, d, gain, certainty), torch.finfo(y.dtype).eps)
+
+
+class _Search(NamedTuple):
+    log_x: Tensor
+    slope: Tensor  # dF / d log x
+    low: Tensor
+    high: Tensor
+
+
+@routine
+def finite_size_root(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor, eps: float) -> Tensors:
+    members, root = y.shape[2], precise(gain).sqrt()
+    variances, weights, basis = _spectrum(root * precise(y), root * precise(d), eps)
+    unexplained = 1 - (1 - variances).sum(1, keepdim=True) / members
+    zero = torch.zeros_like(root)
+    constants = variances, weights.square(), *_prior(unexplained, precise(certainty), members)
+    start = _Search(zero, zero + 1, zero - torch.inf, zero + torch.inf)
+    log_x, slope = iterate(_newton, start, constants, limit=400, stride=4, results=2)
+    return [restored(x, y) for x in (log_x.exp(), slope.clamp_min(1e-3), unexplained, basis)]
+
+
+def _spectrum(a: Tensor, e: Tensor, eps: float) -> Tensors:
+    """The eigenvalues of (I + AᵀA)⁻¹ in the span of A's rows, w along them, and their vectors."""
+    products = kalman.gram(a)
+    stiff = kalman.beyond(kalman.STIFF, products, a.new_ones(1))
+
+    def common() -> Tensors:
+        values, vectors = eigh(products)
+        if a.shape[1] < a.shape[2]:
+            vectors = a.mT @ (vectors * values.rsqrt().where(values > 1e-12, 0.0))
+        else:
+            values, vectors = values[..., 1:], vectors[..., 1:]
+        variances = 1 / (1 + values.mT)
+        return variances, variances * (vectors.mT @ (a.mT @ e)), vectors.mT
+
+    return patch(stiff, common, graded_spectrum, (a, e), eps)
+
+
+@routine
+def graded_spectrum(a: Tensor, e: Tensor, eps: float) -> Tensors:
+    found = graded.factors(a, e, eps)
+    return found.shrink.mT.square(), found.vectors.mT @ found.weights, found.vectors.mT
+
+
+def _newton(steps: int, state: _Search, constants: Tensors) -> tuple[_Search, Tensor]:
+    """Newton's method in log x, downhill, and kept inside the bracket that it has found."""
+    (log_x, slope, low, high), (variances, squares, e, c) = state, constants
+    for _ in range(steps):
+        x = log_x.exp()
+        total = torch.lerp(x, torch.ones_like(x), variances)
+        terms = squares * x / total.square()
+        balance = c - e / x - terms.sum(1, keepdim=True)
+        slope = e / x + (terms * (1 - 2 * variances / total)).sum(1, keepdim=True)
+        low, high = log_x.where(balance < 0, low), log_x.where(balance > 0, high)
+        step = (-balance / slope.clamp_min(1e-3)).clamp(-_LONGEST_STEP, _LONGEST_STEP)
+        inside = (log_x + step >= low) & (log_x + step <= high)
+        log_x = (log_x + step).where(inside, (low + high) / 2)
+    return _Search(log_x, slope, low, high), step.abs().view(-1) > 1e-11
