@@ -1,0 +1,201 @@
+"""Evaluating the operator, and keeping numbers that are not finite away from the filters."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.batch import Draws
+from torch_letf.core.linalg import all_finite, centred
+from torch_letf.core.modes import maybe, recording, traced
+from torch_letf.core.precision import product
+from torch_letf.step.faults import Fault, Faults, affected, occurred, only
+from torch_letf.step.values import Members, Outcome, Step
+
+Work = Callable[[Step, Members], Outcome]
+
+
+def guarded(work: Work, step: Step, members: Members) -> Outcome:
+    """Call ``work`` with finite members whose predicted observations are known.
+
+    A member that is not finite fails its entry, unless its log-weight is −inf or the step replaces
+    such members. ``work`` then sees only the survivors.
+    """
+    ensemble, predicted, causes = members.ensemble, members.predicted, []
+    if not all_finite(ensemble):
+        marks = ~ensemble.isfinite()
+        ensemble = stand_ins(ensemble, marks.any(2))
+        causes.append((marks, "{where}", "component"))
+    if predicted is None and step.data is not None:
+        predicted = step.operator(ensemble)
+        if recording(predicted) and not traced() and not all_finite(predicted):
+            crashed = ~predicted.isfinite().all(2)  # Masking would leave 0 × NaN in the gradient.
+            if step.replace and crashed.any():
+                again = step.operator(stand_ins(ensemble, crashed))
+                predicted = again.where(~crashed[..., None], predicted.detach())
+    if predicted is not None:
+        _check_length(step, predicted)
+    if predicted is not None and step.data is not None and not all_finite(predicted):
+        marks = ~predicted.isfinite()
+        needed = marks if step.data.present is None else marks & step.data.present[:, None]
+        predicted = stand_ins(predicted.masked_fill(marks, 0.0), needed.any(2))
+        causes.append((needed, "in the operator's result, {where}", "value"))
+    members = Members(ensemble, predicted, members.past, members.transform)
+    if not causes:
+        return work(step, members)
+
+    if step.log_weights is not None:
+        counts = (step.log_weights > -torch.inf)[..., None]
+        causes = [(marks & counts, cause, column) for marks, cause, column in causes]
+    failed = torch.stack([marks.any(2) for marks, _, _ in causes]).any(0)
+    # A compiled cycle, which brings its own draws, is run again eagerly if it flags an entry.
+    replace = step.replace and not (traced() and isinstance(step.batch.generator, Draws))
+    hopeless = _too_few(failed) if replace else failed.any(1)
+    faults = Faults()
+    for marks, cause, column in causes:
+        entries = hopeless & marks.flatten(1).any(1)
+        faults += occurred(Fault(entries, cause, "broken", marks, column))
+    if members.past is not None:
+        members = members._replace(past=members.past.nan_to_num(0.0, 0.0, 0.0))
+    if replace:
+        outcome = _replacing(work, step, members, failed & ~hopeless[:, None])
+    else:
+        outcome = work(step, members)
+    return outcome._replace(faults=(*faults, *outcome.faults))
+
+
+def stand_ins(values: Tensor, failed: Tensor) -> Tensor:
+    """``(batch, M, N)`` with a sound member, or else zeros, in place of the ``failed``."""
+    sound = (~failed).to(values.dtype).argmax(1).view(-1, 1, 1).expand(-1, 1, values.shape[2])
+    spare = values.detach().gather(1, sound).nan_to_num(0.0, 0.0, 0.0)
+    return values.where(~failed[..., None], spare)
+
+
+def restored_where(entries: Tensor, old: Members, new: Members) -> Members:
+    """``new``, but ``old`` in some entries."""
+    parts = [chosen(entries, a, b) for a, b in zip(old, new, strict=True)]
+    return Members(parts[0], None, *parts[2:])  # type: ignore[arg-type]
+
+
+def chosen(entries: Tensor, these: Tensor | None, others: Tensor | None) -> Tensor | None:
+    """``these`` in some entries, and ``others`` in the rest."""
+    if these is None or others is None:
+        return others
+    return torch.where(entries.view(-1, *(1,) * (these.ndim - 1)), these, others)
+
+
+def _too_few(failed: Tensor) -> Tensor:
+    left = (~failed).sum(1)
+    return (2 * left < failed.shape[1]) | (left < 2)
+
+
+def _check_length(step: Step, predicted: Tensor) -> None:
+    assert step.data is not None
+    found, wanted = step.data.value.shape[-1], predicted.shape[-1]
+    if found != wanted:
+        hint = ", or value[..., None] for one number a batch entry" if wanted == 1 else ""
+        raise ValueError(
+            f"value has {found} component(s) but the operator gives {wanted}; "
+            f"pass operator=[...] to say which are observed{hint}{step.batch.image_hint()}"
+        )
+
+
+def _replacing(work: Work, step: Step, members: Members, failed: Tensor) -> Outcome:
+    """Work on the survivors, once for each number of them in the batch, and fill the gaps."""
+    if traced():
+        raise NotImplementedError(
+            "replace_failed changes the ensemble's size, which cannot be traced; call the filter "
+            "eagerly, or use cycle(..., compile=True), which does so where a member has failed"
+        )
+    left, order = (~failed).sum(1), failed.to(torch.int8).argsort(dim=1, stable=True)
+    result = None
+    for count in sorted(set(left.tolist()), reverse=True) or [failed.shape[1]]:
+        kept, mine = order[:, :count], left == count
+        if count == failed.shape[1]:
+            outcome = work(step, members)
+        else:
+            prior = None if step.log_weights is None else step.log_weights.gather(1, kept)
+            outcome = work(step._replace(log_weights=prior), _taken(members, kept))
+            outcome = _refilled(outcome, order, step)
+        faults = only(outcome.faults, mine)
+        if result is not None:
+            replaced = [failed if x.replaced is None else x.replaced for x in (outcome, result)]
+            merged = [chosen(mine, a, b) for a, b in zip(outcome[1:-2], result[1:-2], strict=True)]
+            moved = restored_where(mine, outcome.members, result.members)
+            outcome = Outcome._make([moved, *merged, chosen(mine, *replaced), ()])
+            faults = (*result.faults, *faults)
+        result = outcome._replace(faults=faults)
+    assert result is not None
+    return result
+
+
+def _along(values: Tensor | None, index: Tensor, dim: int) -> Tensor | None:
+    """The members ``index`` ``(batch, m)`` of values that have them along ``dim``."""
+    if values is None:
+        return None
+    shape = [len(index)] + [1] * (values.ndim - 1)
+    shape[dim] = index.shape[1]
+    return values.take_along_dim(index.reshape(shape), dim)
+
+
+def _taken(members: Members, index: Tensor) -> Members:
+    dims = zip(members, (1, 1, 3, 3), strict=True)
+    return Members(*[_along(values, index, dim) for values, dim in dims])  # type: ignore[arg-type]
+
+
+def _refilled(outcome: Outcome, order: Tensor, step: Step) -> Outcome:
+    """Draw the missing members from the survivors' Gaussian, within the survivors' range.
+
+    Copies would do for a model with noise, but a Kalman filter would never part them again.
+    """
+    (batch, total), count = order.shape, outcome.forecast.shape[1]
+    mixture = step.batch.random(torch.randn, count, total - count) / (count - 1) ** 0.5
+    back = order.argsort(1)
+
+    def filled(values: Tensor | None, dim: int, clip: bool = True) -> Tensor | None:
+        if values is None:
+            return None
+        rows = values.movedim(dim, -1)
+        mean, anomalies = centred(rows.reshape(batch, -1, count), 2)
+        new = (mean + product(anomalies, mixture)).view(*rows.shape[:-1], -1)
+        if clip:
+            new = new.clamp(rows.amin(-1, keepdim=True), rows.amax(-1, keepdim=True))
+        return _along(torch.cat([rows, new], -1).movedim(-1, dim), back, dim)
+
+    def padded(values: Tensor | None, value: float) -> Tensor | None:
+        if values is None:
+            return None
+        return _along(torch.nn.functional.pad(values, (0, total - count), value=value), back, -1)
+
+    ensemble, _, past, transform = outcome.members
+    members = Members(filled(ensemble, 1), None, filled(past, 3), filled(transform, 3, False))  # type: ignore[arg-type]
+    earlier = outcome.replaced
+    earlier = torch.zeros_like(order[:, :count], dtype=torch.bool) if earlier is None else earlier
+    forecast, unspread = filled(outcome.forecast, 1), filled(outcome.unspread, 1)
+    assert forecast is not None
+    weights, replaced = padded(outcome.log_weights, -torch.inf), padded(earlier, True)
+    return outcome._replace(
+        members=members,
+        forecast=forecast,
+        unspread=unspread,
+        log_weights=weights,
+        replaced=replaced,
+    )
+
+
+def kept_where_failed(outcome: Outcome, given: Members) -> Outcome:
+    """Flag an analysis that is not finite, and give failed entries their members back."""
+    faults, ensemble = outcome.faults, outcome.members.ensemble
+    if not all_finite(ensemble):
+        overflowed = ~ensemble.isfinite().flatten(1).all(1)
+        cause = "the analysis overflowed; rescale the state, or use float64"
+        faults += occurred(Fault(overflowed, cause))
+    failed = affected(faults, "broken", "impossible")
+    if failed is None or not maybe(failed):
+        return outcome._replace(faults=faults)
+    return outcome._replace(
+        members=restored_where(failed, given, outcome.members),
+        unspread=chosen(failed, given.ensemble, outcome.unspread),
+        replaced=None if outcome.replaced is None else outcome.replaced & ~failed[:, None],
+        faults=faults,
+    )

@@ -1,0 +1,86 @@
+"""What went wrong in which entries, and how a warning says so."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple, TypeAlias
+
+from torch import Tensor
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.modes import maybe, traced
+from torch_letf.core.warnings import ConvergenceWarning, name_entries, warn
+
+Kind: TypeAlias = Literal["broken", "impossible", "inexact"]
+"""A broken entry keeps its forecast, and its statistics are NaN. An impossible one keeps it with a
+likelihood of zero. An inexact one has the best analysis that was found."""
+
+
+class Fault(NamedTuple):
+    """One cause of failure.
+
+    Attributes:
+        entries: Where it occurred, ``(batch,)``.
+        cause: In words. ``{member}``, ``{column}`` and ``{where}`` are filled in from ``marks``.
+        marks: The numbers at fault, ``(batch, M, N)``.
+        column: What the last dimension of ``marks`` counts.
+    """
+
+    entries: Tensor
+    cause: str
+    kind: Kind = "broken"
+    marks: Tensor | None = None
+    column: str = "component"
+
+
+Faults: TypeAlias = tuple[Fault, ...]
+
+
+def occurred(fault: Fault) -> Faults:
+    """The fault, unless it is known not to have occurred."""
+    return (fault,) if maybe(fault.entries) else ()
+
+
+def affected(faults: Iterable[Fault], *kinds: Kind) -> Tensor | None:
+    """The entries with a fault of these kinds, or of any kind. None if there is no such fault."""
+    found = None
+    for fault in faults:
+        if not kinds or fault.kind in kinds:
+            found = fault.entries if found is None else found | fault.entries
+    return found
+
+
+def only(faults: Faults, entries: Tensor) -> Faults:
+    """The faults as far as they concern some ``entries``."""
+    kept = [fault._replace(entries=fault.entries & entries) for fault in faults]
+    return tuple([fault for fault in kept if maybe(fault.entries)])
+
+
+def report(faults: Faults, source: object, batch: Batch, advice: str = "") -> None:
+    """Warn of the first fault, which is the one that the others may follow from."""
+    if not faults or traced():
+        return
+    fault = min(faults, key=lambda fault: fault.kind == "inexact")
+    result = "is not exact" if fault.kind == "inexact" else "keeps its forecast"
+    warn(
+        f"{type(source).__name__} failed in {name_entries(batch.unflatten(fault.entries))}: "
+        f"{_described(fault)}. Such an entry {result}, and Analysis.converged flags it."
+        + (advice if fault.kind == "broken" else ""),
+        ConvergenceWarning,
+    )
+
+
+def _described(fault: Fault) -> str:
+    if fault.marks is None:
+        return fault.cause
+    marks = fault.marks[fault.entries][0]
+    member, column = marks.nonzero()[0].tolist()
+    crashed = int(marks.any(1).sum())
+    if marks.all():
+        where = "no member is finite"
+    elif marks.all(0).any():
+        where = f"{fault.column} {int(marks.all(0).nonzero()[0])} is NaN in every member, or inf"
+        where += "; a StateLayout leaves such cells out" * (fault.column == "component")
+    else:
+        where = f"member {member} is not finite"
+        where += f", nor are {crashed - 1} more" * (crashed > 1)
+        where += "; replace_failed=True replaces such members while half are left"
+    return fault.cause.format(member=member, column=column, where=where)
