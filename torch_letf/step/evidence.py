@@ -1,0 +1,122 @@
+"""What an observation says about each member: its log-likelihood, at each site and in all."""
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.linalg import all_finite
+from torch_letf.core.modes import recording
+from torch_letf.localization import Localization
+from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
+from torch_letf.observation.likelihood import log_densities
+from torch_letf.step.faults import Fault, Faults, occurred
+from torch_letf.step.innovations import Data, whitened, window
+from torch_letf.step.values import Members, Step
+
+
+def layout_of(step: Step, localization: Localization | None) -> Layout:
+    if localization is None:
+        return ONE_SITE
+    if step.observation is None:
+        raise _unsplittable("log_weights alone")
+    return localization.layout(step.observation, step.batch)
+
+
+def evidence_of(
+    step: Step, members: Members, layout: Layout, *, gaussian: bool
+) -> tuple[Tensor, Tensor | None, Faults]:
+    """The members' log-likelihoods.
+
+    Args:
+        step: What to assimilate. Its share is not applied here.
+        members: With their predicted observations.
+        layout: The sites.
+        gaussian: Whether to use the Gaussian errors even if there is a likelihood.
+
+    Returns:
+        ``(batch, sites, M)``, tapered and up to a constant. If the step is scored, ``(batch, M)``
+        with no taper and with the constant. And what failed.
+    """
+    data, predicted = step.data, members.predicted
+    if data is None or predicted is None or step.observation is None:
+        nothing = torch.zeros_like(members.ensemble[..., 0].detach())
+        return nothing[:, None], nothing if step.scored else None, ()
+    faults, constant = Faults(), None
+    if step.observation.likelihood is not None and not gaussian:
+        table, faults = _log_densities(step, data, predicted, layout)
+    else:
+        table = data.standardised(predicted.mT.contiguous() - data.value.unsqueeze(2))
+        if data.correlation is not None:
+            local = _by_site(data, table, layout, correlated=True)[0]
+            if not step.scored:
+                return local, None, faults
+            whole, constant = _by_site(data, table, ONE_SITE, correlated=True)
+            return local, whole[:, 0] + constant - data.log_constant()[:, None], faults
+        table, least = _relative(table)
+        constant = least - data.log_constant()[:, None] if step.scored else None
+
+    total = table.sum(1) if step.scored or layout is ONE_SITE else None
+    local = total[:, None] if layout is ONE_SITE else _by_site(data, table, layout, False)[0]  # type: ignore[index]
+    if total is None or not step.scored:
+        return local, None, faults
+    return local, total if constant is None else total + constant, faults
+
+
+def _relative(residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """−r² / 2 for ``(n, k, M)``, less each row's largest; and the sum of those, ``(n, 1)``.
+
+    Without that, one value that is far from all members would round away what the others say.
+    """
+    size = residuals.abs().clamp_max(torch.finfo(residuals.dtype).max / 4)
+    least = size.detach().amin(2, keepdim=True)
+    return (least - size) * torch.lerp(least, size, 0.5), (least * least).sum(1) / -2
+
+
+def _log_densities(
+    step: Step, data: Data, predicted: Tensor, layout: Layout
+) -> tuple[Tensor, Faults]:
+    assert step.observation is not None
+    assert step.observation.likelihood is not None
+    batch = step.batch
+    value = data.value if data.present is None else data.value.where(data.present, torch.nan)
+    arguments = batch.unflatten(predicted), batch.unflatten(value[:, None])
+    table, joint = log_densities(step.observation.likelihood, *arguments)
+    if joint and layout is not ONE_SITE:
+        raise _unsplittable("a joint likelihood")
+    table, faults = batch.flatten(table, "likelihood", 2), Faults()
+    if not all_finite(table):
+        marks = ~(table < torch.inf)
+        cause = "the likelihood of value {column} is NaN or inf for member {member}"
+        fault = Fault(marks.flatten(1).any(1), f"{cause}; keep its parameters valid", marks=marks)
+        table, faults = table.masked_fill(fault.entries[:, None, None], 0.0), occurred(fault)
+    return table.mT.contiguous(), faults
+
+
+def _by_site(data: Data, table: Tensor, layout: Layout, correlated: bool) -> tuple[Tensor, Tensor]:
+    """Tapered sums of log densities, or of correlated residuals' with the constants left out."""
+
+    def local(chunk: Chunk) -> tuple[Tensor, Tensor]:
+        if correlated:
+            residuals, log_root = whitened(data, table, chunk)
+            terms, least = _relative(residuals)
+            return terms.sum(1), least[:, 0] if log_root is None else least[:, 0] - log_root
+        terms, taper = window(table, chunk)
+        if taper is None:
+            return terms.sum(1), terms[:, :0, 0].sum(1)
+        zero = terms.isneginf()  # Times a taper it would be NaN, or have such a gradient.
+        total = (terms.masked_fill(zero, 0.0) * taper).sum(1)
+        return total.masked_fill((zero & (taper > 0)).any(1), -torch.inf), total[:, 0]
+
+    results = []
+    for block in layout.blocks:
+        elements = data.elements(block, table.shape[2])
+        chunks = block.chunks(len(table), elements, table, recording(table, block.taper))
+        results.append([local(chunk) for chunk in chunks])
+    sums, constants = ([[chunk[i] for chunk in block] for block in results] for i in (0, 1))
+    return layout.by_site(sums), layout.by_site(constants)
+
+
+def _unsplittable(what: str) -> ValueError:
+    return ValueError(
+        f"localization cannot split {what} by place; pass an Observation with variance=, "
+        "covariance= or an elementwise likelihood, or drop the localization"
+    )

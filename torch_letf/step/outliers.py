@@ -1,0 +1,81 @@
+"""Members that blew up but are still finite, beside which the others would be lost in rounding."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.modes import traced
+from torch_letf.core.tracing import Tensors, constant, patch, routine
+from torch_letf.localization.sites import Layout
+from torch_letf.step.faults import Fault, Faults, occurred
+from torch_letf.step.values import Members
+
+_FAR = 1e3  # Times the members' median distance. Up to here, rounding costs three digits at most.
+
+
+def tamed(members: Members, log_weights: Tensor, layout: Layout) -> Members:
+    """Put the heaviest member's value in place of one that is far out and too light to matter."""
+    ensemble, eps = members.ensemble, torch.finfo(members.ensemble.dtype).eps
+    light = log_weights.detach().amin((1, 2)) < math.log(eps / _FAR)
+    if not (traced() or light.any()):
+        return members
+    by_component = log_weights if layout.site_of is None else log_weights[:, layout.site_of]
+
+    def tame(values: Tensor, weights: Tensor) -> Tensor:
+        best = weights.detach().argmax(-1, keepdim=True).expand(*values.shape[:-1], 1)
+        (wild,) = constant(
+            _wild, light, values.flatten(1, -2), weights.expand_as(values).flatten(1, -2), eps
+        )
+        return torch.where(wild.view(values.shape), values.gather(-1, best), values)
+
+    past = None if members.past is None else tame(members.past, by_component[:, :, None])
+    return members._replace(ensemble=tame(ensemble.mT, by_component).mT, past=past)
+
+
+def _wild(light: Tensor, values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
+    def none() -> Tensors:
+        return [torch.zeros_like(values, dtype=torch.bool)]
+
+    return patch(light, none, wild_values, (values, log_weights), eps)
+
+
+@routine
+def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
+    centre = values.gather(2, log_weights.argmax(2, keepdim=True))
+    distance = (values - centre).abs()
+    reach = distance.median(2, keepdim=True).values
+    reach = reach.where(reach > 0, centre.abs()).clamp_min(torch.finfo(values.dtype).tiny)
+    excess = distance.clamp_max(torch.finfo(values.dtype).max).log() - reach.log()
+    return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
+
+
+def swamped(anomalies: Tensor, predicted: Tensor) -> Faults:
+    """A Kalman stage has no weights to drop such a member by, so it is a fault.
+
+    Args:
+        anomalies: Of the predicted observations, in units of their errors, ``(batch, Ny, M)``.
+        predicted: ``(batch, M, Ny)``.
+    """
+    limit = 1 / (100 * torch.finfo(anomalies.dtype).eps)
+    if anomalies.numel() == 0 or not (traced() or anomalies.detach().abs().max().item() > limit):
+        return ()
+    large = (anomalies.detach().abs().amax(2) > limit).to(predicted.dtype)
+    (marks,) = constant(_swamping, predicted, large, limit)
+    cause = "member {member} lies so far out that the others are lost in its rounding"
+    advice = "let the model return NaN for it, and pass replace_failed=True"
+    return occurred(Fault(marks.flatten(1).any(1), f"{cause}; {advice}", marks=marks))
+
+
+def _swamping(predicted: Tensor, large: Tensor, limit: float) -> Tensors:
+    def none() -> Tensors:
+        return [torch.zeros_like(predicted, dtype=torch.bool)]
+
+    return patch((large > 0).any(1), none, swamping_values, (predicted, large), limit)
+
+
+@routine
+def swamping_values(predicted: Tensor, large: Tensor, limit: float) -> Tensors:
+    distance = (predicted - predicted.median(1, keepdim=True).values).abs()
+    reach = distance.median(1, keepdim=True).values
+    return [(distance > limit * reach) & (reach > 0) & (large[:, None] > 0)]

@@ -1,0 +1,109 @@
+"""The particle stage: weigh the members, and move them to equal weights."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.modes import recording
+from torch_letf.localization import Localization
+from torch_letf.localization.sites import Block, Chunk
+from torch_letf.step.evidence import evidence_of, layout_of
+from torch_letf.step.faults import Fault, occurred
+from torch_letf.step.innovations import seen
+from torch_letf.step.outliers import tamed
+from torch_letf.step.sweep import Moved, Update
+from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.weights import log_mean_exp, tempered
+
+
+class Weighted(NamedTuple):
+    """n problems: all that a particle filter's mathematics sees.
+
+    Attributes:
+        anomalies: The members minus their mean, ``(n, d, M)``, in the units of the cost.
+        log_weights: Normalised, ``(n, M)``.
+        extras: The filter's own options and draws, each ``(n, ...)``.
+    """
+
+    anomalies: Tensor
+    log_weights: Tensor
+    extras: Sequence[Tensor]
+
+
+class ParticleMethod(Protocol):
+    """What the stage needs from a filter."""
+
+    copies_members: bool
+
+    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved: ...
+    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]: ...
+    def working_width(self, members: int, components: int, observations: int) -> int: ...
+
+
+def particle_stage(
+    method: ParticleMethod,
+    step: Step,
+    members: Members,
+    localization: Localization | None,
+    fraction: Callable[[Tensor], Tensor] | None = None,
+) -> tuple[Outcome, Tensor | None]:
+    """Assimilate the step's share of the likelihood, or a fraction of that.
+
+    Args:
+        method: The filter.
+        step: What to assimilate.
+        members: With their predicted observations.
+        localization: The sites.
+        fraction: Picks the fraction ``(batch, sites)`` from that share's log-likelihood.
+
+    Returns:
+        The outcome, and the fraction.
+    """
+    layout, prior = layout_of(step, localization), step.log_weights
+    local, whole, faults = evidence_of(step, members, layout, gaussian=False)
+    active = None if step.data is None or prior is not None else seen(step.data, layout)
+    if step.share is not None:
+        local = tempered(local, step.share[:, None])
+        whole = None if whole is None else tempered(whole, step.share)
+    part = None if fraction is None else fraction(local)
+    log_weights = local if part is None else tempered(local, part)
+    if prior is not None:
+        log_weights = log_weights + prior[:, None]
+        whole = None if whole is None else whole + prior
+    else:
+        for power in (part, None if step.share is None else step.share[:, None]):
+            if power is not None:
+                active = power > 0 if active is None else active & (power > 0)
+
+    empty = log_weights.amax(2).isneginf().any(1)
+    cause = "every member has a likelihood of zero; check the value, or use heavier tails"
+    if impossible := occurred(Fault(empty, cause, "impossible")):
+        log_weights = log_weights.masked_fill(empty[:, None, None], 0.0)
+    log_weights = log_weights.log_softmax(2)
+    members = members if method.copies_members else tamed(members, log_weights, layout)
+
+    count = members.ensemble.shape[1]
+    extras = method.stage_extras(step.batch, count, 0)
+
+    def move(chunk: Chunk, anomalies: Tensor, rows: Tensor) -> Moved:
+        own = [chunk.of_entries(extra) for extra in extras]
+        return method.move_weighted(Weighted(anomalies, chunk.of_sites(log_weights), own), rows)
+
+    def size(block: Block, components: int) -> tuple[int, int]:
+        return method.working_width(count, components, 0), 0
+
+    recorded = recording(log_weights, *extras)
+    update = Update(layout, move, size, active, step.scale, recorded, method.copies_members)
+    moved, stopped = update.apply(members)
+    score = None if whole is None else log_mean_exp(whole)
+    faults = (*faults, *impossible, *stopped)
+    return Outcome(moved, members.ensemble, None, log_weights, score, faults=faults), part
+
+
+def uniform(like: Tensor, *shape: int) -> Tensor:
+    """Equal log-weights ``(..., M)``."""
+    return torch.full(shape, -math.log(shape[-1]), dtype=like.dtype, device=like.device)
