@@ -1,0 +1,118 @@
+"""The Kalman stage: regress the members on their predicted observations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import centred
+from torch_letf.core.modes import recording
+from torch_letf.localization import Localization
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk
+from torch_letf.solvers import kalman
+from torch_letf.step.evidence import layout_of
+from torch_letf.step.innovations import Data, seen, whitened
+from torch_letf.step.outliers import swamped
+from torch_letf.step.sweep import Moved, Update
+from torch_letf.step.values import Members, Outcome, Step
+
+_POWERS = 6  # Of the Gram matrix, which are held side by side.
+
+
+class Whitened(NamedTuple):
+    """n problems: all that a Kalman filter's mathematics sees. Their errors are N(0, I).
+
+    Attributes:
+        observed: The anomalies of the predicted observations, ``(n, k, M)``.
+        innovation: y − mean h(z), ``(n, k, 1)``.
+        gain: The likelihood's share over M − 1, ``(n, 1, 1)``.
+        extras: The filter's own options and draws, each ``(n, ...)``.
+        noise: A centred standard normal number for each value and member, if the filter asks.
+    """
+
+    observed: Tensor
+    innovation: Tensor
+    gain: Tensor
+    extras: Sequence[Tensor]
+    noise: Tensor | None
+
+
+class KalmanMethod(Protocol):
+    """What the stage needs from a filter."""
+
+    perturbs: bool
+
+    def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved: ...
+    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]: ...
+    def working_width(self, members: int, components: int, observations: int) -> int: ...
+
+
+def kalman_stage(
+    method: KalmanMethod,
+    step: Step,
+    members: Members,
+    localization: Localization | None,
+    fraction: Tensor | None = None,
+) -> Outcome:
+    """Assimilate the step's share of the likelihood, or a ``fraction`` ``(batch, sites)`` of it."""
+    data, predicted, layout = gaussian_data(step), members.predicted, layout_of(step, localization)
+    assert predicted is not None
+    batch, count, size = predicted.shape
+    mean, anomalies = centred(predicted.mT.contiguous(), 2)
+    table = data.standardised(torch.cat([anomalies, data.value.unsqueeze(2) - mean], 2))
+    faults = swamped(table[..., :count], predicted)
+
+    power, active = fraction, seen(data, layout)
+    if step.share is not None:
+        power = step.share[:, None] if power is None else power * step.share[:, None]
+    if power is None:
+        gain = table.new_full((batch, 1, 1, 1), 1 / (count - 1))
+    else:
+        gain = power[..., None, None] / (count - 1)
+        active = power > 0 if active is None else active & (power > 0)
+    extras = method.stage_extras(step.batch, count, size)
+    noise = centred(step.batch.random(torch.randn, size, count), 2)[1] if method.perturbs else None
+
+    def move(chunk: Chunk, _: Tensor, rows: Tensor) -> Moved:
+        if size == 0:
+            return Moved(torch.zeros_like(rows))
+        observed, innovation = whitened(data, table, chunk)[0].split([count, 1], 2)
+        own = [chunk.of_entries(extra) for extra in extras]
+        near = None if noise is None else chunk.gather(noise, chunk.block.neighbours)
+        problem = Whitened(observed, innovation, chunk.of_sites(gain), own, near)
+        return method.move_whitened(problem, rows)
+
+    def sizes(block: Block, components: int) -> tuple[int, int]:
+        width = method.working_width(count, components, data.width(block))
+        return width, max(data.elements(block, count), _POWERS * min(count, data.width(block)) ** 2)
+
+    recorded = recording(table, gain, *extras)
+    moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
+    score = _log_density(data, table, step.share) if step.scored else None
+    return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
+
+
+def gaussian_data(step: Step) -> Data:
+    if step.data is None or step.data.deviation is None:
+        raise ValueError(
+            "a Kalman step cannot use a likelihood alone; give the Observation variance= or "
+            "covariance= as well, or use a particle filter"
+        )
+    return step.data
+
+
+def _log_density(data: Data, table: Tensor, share: Tensor | None) -> Tensor:
+    """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, ``(batch,)``."""
+    (batch, size, count), block, parts = table.shape, ONE_SITE.blocks[0], []
+    if size == 0:
+        return table.sum((1, 2))
+    for chunk in block.chunks(batch, data.elements(block, count), table, recording(table)):
+        rows, log_root = whitened(data, table, chunk)
+        power = rows.new_ones(len(rows)) if share is None else chunk.of_entries(share)
+        observed, innovation = rows.split([count - 1, 1], 2)
+        energy = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 2))
+        parts.append(energy if log_root is None else energy + power * log_root)
+    constant = data.log_constant() if share is None else data.log_constant() * share
+    return -constant - (parts[0] if len(parts) == 1 else torch.cat(parts))
