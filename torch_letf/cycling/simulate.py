@@ -1,0 +1,68 @@
+"""Twin experiments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, fits, widened
+from torch_letf.core.batch import checked_generator, draw
+from torch_letf.core.precision import restored
+from torch_letf.cycling.forecast import Model, forecast
+from torch_letf.cycling.schedule import Schedule
+from torch_letf.observation.observation import Observation
+from torch_letf.observation.operators import as_operator, predict
+
+
+def simulate(
+    model: Model,
+    state: ArrayLike,
+    steps: int,
+    *,
+    variance: ArrayLike,
+    operator: ArrayLike | None = None,
+    locations: ArrayLike | None = None,
+    times: Any = None,
+    start: Any = None,
+    inputs: Any = None,
+    generator: torch.Generator | None = None,
+) -> tuple[Tensor, Sequence[Observation]]:
+    """Make a truth and noisy observations of it, for a twin experiment.
+
+    Args:
+        model: Advances ``(..., Nz)`` by one observation interval.
+        state: The start, ``(..., Nz)``. It is not part of the truth.
+        steps: The number of observation times.
+        variance: Of the Gaussian observation errors. It broadcasts to ``(steps, ..., Ny)``.
+        operator: As in `Observation`. A function sees the truth as an ensemble of one member.
+        locations: As in `Observation`.
+        times: As in `cycle`.
+        start: As in `cycle`.
+        inputs: As in `cycle`.
+        generator: The source of the errors.
+
+    Returns:
+        The truth ``(steps, ..., Nz)``, which begins with ``model(state)``, and its observations.
+    """
+    state, observe = as_tensor(state, "state"), as_operator(operator)
+    if state.ndim == 0:
+        raise ValueError("state is a single number; pass (..., Nz), so [x] for a scalar state")
+    schedule, states = Schedule(times, start, inputs, state), []
+    schedule.check(model, as_count(steps, "steps"), "steps")
+    for arguments, _ in schedule.along(range(steps)):
+        state = forecast(model, state, arguments)
+        states.append(state)
+    exact = torch.stack([predict(observe, widened(z)[..., None, :])[..., 0, :] for z in states])
+
+    variance = as_tensor(variance, "variance")
+    if not fits(variance.shape, exact.shape):
+        raise ValueError(
+            f"variance has shape {tuple(variance.shape)} but the observations have "
+            f"{tuple(exact.shape)}; pass a number, or an array that broadcasts to that"
+        )
+    Observation(exact, variance)  # A negative variance must not pass as missing values.
+    noise = draw(torch.randn, exact.shape, exact, checked_generator(generator))
+    values = exact + noise * restored(variance.sqrt(), exact)
+    observations = Observation.series(values, variance, operator=operator, locations=locations)
+    return torch.stack(states), observations
