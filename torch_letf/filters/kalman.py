@@ -1,0 +1,29 @@
+"""What the Kalman filters share."""
+
+from torch import Tensor
+
+from torch_letf.filters.base import EnsembleFilter
+from torch_letf.step.kalman import Whitened, kalman_stage
+from torch_letf.step.sweep import Moved
+from torch_letf.step.values import Members, Outcome, Step
+
+
+class KalmanFilter(EnsembleFilter):
+    """A filter whose one stage is a Kalman stage. A subclass defines `move_whitened`."""
+
+    perturbs = False
+
+    def run_stages(self, step: Step, members: Members) -> Outcome:
+        if step.log_weights is not None:
+            raise ValueError(
+                f"log_weights is given, but {type(self).__name__} does not weigh members; pass "
+                "only an observation, or use Hybrid or a particle filter"
+            )
+        return kalman_stage(self, step, members, step.localization)
+
+    def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
+        """Apply D to anomalies ``(n, any, M)``."""
+        raise NotImplementedError
+
+    def working_width(self, members: int, components: int, observations: int) -> int:
+        return min(members, observations)
