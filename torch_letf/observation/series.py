@@ -1,0 +1,126 @@
+"""A record of observations, split along time."""
+
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+from torch import Tensor
+
+from torch_letf.core.arrays import ArrayLike, as_tensor, fits
+from torch_letf.core.options import choice
+from torch_letf.core.warnings import warn
+from torch_letf.observation.operators import as_operator
+
+if TYPE_CHECKING:
+    from torch_letf.observation.observation import Observation
+
+_CAN_VARY = ("covariance", "operator", "locations")
+
+
+class _Series(Sequence["Observation"]):
+    """The times of one checked observation, made one by one as they are needed."""
+
+    _varying: Mapping[str, Any] = MappingProxyType({})  # Pickles of release 0.1 lack these.
+    uneven = False  # Whether the values came with dates whose steps differ much.
+
+    def __init__(
+        self, whole: "Observation", split_variance: bool, times: range, varying: Mapping[str, Any]
+    ) -> None:
+        self._whole, self._split_variance, self._times = whole, split_variance, times
+        self._varying = dict(varying)
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    @overload
+    def __getitem__(self, index: int) -> "Observation": ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence["Observation"]: ...
+    def __getitem__(self, index: int | slice) -> "Observation | Sequence[Observation]":
+        time = self._times[index]
+        if isinstance(time, range):
+            return _Series(self._whole, self._split_variance, time, self._varying)
+        observation = copy.copy(self._whole)
+        observation.value = observation.value[time]
+        if self._split_variance and observation.variance is not None:
+            observation.variance = observation.variance[time]
+        for name, record in self._varying.items():
+            setattr(observation, name, record[time])
+        return observation
+
+    def __repr__(self) -> str:
+        return f"<series of {len(self)} observations>"
+
+
+def series(
+    make: type["Observation"],
+    values: ArrayLike,
+    variance: ArrayLike | None,
+    varying: str | Collection[str],
+    keywords: dict[str, Any],
+) -> _Series:
+    """`Observation.series`."""
+    uneven, values = _has_uneven_dates(values), as_tensor(values, "values")
+    if values.ndim == 0:
+        raise ValueError("values is a single number; pass (K, ..., Ny) or (K,), time first")
+    variance = None if variance is None else as_tensor(variance, "variance")
+    if values.ndim == 1:
+        values = values[:, None]
+        if variance is not None and variance.ndim == 1:
+            variance = variance[:, None]
+    count, split = len(values), variance is not None and variance.ndim == values.ndim
+    if variance is not None and split:
+        if not fits(variance.shape[:1], (count,)):
+            raise ValueError(
+                f"variance has {len(variance)} times but values has {count}; "
+                "give it one for each time, or drop its first dimension to share it"
+            )
+        variance = variance.expand(count, *variance.shape[1:])
+
+    names = [varying] if isinstance(varying, str) else list(varying)
+    records = {name: _record(choice(name, "varying", _CAN_VARY), keywords, count) for name in names}
+    keywords = keywords | {name: record[0] for name, record in records.items() if count}
+    if "covariance" in records:  # Checked for all times at once, so lined up with the values.
+        whole = records["covariance"]
+        keywords["covariance"] = whole[:, *(None,) * (values.ndim + 1 - whole.ndim)]
+    elif varying == () and keywords.get("covariance") is not None:
+        _check_shared(as_tensor(keywords["covariance"], "covariance"), count)
+    found = _Series(make(values, variance, **keywords), split, range(count), records)
+    found.uneven = uneven
+    return found
+
+
+def _record(name: str, keywords: dict[str, Any], count: int) -> Any:
+    given = keywords.get(name)
+    if given is None or callable(given) or isinstance(given, slice):
+        raise ValueError(f"varying names {name}, which is {given!r:.60}; pass one for each time")
+    given = given.values if hasattr(given, "to_numpy") else given
+    record = [*map(as_operator, given)] if name == "operator" else as_tensor(given, name)
+    least = {"covariance": 3, "locations": 2}.get(name, 0)
+    if getattr(record, "ndim", 0) < least or len(record) != count:
+        found = f"shape {tuple(record.shape)}" if isinstance(record, Tensor) else len(record)
+        raise ValueError(
+            f"varying names {name}, which has {found} for {count} times; give it time as its "
+            "first dimension"
+        )
+    return record
+
+
+def _check_shared(covariance: Tensor, count: int) -> None:
+    if covariance.ndim > 2 and len(covariance) == count > 1:
+        warn(
+            f"covariance has a first dimension of {count}, as long as the record, but it is taken "
+            'for a batch dimension; pass varying="covariance" if it is time, or else varying=[]'
+        )
+
+
+def _has_uneven_dates(values: Any) -> bool:
+    dims = getattr(values, "dims", None)
+    index = values[dims[0]] if dims else getattr(values, "index", None)
+    dates = getattr(index, "values", None)
+    if not isinstance(dates, np.ndarray) or dates.dtype.kind != "M" or len(dates) < 3:
+        return False
+    steps = np.diff(dates)
+    return bool(2 * steps.max() > 3 * steps.min())
