@@ -1,0 +1,1 @@
+"""Named, shaped and labelled fields, and the flat states that filters take."""
