@@ -1,5 +1,6 @@
 """Repeating an experiment in seeded blocks, on one process or many."""
 
+import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -27,10 +28,11 @@ def monte_carlo(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     settings: Mapping[str, Any] | None = None,
+    distributed: bool = True,
 ) -> dict[str, Tensor]:
     """Run an experiment many times, a block of repeats at once.
 
-    Under ``torchrun`` the ranks share the blocks, over gloo on CPUs and NCCL on GPUs, and every
+    Under ``torchrun`` or ``srun`` the ranks share the blocks, and all must call this alike. Every
     rank gets the whole result. It is the same for any number of ranks: each block is seeded from
     ``seed`` and its own index, and on a CPU it runs on one thread, since threads change the
     rounding and chaos amplifies it. Use ``torchrun`` to fill more cores.
@@ -47,6 +49,7 @@ def monte_carlo(
         settings: Whatever else defines the experiment, as JSON values. A checkpoint made with
             other settings, repeats, block, seed or kind of device is refused. A change in the
             experiment that is not named here cannot be noticed.
+        distributed: False runs every block here, whatever other ranks there are.
 
     Returns:
         The experiment's dict, with tensors ``(repeats, ...)`` on ``device``, detached.
@@ -55,10 +58,14 @@ def monte_carlo(
         raise TypeError(f"experiment is {experiment!r:.60}; pass a function of (n, generator)")
     repeats, block = as_count(repeats, "repeats"), as_count(block, "block")
     seed, device = as_count(seed, "seed", 0), ranks.own_device(device)
-    own = {"repeats": repeats, "block": block, "seed": seed, "device": device.type}
-    folder = None if checkpoint is None else Checkpoint(checkpoint, own | {"experiment": settings})
-    ranks.join(device)
-    rank, world = ranks.position()
+    own: dict[str, Any] = {"repeats": repeats, "block": block, "seed": seed, "device": device.type}
+    own["experiment"] = settings
+    group = ranks.join() if distributed else None
+    rank, world = (0, 1) if group is None else ranks.position()
+    _check_same_settings(ranks.gather(own | {"experiment": _described(settings)}, group))
+    folder = None if checkpoint is None else Checkpoint(checkpoint, own)
+    if group is not None and device.type == "cuda":
+        torch.cuda.set_device(device)
 
     sizes = [min(block, repeats - first) for first in range(0, repeats, block)]
     mine, done = range(rank, len(sizes), world), {}
@@ -74,11 +81,27 @@ def monte_carlo(
             _check_alike(done[rank], results)
             bar.update()
 
-    blocks = {index: results for part in ranks.gather(done) for index, results in part.items()}
+    blocks = {
+        index: results for part in ranks.gather(done, group) for index, results in part.items()
+    }
     for results in blocks.values():
         _check_alike(blocks[0], results)
     ordered = [blocks[index] for index in range(len(sizes))]
     return {name: torch.cat([part[name] for part in ordered]).to(device) for name in blocks[0]}
+
+
+def _described(settings: Mapping[str, Any] | None) -> dict[str, str]:
+    return {name: json.dumps(x, default=repr) for name, x in (settings or {}).items()}
+
+
+def _check_same_settings(everyones: list[dict[str, Any]]) -> None:
+    for rank, settings in enumerate(everyones):
+        for name in (name for name in settings if settings[name] != everyones[0][name]):
+            raise ValueError(
+                f"{'settings' if name == 'experiment' else name} is {everyones[0][name]} on rank 0 "
+                f"and {settings[name]} on rank {rank}; pass the same on every rank, which gets "
+                "blocks of its own anyway, or distributed=False for separate experiments"
+            )
 
 
 @contextmanager

@@ -1,25 +1,42 @@
-"""The processes that ``torchrun`` starts, or the one process without it."""
+"""The processes that ``torchrun`` or SLURM starts, or the one process without them."""
 
 import atexit
 import os
+import re
 from datetime import timedelta
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as distributed
 
+from torch_letf.core.warnings import warn
+
 T = TypeVar("T")
 
-_PATIENCE = timedelta(days=30)  # A rank waits for the others' blocks, however long they take.
+# A rank waits for the others' blocks, however long they take. c10d counts milliseconds in an int.
+PATIENCE = timedelta(days=24)
 
 
 def position() -> tuple[int, int]:
     """This process's rank, and the number of ranks."""
     if distributed.is_available() and distributed.is_initialized():
         return distributed.get_rank(), distributed.get_world_size()
-    if "MASTER_ADDR" in os.environ:
-        return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    if "MASTER_ADDR" in os.environ and "RANK" in os.environ:
+        return int(os.environ["RANK"]), int(os.environ.get("WORLD_SIZE", 1))
+    # Only srun sets the step's variables. A batch script by itself is one process.
+    if "SLURM_STEP_NUM_TASKS" in os.environ and slurm_address() is not None:
+        return int(os.environ.get("SLURM_PROCID", 0)), int(os.environ["SLURM_STEP_NUM_TASKS"])
     return 0, 1
+
+
+def slurm_address() -> str | None:
+    """Where the tasks of a step meet: on its first node, unless ``MASTER_ADDR`` names another."""
+    first = re.match(r"(?:[^,\[]|\[[^\]]*\])*", os.environ.get("SLURM_STEP_NODELIST", ""))
+    node = re.sub(r"\[(\d+)[^\]]*\]", r"\1", first[0]) if first else ""
+    job = 7 * int(os.environ.get("SLURM_JOB_ID", 0)) + int(os.environ.get("SLURM_STEP_ID", 0))
+    host, port = os.environ.get("MASTER_ADDR", node), os.environ.get("MASTER_PORT")
+    return f"tcp://{host}:{port or 20_000 + job % 10_000}" if host else None
 
 
 def own_device(device: str | torch.device) -> torch.device:
@@ -29,7 +46,9 @@ def own_device(device: str | torch.device) -> torch.device:
     except (RuntimeError, TypeError):
         raise ValueError(f"device is {device!r}; pass 'cpu', 'cuda' or 'cuda:N'") from None
     if device.type == "cuda" and device.index is None:
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        # SLURM may show each task only its own GPU.
+        task = int(os.environ.get("SLURM_LOCALID", 0)) % max(1, torch.cuda.device_count())
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", task)))
     if device.type != "cpu" and (
         device.type != "cuda" or device.index >= torch.cuda.device_count()
     ):
@@ -40,22 +59,36 @@ def own_device(device: str | torch.device) -> torch.device:
     return device
 
 
-def join(device: torch.device) -> None:
-    """Start the process group if there are several ranks and the user has not started it."""
-    if position()[1] > 1 and not distributed.is_initialized():
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        distributed.init_process_group(
-            "nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE
-        )
+def join() -> Any:
+    """A process group of all ranks with a patience of its own, or None if there is one rank."""
+    rank, world = position()
+    if world == 1:
+        tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS") or 1)
+        if tasks > 1 and int(os.environ.get("SLURM_PROCID", 0)) > 0:
+            warn(
+                "SLURM has started several tasks that cannot find each other, so each runs every "
+                "block; start them with srun or torchrun, or pass distributed=False"
+            )
+        return None
+    if not distributed.is_initialized():
+        address = "env://" if "RANK" in os.environ else slurm_address()
+        distributed.init_process_group("gloo", address, PATIENCE, world, rank)
         atexit.register(
             lambda: distributed.is_initialized() and distributed.destroy_process_group()
         )
+    return _own_group(distributed.group.WORLD)
 
 
-def gather(part: T) -> list[T]:
+@cache
+def _own_group(_world: object) -> Any:
+    """The user's group may time out long before the slowest rank is done. Results are on CPUs."""
+    return distributed.new_group(backend="gloo", timeout=PATIENCE)
+
+
+def gather(part: T, group: Any) -> list[T]:
     """Every rank's ``part``, on every rank."""
+    if group is None:
+        return [part]
     parts = [part] * position()[1]
-    if len(parts) > 1:
-        distributed.all_gather_object(parts, part)
+    distributed.all_gather_object(parts, part, group)
     return parts
