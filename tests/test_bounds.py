@@ -9,8 +9,8 @@ import torch_letf as tl
 
 
 def confined(members, low, high):
-    """The bounds alone, on one component: an observation that is missing changes nothing."""
-    return tl.ESRF(bounds=(low, high))(members[:, None], tl.Observation(np.nan, 1))[:, 0]
+    """The bounds alone, on one component: an observation this vague changes nothing."""
+    return tl.ESRF(bounds=(low, high))(members[:, None], tl.Observation(0, 1e300))[:, 0]
 
 
 def largest_variance(count, mean, low, high):

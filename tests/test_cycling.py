@@ -90,7 +90,7 @@ def test_assimilate_is_a_loop_over_observations_of_any_size_and_gaps(localizatio
     letf = tl.Hybrid(tl.NETF(), rejuvenation=0.1, localization=localization)
     model, start = Lorenz63(), randn(2, 9, 3)
     record = [tl.Observation(1.0, 2.0, operator=[1]), None, tl.Observation(randn(2, 3), 3.0)] * 6
-    monkeypatch.setattr("torch_letf.cycling.loop._CYCLES_A_STACK", 7)
+    monkeypatch.setattr("torch_letf.cycling.record._CYCLES_A_STACK", 7)
     run = tl.assimilate(letf, model, start, iter(record), keep=True, generator=seeded())
 
     ensemble, generator = start, seeded()
@@ -130,13 +130,14 @@ def test_models_in_numpy_in_scipy_and_in_place():
     close(start, kept, 0)
 
 
+@pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning")
 def test_an_entry_that_blows_up_warns_once_a_run_and_spares_the_others():
     start, record = randn(3, 8, 3), tl.Observation.series(randn(20, 3), 4.0)
     expected = tl.assimilate(tl.Hybrid(), Lorenz63(), start[1:], record)
     start[0] *= 1e4
     for _ in range(2):
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+            warnings.simplefilter("always", tl.ConvergenceWarning)
             run = tl.assimilate(tl.Hybrid(), Lorenz63(), start, record)
         assert [w.category for w in caught] == [tl.ConvergenceWarning]
         assert caught[0].filename == __file__

@@ -151,7 +151,7 @@ def test_default_tolerances_and_float32_stay_within_two_per_cent(
 ):
     # The same draws in both precisions.
     monkeypatch.setattr(
-        "torch_letf.core.batch.draw", lambda f, s, t, *_: f(s, generator=seeded()).to(t)
+        "torch_letf.core.batch.draw", lambda f, s, t, *_: f(s, generator=seeded()).to(t.dtype)
     )
     ensemble, y = problem(8, members=30)[0], randn(8, 1)
     reference = {"hybrid": lambda: tl.Hybrid(tight(tl.Sinkhorn(40, 1e-13)))}.get(name, TIGHT[name])

@@ -180,9 +180,9 @@ def test_a_distance_on_the_sphere():
 
 
 def test_neighbours_are_kept_until_the_network_changes(monkeypatch):
-    searches, search = [], tl.localization.localization.pairs_by_tree
+    searches, search = [], tl.localization.neighbours.pairs_by_tree
     monkeypatch.setattr(
-        tl.localization.localization, "pairs_by_tree", lambda *a: searches.append(1) or search(*a)
+        tl.localization.neighbours, "pairs_by_tree", lambda *a: searches.append(1) or search(*a)
     )
     ensemble, shared = randn(6, 9), tl.Localization(1)
     counts = []

@@ -3,14 +3,18 @@
 import sys
 
 from torch_letf import metrics, models
-from torch_letf.core.warnings import ConvergenceWarning
-from torch_letf.cycling.loop import Run, assimilate, cycle, simulate
+from torch_letf.core.warnings import ConvergenceWarning, DivergenceWarning
+from torch_letf.cycling.loop import assimilate, cycle, smooth
+from torch_letf.cycling.run import Run
+from torch_letf.cycling.simulate import simulate
 from torch_letf.filters.base import Analysis, EnsembleFilter
+from torch_letf.filters.enkf import EnKF
 from torch_letf.filters.esrf import ESRF
 from torch_letf.filters.etpf import ETPF, SecondOrderETPF
 from torch_letf.filters.hybrid import Hybrid
 from torch_letf.filters.netf import NETF
 from torch_letf.filters.sir import SIR
+from torch_letf.filters.tempered import Tempered
 from torch_letf.localization import Localization
 from torch_letf.montecarlo.blocks import monte_carlo
 from torch_letf.observation.observation import Observation
@@ -19,11 +23,12 @@ from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import EulerRiccati, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
 from torch_letf.solvers.transport import first_order
+from torch_letf.state.layout import StateLayout
 from torch_letf.step import bounds as _bounds
 
 sys.modules["torch_letf.bounds"] = _bounds  # Where pickles of release 0.1 look for it.
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ESRF",
@@ -32,6 +37,8 @@ __all__ = [
     "SIR",
     "Analysis",
     "ConvergenceWarning",
+    "DivergenceWarning",
+    "EnKF",
     "EnsembleFilter",
     "EulerRiccati",
     "Exact",
@@ -43,6 +50,8 @@ __all__ = [
     "Run",
     "SecondOrderETPF",
     "Sinkhorn",
+    "StateLayout",
+    "Tempered",
     "assimilate",
     "cycle",
     "first_order",
@@ -50,4 +59,5 @@ __all__ = [
     "models",
     "monte_carlo",
     "simulate",
+    "smooth",
 ]

@@ -1,6 +1,6 @@
 """Turning whatever array a user has into a tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -8,8 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_letf.core.modes import compiling
+from torch_letf.core.warnings import warn
+
 ArrayLike: TypeAlias = Any
 """A tensor, a number, a nested list, or a NumPy, pandas or xarray object."""
+
+_MEMBER_NAMES = ("member", "members", "ensemble", "realization", "realisation")
 
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
@@ -21,7 +26,9 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         return _stack([as_tensor(item, name) for item in value], name)
     if not isinstance(value, Tensor):
-        return torch.from_numpy(_as_array(value, name))
+        if not (compiling() and isinstance(value, int | float | list | tuple | np.ndarray)):
+            return torch.from_numpy(_as_array(value, name))
+        value = _as_traced(value)
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(
             f"{name} is a {value.dtype} tensor with layout {value.layout}; pass a real, dense one"
@@ -31,6 +38,8 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
 
 def as_ensemble(value: ArrayLike, name: str = "ensemble") -> Tensor:
     """`as_tensor`, checked to be ``(..., M, Nz)`` with at least two members."""
+    if not isinstance(value, Tensor):
+        _check_labels(value, name)
     ensemble = as_tensor(value, name)
     shape = tuple(ensemble.shape)
     if ensemble.ndim < 2:
@@ -57,13 +66,40 @@ def as_count(value: object, name: str, least: int = 1) -> int:
 
 def widened(tensor: Tensor) -> Tensor:
     """The tensor in the precision that it is computed in: half precision becomes float32."""
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
+
+
+def to_numpy_copy(tensor: Tensor) -> np.ndarray:
+    """The numbers in an array of their own, with half precision as float32."""
+    return (widened(tensor) if tensor.is_floating_point() else tensor).numpy(force=True).copy()
 
 
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     """Whether ``shape`` broadcasts to ``target`` without enlarging it."""
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def _check_labels(value: ArrayLike, name: str) -> None:
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"{name} is a {type(value).__name__} of fields; make a StateLayout of it, and pass "
+            "layout.flatten(fields)"
+        )
+    dims = tuple(getattr(value, "dims", ()))
+    named = [dim for dim in dims if str(dim).lower() in _MEMBER_NAMES]
+    if named and len(dims) > 1 and dims[-2] not in named:
+        warn(
+            f"{name} has the dimensions {dims}, so its members are taken to lie along "
+            f"{dims[-2]!r} and not {named[0]!r}; transpose it, or flatten it with a StateLayout"
+        )
+
+
+def _as_traced(value: Any) -> Tensor:
+    """The compiler cannot follow `_as_array`."""
+    if isinstance(value, np.ndarray):
+        return torch.as_tensor(value, device="cpu")
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def _stack(items: list[Tensor], name: str) -> Tensor:

@@ -1,44 +1,70 @@
 """The batch of one call: flattening to it, its options and its random draws."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import fits
+from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable
+
+Sampler: TypeAlias = Callable[..., Tensor]
+
+
+class Draws:
+    """What can stand in for a generator, which the compiler cannot trace."""
+
+    def next(self, sampler: Sampler, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        raise NotImplementedError
 
 
 class Batch:
     """The leading dimensions of a ``(..., M, N)`` tensor, seen as one of length ``size``."""
 
-    def __init__(self, like: Tensor, generator: torch.Generator | None = None) -> None:
-        self.shape = like.shape[:-2]
-        self.size = self.shape.numel()
+    def __init__(self, like: Tensor, generator: torch.Generator | Draws | None = None) -> None:
+        self.like, self.shape = like, like.shape[:-2]
+        self.size = 1
+        for length in self.shape:
+            self.size *= length
         self.dtype, self.device = like.dtype, like.device
-        self.generator = checked_generator(generator)
+        self.generator = generator
         self.fingerprints: list[Tensor] = []
 
     def flatten(self, tensor: Tensor, name: str, trailing: int = 0) -> Tensor:
         """Convert and broadcast ``(..., *rest)`` to ``(size, *rest)``; rest has ``trailing``."""
         split = tensor.ndim - trailing
         leading, rest = tensor.shape[:split], tensor.shape[split:]
-        if not fits(leading, self.shape):
-            raise ValueError(
-                f"{name} has batch shape {tuple(leading)}, which does not broadcast to the "
-                f"ensemble's, {tuple(self.shape)}; reshape {name}, or expand the ensemble so that "
-                "each entry has its own"
-            )
-        if tensor.dtype != self.dtype or tensor.device != self.device:
-            tensor = tensor.to(self.device, self.dtype)
+        tensor = self.convert(tensor)
         if leading != self.shape:
-            tensor = tensor.expand(self.shape + rest)
+            if not fits(leading, self.shape):
+                raise ValueError(
+                    f"{name} has batch shape {tuple(leading)}, which does not broadcast to the "
+                    f"ensemble's, {tuple(self.shape)}; reshape {name}, or expand the ensemble so "
+                    f"that each entry has its own{self.image_hint()}"
+                )
+            tensor = tensor.expand(*self.shape, *rest)
         return tensor if len(self.shape) == 1 else tensor.reshape(self.size, *rest)
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         """``(size, *rest)`` to ``(..., *rest)``."""
-        return tensor if len(self.shape) == 1 else tensor.reshape(self.shape + tensor.shape[1:])
+        return tensor if len(self.shape) == 1 else tensor.reshape((*self.shape, *tensor.shape[1:]))
+
+    def convert(self, tensor: Tensor) -> Tensor:
+        """In the batch's dtype and then on its device, which may have no float64."""
+        tensor = tensor if tensor.dtype == self.dtype else tensor.to(self.dtype)
+        return tensor if tensor.device == self.device else tensor.to(self.device)
+
+    def image_hint(self) -> str:
+        """The end of a shape error's message, for an ensemble that looks like a stack of images."""
+        shape = tuple(self.like.shape)
+        if len(shape) < 3 or min(shape[-2:]) < 4:
+            return ""
+        return (
+            f". The ensemble's shape {shape} is read as (..., M, Nz); if it holds images or "
+            "fields, flatten them with a StateLayout"
+        )
 
     def full(self, value: float) -> Tensor:
         """One value for every entry, ``(size,)``. Booleans stay booleans."""
@@ -50,10 +76,15 @@ class Batch:
         value = module._option(name)
         return self.flatten(value, name) if isinstance(value, Tensor) else self.full(value)
 
-    def random(self, sampler: Callable[..., Tensor], *shape: int) -> Tensor:
+    def random(self, sampler: Sampler, *shape: int) -> Tensor:
         """Draws of ``torch.randn`` or ``torch.rand``, ``(size, *shape)``."""
-        draws = draw(sampler, (self.size, *shape), self.dtype, self.device, self.generator)
-        if self.generator is not None and torch.is_grad_enabled():
+        shape, generator = (self.size, *shape), self.generator
+        if generator is None:
+            return draw(sampler, shape, self.like, None)
+        if not isinstance(generator, torch.Generator):
+            return generator.next(sampler, shape, self.like)
+        draws = draw(sampler, shape, self.like, generator)
+        if torch.is_grad_enabled() and not traced():
             self.fingerprints.append(draws.flatten()[:4].clone())
         return draws
 
@@ -83,17 +114,6 @@ class _SameDraws(torch.autograd.Function):
         return grad, None
 
 
-def finite_entries(values: Tensor) -> Tensor:
-    """The entries of ``(batch, M, N)`` that are finite, and small enough that their sums are."""
-    return torch.linalg.vector_norm(values.detach(), 1, (1, 2)) < torch.finfo(values.dtype).max / 4
-
-
-def set_aside(values: Tensor) -> tuple[Tensor, Tensor]:
-    """``values`` with zeros in all but its `finite_entries`, and which entries got them."""
-    finite = finite_entries(values)
-    return values if finite.all() else values.where(finite[:, None, None], 0.0), ~finite
-
-
 def checked_generator(generator: object) -> torch.Generator | None:
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(
@@ -103,12 +123,10 @@ def checked_generator(generator: object) -> torch.Generator | None:
 
 
 def draw(
-    sampler: Callable[..., Tensor],
-    shape: tuple[int, ...],
-    dtype: torch.dtype,
-    device: torch.device,
-    generator: torch.Generator | None,
+    sampler: Sampler, shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None
 ) -> Tensor:
-    """Random numbers on ``device``, whichever device the generator is on."""
-    source = device if generator is None else generator.device
-    return sampler(shape, dtype=dtype, device=source, generator=generator).to(device)
+    """Random numbers of the dtype and device of ``like``, whichever device the generator is on."""
+    if generator is None:
+        return sampler(shape, dtype=like.dtype, device=like.device)
+    draws = sampler(shape, dtype=like.dtype, device=generator.device, generator=generator)
+    return draws.to(like.device)

@@ -1,16 +1,20 @@
-"""Batched matrix functions whose derivatives stay finite at repeated eigenvalues."""
+"""Batched linear algebra whose derivatives stay finite at repeated eigenvalues."""
 
-from typing import Any
+import math
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import exact_backward
+from torch_letf.core.batch import Batch
+from torch_letf.core.memory import check_matrices
+from torch_letf.core.modes import recording, traced
+from torch_letf.core.precision import hosted, precise, product, restored
+from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
-
-def writable(tensor: Tensor) -> Tensor:
-    """An intermediate result to overwrite: itself, or a copy if autograd may need it."""
-    return tensor.clone() if tensor.requires_grad else tensor
+# cuSOLVER's batched eigh is reported to fail above about 32,000 matrices, and its SVD loops over
+# matrices with a side above 32.
+_MATRICES_A_CALL = 2**14
+_LARGEST_BATCHED_SVD = 32
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -30,19 +34,32 @@ def norm(matrices: Tensor, keepdim: bool = False) -> Tensor:
 def magnitude(tensor: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     """The largest absolute value, as a constant to divide by: 1 where there is nothing."""
     largest = tensor.detach().abs().amax(dim, keepdim=True)
-    return torch.threshold_(largest, torch.finfo(tensor.dtype).tiny, 1.0)
+    return torch.threshold(largest, torch.finfo(tensor.dtype).tiny, 1.0)
 
 
-def anomalies_of(ensemble: Tensor, dim: int = -2) -> Tensor:
-    """The members minus their mean; exactly zero for a constant component, at any offset."""
-    shifted = ensemble - ensemble.narrow(dim, 0, 1)
+def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
+    """The members' mean and anomalies. A constant of any size has anomalies of exactly zero."""
+    first = values.narrow(dim, 0, 1)
+    shifted = values - first
+    offset = shifted.mean(dim, keepdim=True)
+    return first + offset, shifted - offset
+
+
+def anomalies_of(values: Tensor, dim: int = -2) -> Tensor:
+    """The second part of `centred`."""
+    shifted = values - values.narrow(dim, 0, 1)
     return shifted - shifted.mean(dim, keepdim=True)
+
+
+def spread_of(anomalies: Tensor, dim: int = -2) -> Tensor:
+    """The standard deviation over M − 1, with ``dim`` kept. Its squares do not overflow."""
+    unit = magnitude(anomalies, dim)
+    length = torch.linalg.vector_norm(anomalies / unit, dim=dim, keepdim=True)
+    return length * (unit / (anomalies.shape[dim] - 1) ** 0.5)
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
     """``matrices⁻¹ right``. A singular matrix gives non-finite numbers and no exception."""
-    if matrices.shape[-1] == 1:
-        return right / matrices
     # torch would take one M × M right side for a batch of vectors if the batch had M entries.
     right = right.expand(len(matrices), -1, -1)
     if matrices.shape[-1] > 128 and len(matrices) > 1 and matrices.device.type == "cpu":
@@ -52,11 +69,63 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrices, right).result
 
 
+def cholesky(matrices: Tensor) -> Tensor:
+    """The lower factor, without an exception or a wait for the device."""
+    return torch.linalg.cholesky_ex(matrices)[0]
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, right, upper=False)
+
+
 def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
     """`solve` for symmetric positive definite matrices."""
-    if matrices.shape[-1] == 1:
-        return right / matrices
-    return torch.cholesky_solve(right, torch.linalg.cholesky_ex(matrices).L)
+    widen = precise if recording(matrices, right) else hosted  # The backward pass has products.
+    return restored(torch.cholesky_solve(widen(right), cholesky(widen(matrices))), right)
+
+
+def eigh(matrices: Tensor) -> Tensors:
+    """The eigenvalues ``(n, 1, k)`` and vectors of positive semi-definite matrices."""
+    finite = hosted(matrices.nan_to_num(0.0, 0.0, 0.0))
+    parts = zip(*map(torch.linalg.eigh, finite.split(_MATRICES_A_CALL)), strict=True)
+    values, vectors = (restored(torch.cat(part), matrices) for part in parts)
+    return values.clamp_min(0)[:, None], vectors
+
+
+def svd(matrices: Tensor) -> Tensors:
+    """U, the singular values ``(n, 1, columns)`` and Vᵀ, of tall or square matrices."""
+    matrices, basis = matrices.nan_to_num(0.0, 0.0, 0.0), None
+    small = matrices
+    if matrices.device.type != "cpu" and matrices.shape[1] > _LARGEST_BATCHED_SVD:
+        if matrices.shape[2] > _LARGEST_BATCHED_SVD:
+            small = matrices.cpu()  # LAPACK's loop has no kernel launches.
+        else:
+            basis = orthonormal_basis(matrices)
+            small = product(basis.mT, matrices)
+    u, s, vh = (restored(x, matrices) for x in torch.linalg.svd(hosted(small), full_matrices=False))
+    return u if basis is None else product(basis, u), s[:, None], vh
+
+
+def orthonormal_basis(columns: Tensor) -> Tensor:
+    """The Q of a QR factorisation with no negative diagonal, at any rank. It has no derivative."""
+    function = householder_basis if columns.device.type == "cpu" else _cholesky_basis
+    return constant(function, columns)[0]
+
+
+@routine
+def householder_basis(columns: Tensor) -> Tensors:
+    basis, triangle = torch.linalg.qr(hosted(columns))
+    return [restored(basis.where(diagonal(triangle)[:, None] >= 0, -basis), columns)]
+
+
+def _cholesky_basis(columns: Tensor) -> Tensors:
+    """Two passes of Cholesky QR, since on CUDA torch's own QR loops over its matrices."""
+    basis = precise(columns / magnitude(columns, 1))
+    eye = identity(basis.shape[2], basis)
+    for ridge in (1e-14 * basis.shape[1], 0.0):
+        basis = solve_lower(cholesky(basis.mT @ basis + ridge * eye), basis.mT).mT
+    deficient = ~(norm(basis.mT @ basis - eye) < 1e-13).to(columns.device)
+    return patch(deficient, lambda: [restored(basis, columns)], householder_basis, [columns])
 
 
 def polar(matrices: Tensor) -> Tensor:
@@ -65,120 +134,57 @@ def polar(matrices: Tensor) -> Tensor:
     It is the nearest matrix with orthonormal columns, and has them at any rank.
     """
     matrices = matrices / magnitude(matrices)
-    if matrices.shape[-1] > 1:
-        return _Polar.apply(matrices)
-    column = matrices.where(matrices.any(-2, keepdim=True), 1.0)
-    return column * column.square().sum(-2, keepdim=True).rsqrt()
+    if matrices.shape[-1] == 1:
+        column = matrices.where(matrices.any(-2, keepdim=True), 1.0)
+        return column * column.square().sum(-2, keepdim=True).rsqrt()
+    u, s, vh = constant(svd, matrices)
+    eps = torch.finfo(matrices.dtype).eps
+    saved = matrices.detach(), u, s, vh
+    return with_derivative(product(u, vh), [matrices], polar_derivative, saved, eps)
 
 
-class _Polar(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrices: Tensor) -> Tensor:
-        u, s, vh = torch.linalg.svd(matrices.nan_to_num(), full_matrices=False)
-        ctx.save_for_backward(matrices, u, s, vh)
-        return u @ vh
-
-    @staticmethod
-    @exact_backward
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        matrices, u, s, vh = ctx.saved_tensors
-        # A singular value is lost if it is below the rounding of the columns that it is made of.
-        # The factor is arbitrary in such directions, which get no gradient.
-        precision = torch.finfo(s.dtype)
-        noise = (vh.abs() * matrices.abs().amax(-2, keepdim=True)).sum(-1) * 8 * precision.eps
-        s = s.where(s > noise + precision.tiny**0.5, 0.0)[:, None]
-        rotated = grad @ vh.mT
-        inside = u.mT @ rotated
-        result = u @ ((inside - inside.mT) / (s + s.mT).where(s + s.mT > 0, torch.inf))
-        if u.shape[-2] > u.shape[-1]:
-            result = result + (rotated - u @ inside) / s.where(s > 0, torch.inf)
-        return result @ vh
+@routine
+def polar_derivative(
+    grad: Tensor, matrices: Tensor, u: Tensor, s: Tensor, vh: Tensor, eps: float
+) -> Tensors:
+    # A singular value is lost if it is below the rounding of the columns that it is made of.
+    # The factor is arbitrary in such directions, which get no gradient.
+    noise = (vh.abs() * matrices.abs().amax(-2, keepdim=True)).sum(-1)[:, None] * 8 * eps
+    s = s.where(s > noise + torch.finfo(s.dtype).tiny ** 0.5, 0.0)
+    rotated = grad @ vh.mT
+    inside = u.mT @ rotated
+    result = u @ ((inside - inside.mT) / (s + s.mT).where(s + s.mT > 0, torch.inf))
+    if u.shape[-2] > u.shape[-1]:
+        result = result + (rotated - u @ inside) / s.where(s > 0, torch.inf)
+    return [result @ vh]
 
 
-MILD = 100.0
-"""The norm of a Gram matrix up to which `inverse_root` is a few products."""
+def to_coordinates(columns: Tensor) -> Tensor:
+    """Orthonormal coordinates ``(n, M - 1, d)`` of columns ``(n, M, d)`` that sum to zero.
 
-_WEAK = 2.0  # Most sites of a localized filter are below this, which takes half the products.
-
-
-def inverse_root(gram: Tensor, mild: bool) -> Tensor:
-    """(I + G)^(-1/2) for positive semi-definite G; ``mild`` says that no norm exceeds `MILD`."""
-    if gram.shape[-1] == 1:
-        return (1 + gram).rsqrt()
-    return _InverseRoot.apply(gram, mild)
-
-
-class _InverseRoot(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, gram: Tensor, mild: bool) -> Tensor:
-        ctx.save_for_backward(gram)
-        if mild:
-            result = _newton_schulz(gram, _WEAK)
-            stronger = (norm(gram) > _WEAK).nonzero()[:, 0]
-            if len(stronger):
-                result[stronger] = _newton_schulz(gram[stronger], MILD)
-            return result
-        roots, vectors = _roots_and_vectors(gram)
-        return (vectors / roots) @ vectors.mT
-
-    @staticmethod
-    @exact_backward
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        roots, vectors = _roots_and_vectors(ctx.saved_tensors[0])
-        # The divided differences of 1 / √x, in a form that does not cancel.
-        slopes = -1 / (roots * roots.mT * (roots + roots.mT))
-        return vectors @ (slopes * (vectors.mT @ grad @ vectors)) @ vectors.mT, None
-
-
-def _roots_and_vectors(gram: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(gram.nan_to_num(0.0, 0.0, 0.0))
-    return (1 + values.clamp_min(0)).sqrt()[:, None], vectors
-
-
-def _newton_schulz(gram: Tensor, bound: float) -> Tensor:
-    """The coupled iteration, rescaled at each step for eigenvalues between 1 and 1 + ``bound``.
-
-    The steps depend on the bound alone, so no matrix affects the others in its batch.
+    This is the Householder reflection that takes the constant vector to the first axis.
     """
-    eye = identity(gram.shape[-1], gram)
-    root, inverse, low = gram + eye, None, (1 + bound) ** -0.5
-    unit = low  # Of the square root. The first step takes it out.
-    while True:
-        gain = (3 / (1 + low + low**2)) ** 0.5
-        low = gain * low * (3 - (gain * low) ** 2) / 2
-        if inverse is None:
-            inverse = step = torch.add(
-                1.5 * gain * unit * eye, root, alpha=-((gain * unit) ** 3) / 2
-            )
-        else:
-            step = torch.baddbmm(eye, inverse, root, beta=1.5 * gain, alpha=-(gain**3) / 2)
-            inverse = torch.bmm(step, inverse)
-        if 1 - low < 16 * torch.finfo(gram.dtype).eps:
-            return inverse
-        root = torch.bmm(root, step)
-
-
-def drop_direction(values: Tensor, direction: Tensor | None = None) -> Tensor:
-    """Orthonormal coordinates ``(n, M - 1, d)`` of columns that are orthogonal to a direction.
-
-    The direction is a non-negative unit vector ``(n, M, 1)``, by default the constant one. This is
-    the Householder reflection that takes it to the first axis.
-    """
-    if direction is None:
-        return values[:, 1:] - values[:, :1] / (1 + values.shape[1] ** 0.5)
-    return values[:, 1:] - direction[:, 1:] * (values[:, :1] / (1 + direction[:, :1]))
+    return columns[:, 1:] - columns[:, :1] / (1 + columns.shape[1] ** 0.5)
 
 
 def from_coordinates(coordinates: Tensor) -> Tensor:
-    """The columns ``(n, M, d)`` of sum zero that `drop_direction` maps to these coordinates."""
+    """The inverse of `to_coordinates`."""
     root = (coordinates.shape[1] + 1) ** 0.5
     first = -coordinates.sum(1, keepdim=True) / root
     return torch.cat([first, coordinates + first / (1 + root)], 1)
 
 
-def rotate(values: Tensor, draws: Tensor) -> Tensor:
-    """Apply a uniformly random orthogonal Q with Q1 = 1, made from normal ``(n, M-1, M-1)``."""
-    orthogonal, triangle = torch.linalg.qr(draws)
-    orthogonal = orthogonal * diagonal(triangle).sign()[:, None]  # QR's own signs are not uniform.
-    mean = values.mean(1, keepdim=True)
-    return mean + from_coordinates(orthogonal @ drop_direction(values - mean))
+def random_rotation(batch: Batch, members: int) -> Tensor:
+    """A uniformly distributed orthogonal matrix for `rotate`, ``(batch, M - 1, M - 1)``."""
+    check_matrices(members, batch.like, kept=batch.size)
+    return orthonormal_basis(batch.random(torch.randn, members - 1, members - 1))
+
+
+def rotate(anomalies: Tensor, rotation: Tensor) -> Tensor:
+    """Mix rows of anomalies ``(n, d, M)`` by an orthogonal ``(n, M - 1, M - 1)``."""
+    return from_coordinates(product(rotation, to_coordinates(anomalies.mT))).mT
+
+
+def all_finite(tensor: Tensor) -> bool:
+    """True only if every number is known to be finite. One pass, and a wait for the device."""
+    return not traced() and math.isfinite(tensor.detach().sum().item())

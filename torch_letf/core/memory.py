@@ -2,9 +2,12 @@
 
 import os
 from functools import cache
+from pathlib import Path
 
 import torch
 from torch import Tensor
+
+from torch_letf.core.modes import compiling
 
 LIMIT_VARIABLE = "TORCH_LETF_MEMORY_GIB"
 
@@ -23,6 +26,8 @@ _MOST_RECORDED_CHUNKS = 32
 
 def chunk_size(problems: int, elements: int, like: Tensor, recorded: bool = False) -> int:
     """How many problems to solve at once, if the largest tensor of each has ``elements``."""
+    if compiling():  # Chunks would be unrolled, and the compiler plans the memory itself.
+        return max(1, problems)
     _keep_heap()
     budget = _CPU_CHUNK_BYTES if like.device.type == "cpu" else _ACCELERATOR_CHUNK_BYTES
     most = max(1, budget // max(1, elements * like.element_size()))
@@ -42,6 +47,8 @@ def _keep_heap() -> None:
 
 def check_matrices(members: int, like: Tensor, kept: int = 0) -> None:
     """Refuse work on M × M matrices that cannot fit, with ``kept`` more held to the end."""
+    if compiling():
+        return
     needed = (_WORKING_MATRICES + kept) * members**2 * like.element_size() / 2**30
     limit = _limit(like.device)
     if needed > limit:
@@ -51,6 +58,17 @@ def check_matrices(members: int, like: Tensor, kept: int = 0) -> None:
             f"{LIMIT_VARIABLE} is set); use fewer members or a smaller batch, or call NETF(), "
             "ESRF() or SIR(), which form such matrices only in transform() or when the state or "
             "observation has as many components as there are members"
+        )
+
+
+def check_record(states: int, like: Tensor, remedy: str) -> None:
+    """Refuse to keep so many tensors ``like`` this one if they cannot fit."""
+    needed, limit = states * like.numel() * like.element_size() / 2**30, _limit(like.device)
+    if needed > limit:
+        raise ValueError(
+            f"keeping {states:,} ensembles needs about {needed:,.1f} GiB, over the limit of "
+            f"{limit:,.1f} GiB (half of the device's memory, unless {LIMIT_VARIABLE} is set); "
+            f"{remedy}"
         )
 
 
@@ -69,5 +87,27 @@ def _device_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *cgroup_limits()])
     return 2**34  # Windows has no sysconf.
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The memory limits of this process's container or job, and of the groups above it."""
+    limits = []
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            text = _read(root / "sys/fs/cgroup" / mount / folder / file).strip()
+            limits += [int(text)] if text.isdigit() else []
+    return limits
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

@@ -1,66 +1,58 @@
-"""Keeping autocast, the compiler and other kinds of derivative out of the filters."""
+"""Whether torch is running the code or tracing it, and what code may do in each case."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-P = ParamSpec("P")
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+compiling = torch.compiler.is_compiling
+"""Whether ``torch.compile`` or ``torch.export`` is recording the code."""
+
+transformed = torch._C._are_functorch_transforms_active
+"""Whether the code runs inside ``vmap`` or another transform of ``torch.func``."""
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which autocast is off."""
-    if torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+def traced() -> bool:
+    """Whether Python must not look at the numbers in a tensor."""
+    return compiling() or transformed()
 
 
-def exact_backward(backward: Callable[..., Any]) -> Any:
-    """Keep autocast out of a hand-written backward pass."""
-
-    @wraps(backward)
-    def wrapper(ctx: Any, grad: Tensor) -> Any:
-        with full_precision(grad.device):
-            return backward(ctx, grad)
-
-    return wrapper
+def maybe(mask: Tensor) -> bool:
+    """False if ``mask`` is known to be all False. It guards work that then changes nothing."""
+    return traced() or bool(mask.any())
 
 
-def eager(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep ``torch.compile`` out of a function whose control flow depends on the data.
+def recording(*tensors: Tensor | None) -> bool:
+    """Whether a gradient may be asked for. Under ``vmap``, ``requires_grad`` does not tell."""
+    if not torch.is_grad_enabled():
+        return False
+    return transformed() or any(x is not None and x.requires_grad for x in tensors)
 
-    ``torch.compiler.disable`` as a decorator would load the compiler on import.
+
+def unrecorded() -> AbstractContextManager[Any]:
+    """Inference mode, in which small operations are a fifth faster, unless tracing."""
+    return nullcontext() if traced() else torch.inference_mode()
+
+
+def static(function: F) -> F:
+    """Let the compiler call ``function`` while it traces, and keep the result as a constant.
+
+    This is ``torch.compiler.assume_constant_result``, which would load the compiler on import.
     """
-
-    @wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
-
-    return wrapper
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
-def backward_only(result: Tensor) -> Tensor:
-    """``result``, refusing forward mode and second derivatives.
-
-    Both would take a solver's output for a constant, and give a wrong number in silence.
-    """
-    if forward_ad._current_level >= 0:
-        raise NotImplementedError("filters have no forward-mode derivative; use backward()")
-    if result.grad_fn is not None:
-        result.grad_fn.register_prehook(_refuse_a_graph)
-    return result
-
-
-def _refuse_a_graph(_: object) -> None:
-    if torch.is_grad_enabled():
-        raise NotImplementedError(
-            "filters have no second derivative; leave out create_graph=True, which torch.func, "
-            "jvp and hessian also set"
-        )
+def in_plain_mode(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function free of the caller's fake tensors and transforms, which are per thread."""
+    if not traced():
+        with torch.inference_mode(False):  # Its tensors may later take part in training.
+            return function(*arguments)
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()

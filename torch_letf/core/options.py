@@ -1,5 +1,6 @@
 """Settings of modules, and numeric options: numbers, tensors or parameters."""
 
+import difflib
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.modes import traced
+from torch_letf.core.warnings import warn
 
 Option: TypeAlias = ArrayLike
 """A number, an array that broadcasts to the batch shape, or an ``nn.Parameter``."""
@@ -44,13 +47,17 @@ FINITE = Range("finite", lambda x: abs(x) < math.inf)
 POSITIVE = Range("positive and finite", lambda x: (x > 0) & (x < math.inf))
 NON_NEGATIVE = Range("zero or positive, and finite", lambda x: (x >= 0) & (x < math.inf))
 FRACTION = Range("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+ESS_FRACTION = Range("a fraction of M, above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
 
 
-def positive_number(value: object, name: str) -> float:
+def positive_number(value: object, name: str, remedy: str = "pass a number") -> float:
     """A plain positive number, for a setting that can be neither batched nor learned."""
+    if isinstance(value, float | int):
+        POSITIVE.check(value, name)
+        return float(value)
     number = as_tensor(value, name)
     if number.ndim or number.requires_grad:
-        raise TypeError(f"{name} cannot be batched or learned, found {value!r:.60}; pass a number")
+        raise TypeError(f"{name} cannot be batched or learned, found {value!r:.60}; {remedy}")
     POSITIVE.check(number, name)
     return number.item()
 
@@ -66,20 +73,24 @@ class Configurable(nn.Module):
     """A module whose numeric options are checked, registered and shown.
 
     Assigning to a name in ``_ranges`` keeps a number as a float, registers an ``nn.Parameter`` as
-    a parameter and any other array as a buffer. The names in ``_shown`` make up the ``repr``.
+    a parameter and any other array as a buffer. The names in ``_shown`` make up the ``repr``,
+    and those in ``_parts`` are submodules.
     """
 
     _ranges: ClassVar[dict[str, Range]] = {}
     _optional: ClassVar[tuple[str, ...]] = ()
     _shown: ClassVar[tuple[str, ...]] = ()
+    _parts: ClassVar[tuple[str, ...]] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._ranges or parametrize.is_parametrized(self, name):
+            self._check_spelling(name)
             super().__setattr__(name, value)
             return
         if value is not None or name not in self._optional:
             value = float(value) if isinstance(value, Real) else as_tensor(value, name)
-            self._ranges[name].check(value, name)
+            if not traced():
+                self._ranges[name].check(value, name)
         for store in (self.__dict__, self._parameters, self._buffers):
             store.pop(name, None)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
@@ -88,12 +99,32 @@ class Configurable(nn.Module):
         else:
             super().__setattr__(name, value)
 
+    def _check_spelling(self, name: str) -> None:
+        known = {*self._shown, *self._ranges, *self._parts}
+        if name in known or name.startswith("_") or hasattr(self, name):
+            return
+        for close in difflib.get_close_matches(name.lower(), known, 1, 0.75):
+            warn(
+                f"{type(self).__name__} has no option {name!r}, so assigning it changes nothing; "
+                f"did you mean {close!r}?"
+            )
+
     def _option(self, name: str) -> Any:
-        """An option's current value, checked again because an optimiser may have moved it."""
+        """An option's current value, checked again because an optimiser may have moved it.
+
+        While tracing it gets a harmless value instead, and `_out_of_range` tells.
+        """
         value = getattr(self, name)
         if isinstance(value, Tensor):
+            if traced():
+                return value.where(self._ranges[name].contains(value), 0.5)
             self._ranges[name].check(value, name)
         return value
+
+    def _out_of_range(self) -> list[Tensor]:
+        """For each option that is a tensor, whether any of its values is out of range."""
+        values = [(getattr(self, name), allowed) for name, allowed in self._ranges.items()]
+        return [~allowed.contains(x).all() for x, allowed in values if isinstance(x, Tensor)]
 
     def extra_repr(self) -> str:
         values = ((name, getattr(self, name)) for name in self._shown)

@@ -3,48 +3,62 @@
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
 
 from torch import Tensor
 
-_issued: ContextVar[set[type[Warning]] | None] = ContextVar("issued", default=None)
+_issued: ContextVar[set[object] | None] = ContextVar("issued", default=None)
 
 
 class ConvergenceWarning(RuntimeWarning):
     """Some batch entries failed numerically. `Analysis.converged` says which."""
 
 
-@contextmanager
-def skipping(issued: set[type[Warning]]) -> Iterator[None]:
-    """Skip the kinds of warning in ``issued``, and add to it those that are issued now."""
-    token = _issued.set(issued)
-    try:
-        yield
-    finally:
-        _issued.reset(token)
+class DivergenceWarning(RuntimeWarning):
+    """A filter's numbers are finite, but not to be trusted. It changes no result."""
+
+
+class Once:
+    """A context that can be entered many times, and lets each kind of warning through once."""
+
+    def __init__(self) -> None:
+        self._kinds: set[object] = set()
+
+    def __enter__(self) -> None:
+        self._token = _issued.set(self._kinds)
+
+    def __exit__(self, *_: object) -> None:
+        _issued.reset(self._token)
+
+
+def was_issued(category: type[Warning]) -> bool:
+    """Whether the enclosing `Once` has let this kind of warning through."""
+    return category in (_issued.get() or ())
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's own line."""
     issued = _issued.get()
     if issued is not None:
-        if category in issued:
+        kind = message[:20] if category is UserWarning else category
+        if kind in issued:
             return
-        issued.add(category)
+        issued.add(kind)
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_letf"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_unconverged(converged: Tensor, source: object, advice: str) -> None:
-    """Issue a `ConvergenceWarning` if any entry of ``converged`` is False."""
-    if not converged.all():
-        count = f"{int((~converged).sum())} of {converged.numel()}"
-        warn(f"{type(source).__name__} failed in {count} entries. {advice}", ConvergenceWarning)
+def name_entries(mask: Tensor) -> str:
+    """Which entries of a batch-shaped mask are set, as in "2 of 8 entries (3, 5)"."""
+    if mask.ndim == 0:
+        return "its only entry"
+    found = mask.nonzero().tolist()
+    names = [str(index[0] if mask.ndim == 1 else tuple(index)) for index in found[:5]]
+    listed = ", ".join(names + ["..."] * (len(found) > 5))
+    return f"{len(found)} of {mask.numel()} entries ({listed})"
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,5 +1,5 @@
 """Runs in time."""
 
-from torch_letf.cycling.loop import Run
+from torch_letf.cycling.run import Run
 
 __all__ = ["Run"]

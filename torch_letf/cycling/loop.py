@@ -1,132 +1,37 @@
 """Running a filter in time."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_count, as_ensemble, as_tensor, fits, widened
-from torch_letf.core.batch import checked_generator, draw
-from torch_letf.core.linalg import anomalies_of
+from torch_letf.core.arrays import ArrayLike, as_count, widened
+from torch_letf.core.batch import Batch
+from torch_letf.core.memory import check_record
 from torch_letf.core.progress import progress_bar
-from torch_letf.core.warnings import require, skipping, warn_unconverged
+from torch_letf.cycling.course import Course, Observations
+from torch_letf.cycling.forecast import Model
+from torch_letf.cycling.record import moments, stack_size
+from torch_letf.cycling.run import Run
+from torch_letf.cycling.smoothing import Lagged, backward_pass
 from torch_letf.filters.base import Analysis, EnsembleFilter
-from torch_letf.observation.observation import Observation
-from torch_letf.observation.operators import as_operator, call_in_own_dtype, predict
-
-Model = Callable[[Tensor], ArrayLike]
-
-_CYCLES_A_STACK = 256
-
-
-@dataclass(frozen=True)
-class Run:
-    """The record of `assimilate`, time first.
-
-    Attributes:
-        mean: The analysis means, ``(K, ..., Nz)``.
-        spread: Their standard deviations, over M − 1, ``(K, ..., Nz)``.
-        ess: ``(K, ...)``, or ``(K, ..., sites)`` if localized.
-        log_likelihood: ``(K, ...)``. Its sum over time is the log-likelihood of the record.
-        converged: ``(K, ...)``.
-        ensemble: The last analysis, ``(..., M, Nz)``, from which a run can go on.
-        ensembles: Every analysis, ``(K, ..., M, Nz)``, with ``keep=True``; otherwise None.
-    """
-
-    mean: Tensor
-    spread: Tensor
-    ess: Tensor
-    log_likelihood: Tensor
-    converged: Tensor
-    ensemble: Tensor
-    ensembles: Tensor | None = None
-
-    def to_xarray(self) -> Any:
-        """The fields as an ``xarray.Dataset``. It needs the ``xarray`` extra.
-
-        The dimensions are ``time``, ``batch`` (``batch_0``, ``batch_1``, ... if there are several),
-        ``member``, ``component`` and ``site``.
-        """
-        count = self.ensemble.ndim - 2
-        batch = ["batch"] if count == 1 else [f"batch_{axis}" for axis in range(count)]
-        series = ["time", *batch]
-        dimensions = {
-            "mean": [*series, "component"],
-            "spread": [*series, "component"],
-            "ess": [*series, "site"][: self.ess.ndim],
-            "log_likelihood": series,
-            "converged": series,
-            "ensemble": [*batch, "member", "component"],
-            "ensembles": [*series, "member", "component"],
-        }
-        variables = {
-            name: (dimensions[name], (widened(x) if x.is_floating_point() else x).numpy(force=True))
-            for name, x in vars(self).items()
-            if x is not None
-        }
-        return require("xarray", "xarray").Dataset(variables)
-
-
-Run.__module__ = "torch_letf.cycling"  # The name under which runs are saved.
-# So that torch.load opens a saved Run or Analysis without unpickling arbitrary objects.
-torch.serialization.add_safe_globals([Run, Analysis])
-
-
-def simulate(
-    model: Model,
-    state: ArrayLike,
-    steps: int,
-    *,
-    variance: ArrayLike,
-    operator: ArrayLike | None = None,
-    locations: ArrayLike | None = None,
-    generator: torch.Generator | None = None,
-) -> tuple[Tensor, Sequence[Observation]]:
-    """Make a truth and noisy observations of it, for a twin experiment.
-
-    Args:
-        model: Advances ``(..., Nz)`` by one observation interval.
-        state: The start, ``(..., Nz)``. It is not part of the truth.
-        steps: The number of observation times.
-        variance: Of the Gaussian observation errors. It broadcasts to ``(steps, ..., Ny)``.
-        operator: As in `Observation`. A function sees the truth as an ensemble of one member.
-        locations: As in `Observation`.
-        generator: The source of the errors.
-
-    Returns:
-        The truth ``(steps, ..., Nz)``, which begins with ``model(state)``, and its observations.
-    """
-    _check_model(model)
-    state, operator = as_tensor(state, "state"), as_operator(operator)
-    if state.ndim == 0:
-        raise ValueError("state is a single number; pass (..., Nz), so [x] for a scalar state")
-    states = []
-    for _ in range(as_count(steps, "steps")):
-        state = _forecast(model, state)
-        states.append(state)
-    exact = torch.stack([predict(operator, widened(z)[..., None, :])[..., 0, :] for z in states])
-
-    variance = as_tensor(variance, "variance")
-    if not fits(variance.shape, exact.shape):
-        raise ValueError(
-            f"variance has shape {tuple(variance.shape)} but the observations have "
-            f"{tuple(exact.shape)}; pass a number, or an array that broadcasts to that"
-        )
-    Observation(exact, variance)  # A negative variance must not pass as missing values.
-    noise = draw(torch.randn, exact.shape, exact.dtype, exact.device, checked_generator(generator))
-    values = exact + noise * variance.sqrt().to(exact)
-    observations = Observation.series(values, variance, operator=operator, locations=locations)
-    return torch.stack(states), observations
+from torch_letf.localization import Localization
+from torch_letf.step.bounds import Bounds
 
 
 def cycle(
     letf: EnsembleFilter,
     model: Model,
     ensemble: ArrayLike,
-    observations: Iterable[Observation | None],
+    observations: Observations,
     *,
+    times: Any = None,
+    start: Any = None,
+    inputs: Any = None,
+    lookback: int = 0,
+    compile: bool = False,
     generator: torch.Generator | None = None,
 ) -> Iterator[Analysis]:
     """Forecast and analyse in turn, and yield each analysis.
@@ -137,117 +42,124 @@ def cycle(
         letf: The filter.
         model: Advances ``(..., M, Nz)`` by one observation interval.
         ensemble: The start, ``(..., M, Nz)``, one interval before the first observation.
-        observations: Any iterable. They may differ in size and operator. None is a forecast with
-            no analysis, and so with no inflation, rejuvenation or bounds.
+        observations: Any iterable. They may differ in size and operator. None, like a value that
+            is all NaN, is a forecast with no analysis, inflation, noise or bounds.
+        times: One for each observation: numbers or dates, never decreasing. The model is then
+            called as ``model(z, t0, t1)``, but not for an empty interval. Numbers arrive as floats,
+            or as tensors if ``times`` is one. Dates arrive as they came.
+        start: The time of ``ensemble``. By default one first interval before ``times[0]``.
+        inputs: Forcing or controls, one for each interval: an array ``(K, ...)``, a list, a
+            DataFrame's rows, or a dict of these. The model is then called as ``model(z, u)`` or
+            ``model(z, t0, t1, u)``. Arrays arrive as tensors of the ensemble's dtype and device.
+        lookback: L. The filter updates the ensemble of L intervals ago, and the model carries it to
+            the present again. A model with noise or a clock of its own is refused.
+        compile: Whether to use ``torch.compile``. Without a compiler it warns and runs eagerly.
         generator: The filter's source of randomness.
     """
-    if not isinstance(getattr(letf, "_orig_mod", letf), EnsembleFilter):
-        raise TypeError(f"letf is {letf!r:.60}; pass a filter, such as SecondOrderETPF()")
-    _check_model(model)
-    if not isinstance(observations, Iterable) or hasattr(observations, "shape"):
-        raise TypeError(
-            f"observations is a {type(observations).__name__}; pass "
-            "Observation.series(values, variance), or any iterable of Observation"
-        )
-    return _cycles(letf, model, as_ensemble(ensemble), observations, checked_generator(generator))
+    timing = times, start, inputs
+    course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
+    return (found.analysis for found in course.cycles())
 
 
 def assimilate(
     letf: EnsembleFilter,
     model: Model,
     ensemble: ArrayLike,
-    observations: Iterable[Observation | None],
+    observations: Observations,
     *,
+    times: Any = None,
+    start: Any = None,
+    inputs: Any = None,
+    lookback: int = 0,
+    compile: bool = False,
     keep: bool = False,
     progress: bool | None = None,
     generator: torch.Generator | None = None,
 ) -> Run:
-    """Run `cycle` to its end and collect the results.
+    """Run `cycle`, whose arguments it takes, to its end and collect the results.
 
-    Args:
-        letf: As in `cycle`.
-        model: As in `cycle`.
-        ensemble: As in `cycle`.
-        observations: As in `cycle`.
-        keep: Whether to keep every analysis ensemble.
-        progress: Whether to show a bar. None shows one on a terminal or in a notebook.
-        generator: As in `cycle`.
+    ``keep`` says whether to keep every analysis ensemble, and ``progress`` whether to show a bar.
+    None shows one on a terminal or in a notebook.
     """
-    analyses = cycle(letf, model, ensemble, observations, generator=generator)
-    last = _no_analysis(letf, as_ensemble(ensemble))
-    stacks = [[field[None][:0] for field in _record(last, keep)]]
-    recent = []
-    total = len(observations) if isinstance(observations, Sized) else None
-    with progress_bar(progress, total, "cycle") as bar:
-        for last in analyses:
-            recent.append(_record(last, keep))
-            if len(recent) == _CYCLES_A_STACK:  # A small tensor weighs far more than its numbers.
-                stacks.append([torch.stack(field) for field in zip(*recent, strict=True)])
-                recent = []
-            bar.update()
-    if recent:
-        stacks.append([torch.stack(field) for field in zip(*recent, strict=True)])
-    mean, spread, ess, likelihood, converged, *kept = map(torch.cat, zip(*stacks, strict=True))
-    return Run(mean, spread, ess, likelihood, converged, last.ensemble, *kept)
+    timing = times, start, inputs
+    course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
+    kept = [found.analysis.ensemble for found in course.recorded(progress) if keep]
+    return course.run(kept if keep else None)
 
 
-def _cycles(
+def smooth(
     letf: EnsembleFilter,
     model: Model,
-    ensemble: Tensor,
-    observations: Iterable[Observation | None],
-    generator: torch.Generator | None,
-) -> Iterator[Analysis]:
-    issued: set[type[Warning]] = set()
-    for observation in observations:
-        forecast = _forecast(model, ensemble)
-        with skipping(issued):
-            if observation is None:
-                analysis = _no_analysis(letf, forecast)
-                warn_unconverged(analysis.converged, letf, "Their forecast is not finite.")
-            else:
-                analysis = letf.analyse(forecast, observation, generator=generator)
-        ensemble = analysis.ensemble
-        yield analysis
+    ensemble: ArrayLike,
+    observations: Observations,
+    *,
+    lag: int | None = None,
+    times: Any = None,
+    start: Any = None,
+    inputs: Any = None,
+    lookback: int = 0,
+    compile: bool = False,
+    keep: bool = False,
+    progress: bool | None = None,
+    generator: torch.Generator | None = None,
+) -> Run:
+    """Like `assimilate`, but each state is also estimated from later observations.
+
+    With a ``lag``, each state is updated by the next ``lag`` observations, through the filter's own
+    transforms. None uses the whole record, by a backward pass, which keeps three ensembles a time.
+
+    Returns:
+        A run whose ``mean``, ``spread`` and ``ensembles`` are smoothed. The rest is the filter's.
+    """
+    timing = times, start, inputs
+    course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
+    whole = lag is None
+    smoothed = _backward(course, progress) if whole else _lagged(course, lag, keep, progress)
+    bounds = next((part for part in course.letf.modules() if isinstance(part, Bounds)), None)
+    batch, most = Batch(widened(course.ensemble)), stack_size(course.ensemble)
+    kept, waiting, parts = [], [], list[tuple[Tensor, Tensor]]()
+    for found in smoothed:
+        if bounds is not None:
+            found = batch.unflatten(bounds(batch.flatten(found, "ensemble", 2))).to(found.dtype)
+        kept += [found] * keep
+        waiting.append(found)
+        if len(waiting) == most:
+            parts.append(moments(waiting))
+            waiting = []
+    parts += [moments(waiting)] if waiting else []
+    run = course.run((kept[::-1] if whole else kept) if keep else None)
+    if not parts:
+        return run
+    mean, spread = (x.flip(0) if whole else x for x in map(torch.cat, zip(*parts, strict=True)))
+    return dataclasses.replace(run, mean=mean, spread=spread)
 
 
-def _check_model(model: object) -> None:
-    if not callable(model) or isinstance(model, type):
-        raise TypeError(f"model is {model!r:.60}; pass a function or an instance, as in Lorenz63()")
+def _lagged(course: Course, lag: Any, keep: bool, progress: bool | None) -> Iterator[Tensor]:
+    lag = as_count(lag, "lag", 0)
+    lag = lag if course.length is None else min(lag, course.length)
+    needed = 4 * lag + 2 * (course.length or 0) * keep
+    check_record(needed, course.ensemble, "use a shorter lag, or leave out keep=True")
+    if lag == 0:
+        yield from (found.analysis.ensemble for found in course.recorded(progress))
+        return
+    lagged = Lagged(course.ensemble, lag)
+    course.past = lagged.past
+    for found in course.recorded(progress):
+        yield from lagged.add(found)
+        course.past = lagged.past
+    yield from lagged.rest()
 
 
-def _forecast(model: Model, states: Tensor) -> Tensor:
-    # A copy, because a model that steps in place would overwrite the input and the record.
-    forecast = as_tensor(call_in_own_dtype(model, states.clone()), "the model's result")
-    if forecast.shape != states.shape:
-        raise ValueError(
-            f"model maps shape {tuple(states.shape)} to {tuple(forecast.shape)}; it must return "
-            "the shape that it is given, with the components last"
-        )
-    return forecast.to(states)
-
-
-def _no_analysis(letf: EnsembleFilter, forecast: Tensor) -> Analysis:
-    """The forecast as it is, with the statistics of equal weights."""
-    *batch, members, components = forecast.shape
-    localization = letf._site_localization()
-    sites = [] if localization is None else [int(localization.sites(components).max()) + 1]
-    like = widened(forecast[:0])
-    return Analysis(
-        forecast,
-        weights=like.new_full((*batch, *sites, members), 1 / members),
-        ess=like.new_full((*batch, *sites), members),
-        log_likelihood=like.new_zeros(batch),
-        converged=forecast.isfinite().all((-2, -1)),
-    )
-
-
-def _record(analysis: Analysis, keep: bool) -> list[Tensor]:
-    """One time's part of a `Run`, in the order of its fields."""
-    ensemble = analysis.ensemble
-    anomalies = anomalies_of(widened(ensemble).mT.contiguous(), -1)
-    mean = ensemble[..., 0, :] - anomalies[..., 0]
-    spread = torch.linalg.vector_norm(anomalies, dim=-1) / (ensemble.shape[-2] - 1) ** 0.5
-    moments = [mean.to(ensemble.dtype), spread.to(ensemble.dtype)]
-    statistics = [analysis.ess, analysis.log_likelihood, analysis.converged]
-    return moments + statistics + ([ensemble] if keep else [])
+def _backward(course: Course, progress: bool | None) -> Iterator[Tensor]:
+    remedy, record = "pass lag=, which keeps only so many", []
+    check_record(3 * (course.length or 0), course.ensemble, remedy)
+    for found in course.recorded(progress):
+        record.append((found.forecast, found.unspread, found.analysis.ensemble))
+        if course.length is None:
+            check_record(3 * len(record), course.ensemble, remedy)
+    # Of a hybrid's localizations the last is the Kalman stage's, which suits a regression.
+    local = [part for part in course.letf.modules() if isinstance(part, Localization)]
+    with progress_bar(progress, len(record), "cycle", desc="backward") as bar:
+        for smoothed in backward_pass(record, local[-1] if local else None):
+            yield smoothed
+            bar.update()

@@ -2,73 +2,79 @@
 
 import difflib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike
-from torch_letf.core.batch import finite_entries
-from torch_letf.core.linalg import identity
-from torch_letf.core.modes import backward_only, eager, full_precision
-from torch_letf.core.options import NON_NEGATIVE, POSITIVE, Configurable, Option
-from torch_letf.core.warnings import warn_unconverged
+from torch_letf.core.arrays import ArrayLike, as_ensemble
+from torch_letf.core.batch import Batch, checked_generator
+from torch_letf.core.linalg import anomalies_of, identity
+from torch_letf.core.modes import maybe, traced
+from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
+from torch_letf.core.precision import product, restored, without_autocast
+from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
 from torch_letf.localization import Localization
 from torch_letf.observation.observation import Observation
 from torch_letf.step.bounds import Bounds
-from torch_letf.step.innovations import Evidence
-from torch_letf.step.spread import inflate, rejuvenate
-from torch_letf.step.step import Goal, Problem, Stage, Step
-from torch_letf.step.update import sweep
-from torch_letf.step.weights import effective_size, log_mean_exp, tempered
+from torch_letf.step.call import Analysis, Call, call_of
+from torch_letf.step.failures import guarded, kept_where_failed
+from torch_letf.step.faults import Fault, report
+from torch_letf.step.innovations import misfit, surprise
+from torch_letf.step.particle import Weighted, particle_stage
+from torch_letf.step.spread import inflate, mixture, relax
+from torch_letf.step.sweep import Moved
+from torch_letf.step.values import Members, Outcome, Step
 
+__all__ = ["Analysis", "EnsembleFilter"]
 
-@dataclass(frozen=True)
-class Analysis:
-    """The result of one step. Half-precision input gives the statistics in float32.
-
-    Attributes:
-        ensemble: ``(..., M, Nz)``; what calling the filter returns.
-        weights: The particle stage's importance weights, ``(..., M)``, or ``(..., sites, M)`` if
-            it is localized. Uniform for `ESRF`.
-        ess: 1 / Σ w², ``(...)`` or ``(..., sites)``.
-        log_likelihood: An estimate of log p(y given the past), ``(...)``, with its constants and
-            never localized: the log mean likelihood, or for `ESRF` the Gaussian density of the
-            innovation.
-        converged: ``(...)``. False where a solver hit its limit, every weight was zero, or
-            something was not finite.
-    """
-
-    ensemble: Tensor
-    weights: Tensor
-    ess: Tensor
-    log_likelihood: Tensor
-    converged: Tensor
+_DEFAULTS = {
+    "relaxation": 0.0,
+    "inflation": 1.0,
+    "rejuvenation": 0.0,
+    "jitter": 0.0,
+    "bounds": None,
+    "scale": None,
+    "replace_failed": False,
+}
 
 
 class EnsembleFilter(Configurable):
     """A linear ensemble transform filter: the base class of all filters.
 
     A subclass defines `matrix`, and gets batching, localization, gradients and the options below.
-    A site that sees no observation keeps its forecast, before inflation and rejuvenation.
+    After the transform come relaxation, inflation, rejuvenation and jitter, and bounds, in that
+    order. An entry with no observed value gets none of them.
 
     Args:
         localization: A `Localization`, for one transform at each site.
         inflation: Multiplies the analysis anomalies. A numeric option.
-        rejuvenation: β, a numeric option. After inflation, each member gets noise with β² times
-            the forecast's covariance.
+        rejuvenation: β, a numeric option. Each member gets noise with β² times the forecast's
+            covariance, whether or not anything was learned.
+        jitter: β, a numeric option. Each member gets β times a random mixture of the members'
+            increments, less the mean of that. Where nothing was updated, nothing is added.
+        relaxation: r from 0 to 1, a numeric option. Each component's spread becomes
+            (1 − r) σᵃ + r σᶠ.
+        replace_failed: Whether members that the model or the operator left not finite count for
+            nothing, and are drawn anew from the others. An entry with fewer than half of its
+            members left still fails.
         bounds: ``(low, high)``, each None, a number or ``(Nz,)``. Applied last: every member ends
             inside, and each component keeps its mean and variance as far as the bounds allow.
         scale: The typical size of each component, ``(Nz,)`` or ``(..., Nz)``. Transport and the
             optimal rotation measure distance in these units. It can be learned.
     """
 
-    _ranges = {"inflation": POSITIVE, "rejuvenation": NON_NEGATIVE, "scale": POSITIVE}
+    _ranges = {
+        "inflation": POSITIVE,
+        "rejuvenation": NON_NEGATIVE,
+        "jitter": NON_NEGATIVE,
+        "relaxation": FRACTION,
+        "scale": POSITIVE,
+    }
     _optional: ClassVar[tuple[str, ...]] = ("scale",)
-    _shown: ClassVar[tuple[str, ...]] = ("localization", "inflation", "rejuvenation", "scale")
-    _copies_members = False
+    _shown: ClassVar[tuple[str, ...]] = (*_ranges, "replace_failed")
+    _parts: ClassVar[tuple[str, ...]] = ("localization", "bounds")
+    copies_members = False
     bounds: Bounds | None
 
     def __init__(
@@ -77,13 +83,16 @@ class EnsembleFilter(Configurable):
         localization: Localization | None = None,
         inflation: Option = 1.0,
         rejuvenation: Option = 0.0,
+        jitter: Option = 0.0,
+        relaxation: Option = 0.0,
+        replace_failed: bool = False,
         bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         scale: ArrayLike | None = None,
         **unknown: object,
     ) -> None:
         super().__init__()
         for name in unknown:
-            known = {"bounds", *self._shown}
+            known = {"localization", "bounds", *self._shown}
             close = difflib.get_close_matches(name, known, 1)
             advice = f"did you mean {close[0]!r}?" if close else f"use {', '.join(sorted(known))}"
             if name in ("lam", "tol", "max_iter"):
@@ -91,14 +100,24 @@ class EnsembleFilter(Configurable):
             raise TypeError(f"{type(self).__name__} has no option {name!r}; {advice}")
         self.localization = localization
         self.inflation, self.rejuvenation, self.scale = inflation, rejuvenation, scale
+        self.jitter, self.relaxation, self.replace_failed = jitter, relaxation, replace_failed
         self.bounds = bounds  # type: ignore[assignment]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "bounds" and not isinstance(value, Bounds | None):
             value = Bounds(value)
         if name == "localization":
-            self._check_localization(value)
+            self.check_localization(value)
+        if name == "replace_failed" and not isinstance(value, bool):
+            raise TypeError(f"replace_failed is {value!r:.60}; pass True or False")
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in ("jitter", "relaxation", "replace_failed"):  # Release 0.1 had none of these.
+            if not hasattr(self, name):
+                setattr(self, name, _DEFAULTS[name])
+        self.localization = self.localization  # Nor was this a submodule.
 
     def forward(
         self,
@@ -121,7 +140,8 @@ class EnsembleFilter(Configurable):
             The analysis, with the ensemble's shape, dtype and device. An entry that fails
             numerically keeps its forecast and causes a `ConvergenceWarning`.
         """
-        return self._run("ensemble", ensemble, observation, log_weights, generator)
+        call = _checked_call(ensemble, observation, log_weights, generator, scored=False)
+        return call.ensemble(self._warned(call).members.ensemble)
 
     def analyse(
         self,
@@ -132,7 +152,8 @@ class EnsembleFilter(Configurable):
         generator: torch.Generator | None = None,
     ) -> Analysis:
         """Like `forward`, with the weights, the log-likelihood and each entry's status."""
-        return self._run("analysis", ensemble, observation, log_weights, generator)
+        call = _checked_call(ensemble, observation, log_weights, generator, scored=True)
+        return self.analysis_of(call, self._warned(call))
 
     def transform(
         self,
@@ -144,10 +165,16 @@ class EnsembleFilter(Configurable):
     ) -> Tensor:
         """Like `forward`, but returns the matrix D with ``analysis = D.mT @ ensemble``.
 
-        D is ``(..., M, M)``, or ``(..., sites, M, M)`` if localized. Inflation, rejuvenation and
-        bounds are not in it.
+        D is ``(..., M, M)``, or ``(..., sites, M, M)`` if localized. The options that follow
+        the transform, from relaxation to bounds, are not in it.
         """
-        return self._run("transform", ensemble, observation, log_weights, generator)
+        call = _checked_call(ensemble, observation, log_weights, generator, scored=False)
+        flat = call.members.ensemble
+        eye = identity(flat.shape[1], flat).expand(len(flat), 1, -1, -1)
+        found = self._warned(call._replace(members=Members(flat, transform=eye))).members.transform
+        assert found is not None
+        localized = any(isinstance(part, Localization) for part in self.modules())
+        return call.ensemble(found if localized else found[:, 0])
 
     def matrix(self, anomalies: Tensor, weights: Tensor) -> Tensor:
         """The method that a new filter defines: its transform for a flat batch of n problems.
@@ -164,89 +191,84 @@ class EnsembleFilter(Configurable):
             "subclass, or call transform() to get a built-in filter's D"
         )
 
-    def _move(self, problem: Problem, values: Tensor) -> Tensor:
-        """Dᵀ values, for ``(n, M, any)``. Filters that need not form D override this."""
-        count, members = problem.weights.shape
-        matrix = self.matrix(problem.anomalies, problem.weights)
+    # What a filter that is built into the library may override.
+
+    def run_stages(self, step: Step, members: Members) -> Outcome:
+        """Transform finite members whose predicted observations are known."""
+        return particle_stage(self, step, members, step.localization)[0]
+
+    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
+        """Apply D to ``(n, any, M)``. Filters that need not form D override this."""
+        count, members = problem.log_weights.shape
+        matrix = self.matrix(problem.anomalies.mT, problem.log_weights.softmax(1))
         if not isinstance(matrix, Tensor) or matrix.shape != (count, members, members):
             found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
             raise ValueError(f"matrix returned {found}; return {(count, members, members)}")
-        return (values.mT @ matrix.to(values)).mT
+        return Moved(product(rows, restored(matrix, rows)) - rows)
 
-    def _width(self, members: int, components: int, observations: int) -> int:
-        """The columns of the widest M-row matrix in `_move`: ``members`` if it is M × M."""
+    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+        """The options and draws of one stage, each ``(batch, ...)``. All sites share them."""
+        return []
+
+    def working_width(self, members: int, components: int, observations: int) -> int:
+        """The columns of the widest M-row matrix of a problem: ``members`` if it is M × M."""
         return members
 
-    def _check_localization(self, localization: Localization | None) -> None:
+    def check_localization(self, localization: Localization | None) -> None:
         if not isinstance(localization, Localization | None):
             raise TypeError(f"localization is {localization!r:.60}; pass Localization(radius)")
 
-    def _changed_options(self) -> list[str]:
-        """The options that act on the whole step and are not at their defaults."""
-        defaults = {"inflation": 1.0, "rejuvenation": 0.0, "bounds": None, "scale": None}
-        values = ((name, getattr(self, name), default) for name, default in defaults.items())
-        return [name for name, now, default in values if isinstance(now, Tensor) or now != default]
-
-    def _site_localization(self) -> Localization | None:
+    def weight_localization(self) -> Localization | None:
         """The localization whose sites the weights have."""
         return self.localization
 
-    def _assimilate(self, step: Step) -> Stage:
-        return self._particle_stage(step, self.localization)
+    # What code that composes filters may call.
 
-    def _particle_stage(
-        self,
-        step: Step,
-        localization: Localization | None,
-        share: Callable[[Tensor], Tensor] | None = None,
-    ) -> Stage:
-        """Weigh and move the forecast. ``share`` picks the exponent from the log-likelihood."""
-        batch, prior = step.batch, step.log_weights
-        evidence = step.evidence(step.forecast, gaussian=False)
-        layout = step.layout(localization, evidence)
-        if evidence is None:
-            local, seen = step.forecast.new_zeros(batch.size, 1, step.members), step.failed[:, None]
-        else:
-            local, seen = evidence.local_log_likelihood(layout), evidence.seen(layout)
-        power = local.new_ones(local.shape[:2]) if share is None else share(local)
-        log_weights = local if share is None else tempered(local, power)
-        if prior is not None:
-            log_weights = log_weights + prior[:, None]
-
-        active = seen if share is None else seen & (power > 0)
-        if prior is not None:
-            active = torch.ones_like(active)
-        empty = log_weights.amax(2).isneginf()
-        if empty.any():
-            step.impossible = empty.any(1)
-            log_weights = log_weights.masked_fill(step.impossible[:, None, None], 0.0)
-            active = active & ~step.impossible[:, None]
-        log_weights = log_weights.log_softmax(2)
-        localized = localization is not None
-        stage = Stage(step, layout, localized, evidence, power, log_weights, active, step.forecast)
-        if step.goal == "analysis":
-            stage.log_likelihood = _log_mean_likelihood(step, evidence)
-        sweep(self, stage)
-        return stage
-
-    @eager
-    def _run(self, goal: Goal, *arguments: Any) -> Any:
-        step = Step(goal, *arguments)
-        with full_precision(step.batch.device):
-            step.scale = self._scale(step)
-            stage = self._assimilate(step)
-            analysis = stage.ensemble if goal == "transform" else self._finish(step, stage.ensemble)
-        failed = step.failed | ~finite_entries(analysis)
-        converged = step.converged & ~(failed | step.impossible)
-        advice = (
-            "Something was not finite, every weight was zero, or a solver hit its max_iter. "
-            "Analysis.converged says which entries."
+    def run_step(self, step: Step, members: Members) -> Outcome:
+        """The stages with all of this filter's options. A failed entry keeps its members."""
+        step = step._replace(
+            localization=self.localization or step.localization,
+            scale=step.scale if self.scale is None else self._units(step.batch),
+            replace=step.replace or self.replace_failed,
         )
-        warn_unconverged(converged, self, advice)
-        return _result(stage, analysis, failed, converged)
+        return kept_where_failed(guarded(self._gated_and_spread, step, members), members)
 
-    def _scale(self, step: Step) -> Tensor | None:
-        scale, components = self._option("scale"), step.forecast.shape[2]
+    def run_call(self, call: Call) -> Outcome:
+        """`run_step` at full precision, with the faults of the input."""
+        faults = call.faults
+        if traced():  # What eager mode refuses is flagged.
+            parts = [part for part in self.modules() if isinstance(part, Configurable)]
+            wrong = [flag for part in parts for flag in part._out_of_range()]
+            entries = [
+                flag.to(call.step.batch.device).expand(call.step.batch.size) for flag in wrong
+            ]
+            faults += tuple([Fault(mask, "an option is out of range") for mask in entries])
+        with without_autocast(call.step.batch.device):
+            outcome = self.run_step(call.step, call.members)
+        if not faults:
+            return outcome
+        return kept_where_failed(outcome._replace(faults=faults + outcome.faults), call.members)
+
+    def analysis_of(self, call: Call, outcome: Outcome) -> Analysis:
+        localization, components = self.weight_localization(), outcome.forecast.shape[2]
+        return call.analysis(
+            outcome, None if localization is None else localization.count(components)
+        )
+
+    def changed_options(self) -> list[str]:
+        """The options that act on the whole step and are not at their defaults."""
+        values = [(name, getattr(self, name), default) for name, default in _DEFAULTS.items()]
+        return [name for name, now, default in values if isinstance(now, Tensor) or now != default]
+
+    def _warned(self, call: Call) -> Outcome:
+        outcome = self.run_call(call)
+        report(outcome.faults, self, call.step.batch)
+        if outcome.log_weights is not None and not traced():
+            _check_weights(outcome.log_weights, self, call.step.batch)
+        return outcome
+
+    def _units(self, batch: Batch) -> Tensor | None:
+        scale, components = self._option("scale"), batch.like.shape[-1]
         if not isinstance(scale, Tensor) or scale.ndim == 0:
             return None  # One unit for all components changes nothing.
         if scale.shape[-1] != components:
@@ -254,46 +276,68 @@ class EnsembleFilter(Configurable):
                 f"scale has shape {tuple(scale.shape)} but the state has {components} components; "
                 f"pass ({components},)"
             )
-        return step.batch.flatten(scale, "scale", 1)[..., None]
+        return batch.flatten(scale, "scale", 1)[..., None]
 
-    def _finish(self, step: Step, analysis: Tensor) -> Tensor:
-        """Inflation, rejuvenation and bounds."""
-        batch, changed = step.batch, self._changed_options()
+    def _gated_and_spread(self, step: Step, members: Members) -> Outcome:
+        data, predicted, rejected, found, busy = step.data, members.predicted, None, None, None
+        if data is None and step.log_weights is None:
+            return Outcome(members, members.ensemble, members.ensemble)
+        if data is not None and predicted is not None:
+            if step.gate is not None:
+                rejected = surprise(data, predicted).abs() > step.gate
+                data = data.without(rejected)
+                step = step._replace(data=data, gate=None)
+            found = misfit(data, predicted) if step.scored and step.share is None else None
+            if data.present is not None and step.log_weights is None:
+                busy = data.present.any(1)
+                if not maybe(busy):  # A gap draws no random number.
+                    step = step._replace(batch=Batch(step.batch.like, torch.Generator()))
+        outcome = self.run_stages(step, members)
+        unspread = ensemble = outcome.members.ensemble
+        if members.transform is None:
+            ensemble = self._spread(unspread, outcome.forecast, step.batch)
+        if busy is not None and ensemble is not unspread:
+            ensemble = ensemble.where(busy[:, None, None], unspread)
+        moved = outcome.members._replace(ensemble=ensemble)
+        unspread = unspread if outcome.unspread is None else outcome.unspread
+        return outcome._replace(members=moved, unspread=unspread, misfit=found, rejected=rejected)
+
+    def _spread(self, analysis: Tensor, forecast: Tensor, batch: Batch) -> Tensor:
+        ensemble, changed = analysis, self.changed_options()
+        if "relaxation" in changed:
+            ensemble = relax(ensemble, forecast, batch.option(self, "relaxation"))
         if "inflation" in changed:
-            analysis = inflate(analysis, batch.option(self, "inflation"))
+            ensemble = inflate(ensemble, batch.option(self, "inflation"))
         if "rejuvenation" in changed:
             beta = batch.option(self, "rejuvenation")
-            analysis = rejuvenate(analysis, step.forecast, beta, batch)
-        return analysis if self.bounds is None else self.bounds(analysis)
+            ensemble = ensemble + mixture(anomalies_of(forecast), beta, batch)
+        if "jitter" in changed:
+            noise = mixture(analysis - forecast, batch.option(self, "jitter"), batch)
+            ensemble = ensemble + anomalies_of(noise)
+        return ensemble if self.bounds is None else self.bounds(ensemble)
 
 
-def _log_mean_likelihood(step: Step, evidence: Evidence | None) -> Tensor:
-    if step.log_weights is None:
-        assert evidence is not None
-        return log_mean_exp(evidence.log_likelihood())
-    terms = step.log_weights if evidence is None else step.log_weights + evidence.log_likelihood()
-    return log_mean_exp(terms) + step.log_weight_offset
+def _checked_call(
+    ensemble: ArrayLike,
+    observation: Observation | None,
+    log_weights: ArrayLike | None,
+    generator: torch.Generator | None,
+    scored: bool,
+) -> Call:
+    if observation is None and log_weights is None:
+        raise ValueError("observation and log_weights are both None; pass one or both")
+    arguments = as_ensemble(ensemble), observation, log_weights, checked_generator(generator)
+    return call_of(*arguments, scored=scored)
 
 
-def _result(stage: Stage, analysis: Tensor, failed: Tensor, converged: Tensor) -> Any:
-    """What the caller asked for, in the caller's shapes, with failed entries left as they came."""
-    step, batch = stage.step, stage.step.batch
-
-    def by_site(table: Tensor) -> Tensor:
-        return batch.unflatten(table if stage.localized else table[:, 0])
-
-    if stage.transform is not None:
-        eye = identity(step.members, analysis)
-        transform = backward_only(stage.transform).where(~failed[:, None, None, None], eye)
-        return batch.guard_draws(by_site(transform)).to(step.given.dtype)
-    analysis = backward_only(analysis)
-    ensemble = batch.guard_draws(batch.unflatten(analysis)).to(step.given.dtype).contiguous()
-    if failed.any():
-        ensemble = torch.where(batch.unflatten(failed[:, None, None]), step.given, ensemble)
-    if stage.log_likelihood is None:
-        return ensemble
-    weights = by_site(stage.log_weights.softmax(2).masked_fill(failed[:, None, None], math.nan))
-    log_likelihood = batch.unflatten(stage.log_likelihood.masked_fill(failed, math.nan))
-    return Analysis(
-        ensemble, weights, effective_size(weights), log_likelihood, batch.unflatten(converged)
-    )
+def _check_weights(log_weights: Tensor, letf: EnsembleFilter, batch: Batch) -> None:
+    """Warn of entries in which one member has nearly all the weight, at most of the sites."""
+    most = math.log1p(-0.001 * min(log_weights.shape[2], 50))
+    alone = log_weights.detach().amax(2) > most
+    if alone.any() and (entries := 2 * alone.sum(1) > alone.shape[1]).any():
+        warn(
+            f"{type(letf).__name__} is not to be trusted in "
+            f"{name_entries(batch.unflatten(entries))}: one member has all the weight; use "
+            "Tempered, Hybrid(target_ess=0.5), a localization or more members",
+            DivergenceWarning,
+        )

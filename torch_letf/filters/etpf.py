@@ -4,13 +4,15 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_letf.core.batch import Batch
+from torch_letf.core.precision import product
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.solvers.base import Solution
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import Correction, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
 from torch_letf.solvers.transport import Transport
-from torch_letf.step.step import Problem
+from torch_letf.step.particle import Weighted
+from torch_letf.step.sweep import Moved
 
 
 class ETPF(EnsembleFilter):
@@ -24,13 +26,19 @@ class ETPF(EnsembleFilter):
         **options: Those of `EnsembleFilter`.
     """
 
+    _parts = ("transport", *EnsembleFilter._parts)
+
     def __init__(self, transport: Transport | None = None, **options: Any) -> None:
         super().__init__(**options)
         self.transport = _checked(Exact() if transport is None else transport)
 
-    def _move(self, problem: Problem, values: Tensor) -> Tensor:
-        plan, problem.converged = _plan(self.transport, problem)
-        return (values.mT @ plan).mT
+    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+        return self.transport.options(batch)
+
+    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
+        points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
+        plan, converged = self.transport.solve(points, weights, *problem.extras)
+        return Moved(product(rows, plan) - rows, converged)
 
 
 class SecondOrderETPF(EnsembleFilter):
@@ -42,6 +50,8 @@ class SecondOrderETPF(EnsembleFilter):
         **options: Those of `EnsembleFilter`.
     """
 
+    _parts = ("transport", "riccati", *EnsembleFilter._parts)
+
     def __init__(
         self, transport: Transport | None = None, riccati: Correction | None = None, **options: Any
     ) -> None:
@@ -51,11 +61,14 @@ class SecondOrderETPF(EnsembleFilter):
         self.transport = _checked(Sinkhorn(lam=40.0) if transport is None else transport)
         self.riccati = Riccati() if riccati is None else riccati
 
-    def _move(self, problem: Problem, values: Tensor) -> Tensor:
-        plan, transported = _plan(self.transport, problem)
-        matrix, corrected = self.riccati._solve(plan, problem.weights, problem.anomalies)
-        problem.converged = transported & corrected
-        return (values.mT @ matrix).mT
+    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+        return self.transport.options(batch)
+
+    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
+        points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
+        plan, transported = self.transport.solve(points, weights, *problem.extras)
+        matrix, corrected = self.riccati.solve(plan, weights, points)
+        return Moved(product(rows, matrix) - rows, transported & corrected)
 
 
 def _checked(transport: object) -> Transport:
@@ -64,8 +77,3 @@ def _checked(transport: object) -> Transport:
             f"transport is {transport!r:.60}; pass Exact(), Sinkhorn(lam) or GeomLoss(lam)"
         )
     return transport
-
-
-def _plan(transport: Transport, problem: Problem) -> Solution:
-    options = [problem.option(transport, name) for name in transport._ranges]
-    return transport._solve(problem.anomalies, problem.weights, *options)

@@ -1,17 +1,19 @@
 """A particle filter and a Kalman filter that share the likelihood."""
 
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_letf.core.options import FRACTION, Option, Range
+from torch_letf.core.options import ESS_FRACTION, FRACTION, Option
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.esrf import ESRF
 from torch_letf.filters.etpf import SecondOrderETPF
+from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.localization import Localization
-from torch_letf.step.step import Stage, Step
+from torch_letf.step.failures import guarded
+from torch_letf.step.kalman import gaussian_data, kalman_stage
+from torch_letf.step.particle import particle_stage
+from torch_letf.step.values import Members, Outcome, Step
 from torch_letf.step.weights import largest_power
 
 
@@ -23,37 +25,36 @@ class Hybrid(EnsembleFilter):
 
     Args:
         particle: Any particle filter, by default `SecondOrderETPF`.
-        kalman: An `ESRF`.
+        kalman: An `ESRF` (the default) or an `EnKF`.
         alpha: α, a numeric option from 0 (Kalman only) to 1 (particle only). By default 0.5.
         target_ess: In place of ``alpha``, a numeric option: each filter and site takes the largest
             α that keeps ESS / M at or above it.
         **options: Those of `EnsembleFilter`.
     """
 
-    _ranges = EnsembleFilter._ranges | {
-        "alpha": FRACTION,
-        "target_ess": Range("a fraction of M, above 0 and at most 1", lambda x: (x > 0) & (x <= 1)),
-    }
+    _ranges = EnsembleFilter._ranges | {"alpha": FRACTION, "target_ess": ESS_FRACTION}
+    _parts = ("particle", "kalman", *EnsembleFilter._parts)
     _optional = ("alpha", "target_ess", *EnsembleFilter._optional)
     _shown = ("alpha", "target_ess", *EnsembleFilter._shown)
 
     def __init__(
         self,
         particle: EnsembleFilter | None = None,
-        kalman: ESRF | None = None,
+        kalman: KalmanFilter | None = None,
         *,
         alpha: Option | None = None,
         target_ess: Option | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        if not isinstance(particle, EnsembleFilter | None) or isinstance(particle, ESRF | Hybrid):
+        stages = getattr(type(particle), "run_stages", None)
+        if particle is not None and stages is not EnsembleFilter.run_stages:
             raise TypeError(
                 f"particle is a {type(particle).__name__}; pass a particle filter, such as "
                 "SecondOrderETPF(), ETPF() or NETF()"
             )
-        if not isinstance(kalman, ESRF | None):
-            raise TypeError(f"kalman is a {type(kalman).__name__}; pass ESRF()")
+        if not isinstance(kalman, KalmanFilter | None):
+            raise TypeError(f"kalman is a {type(kalman).__name__}; pass ESRF() or EnKF()")
         self.particle = SecondOrderETPF() if particle is None else particle
         self.kalman = ESRF() if kalman is None else kalman
         self.alpha = 0.5 if alpha is None and target_ess is None else alpha
@@ -64,56 +65,54 @@ class Hybrid(EnsembleFilter):
         if (self.alpha is None) == (self.target_ess is None):
             raise ValueError("alpha and target_ess are both set or both None; give one of them")
         for role, stage in (("particle", self.particle), ("kalman", self.kalman)):
-            for name in stage._changed_options():
+            for name in stage.changed_options():
                 raise ValueError(
                     f"the {role} stage has {name} set, which acts on the whole step; "
                     f"pass it as Hybrid(..., {name}=...)"
                 )
-        self.particle._check_localization(self._site_localization())
+        self.particle.check_localization(self.weight_localization())
 
-    def _site_localization(self) -> Localization | None:
+    def weight_localization(self) -> Localization | None:
         return self.particle.localization or self.localization
 
-    def _assimilate(self, step: Step) -> Stage:
+    def run_stages(self, step: Step, members: Members) -> Outcome:
         self._check_settings()
         if step.observation is None:
             raise ValueError(
                 "observation is None, but a Hybrid's Kalman stage needs one; "
                 "for log_weights alone use a particle filter"
             )
-        local, kalman_local = (
-            self._site_localization(),
-            self.kalman.localization or self.localization,
-        )
-        if local is not None and local is not kalman_local:
-            _check_same_sites(step, local, kalman_local, self.target_ess is not None)
+        gaussian_data(step)
+        first_sites = self.particle.localization or step.localization
+        second_sites = self.kalman.localization or step.localization
+        self._check_sites(members, first_sites, second_sites)
 
-        first = self.particle._particle_stage(step, local, partial(self._alpha, step))
-        rest = 1 - (first.power[:, :1] if self.target_ess is None else first.power)
-        second = self.kalman._kalman_stage(step, first.ensemble, kalman_local, rest)
-        first.ensemble = second.ensemble
-        if first.transform is not None and second.transform is not None:
-            first.transform = first.transform @ second.transform
-            first.localized |= second.localized
-        return first
+        def alpha(log_likelihood: Tensor) -> Tensor:
+            if self.target_ess is None:
+                return step.batch.option(self, "alpha")[:, None]
+            target = step.batch.option(self, "target_ess")
+            return largest_power(log_likelihood, step.log_weights, target)
 
-    def _alpha(self, step: Step, log_likelihood: Tensor) -> Tensor:
-        if self.target_ess is None:
-            alpha = step.batch.option(self, "alpha")
-            return alpha[:, None].expand(log_likelihood.shape[:2]).contiguous()
-        target = step.batch.option(self, "target_ess")
-        return largest_power(log_likelihood, step.log_weights, target)
+        first, taken = particle_stage(self.particle, step, members, first_sites, alpha)
+        assert taken is not None
 
+        def rest(step: Step, members: Members) -> Outcome:
+            return kalman_stage(self.kalman, step, members, second_sites, 1 - taken)
 
-def _check_same_sites(
-    step: Step, particle: Localization, kalman: Localization | None, adaptive: bool
-) -> None:
-    """An α for each site, and a product of transforms, need the stages to agree on the sites."""
-    if not (adaptive or (step.goal == "transform" and kalman is not None)):
-        return
-    components = step.forecast.shape[2]
-    if kalman is None or not torch.equal(particle.sites(components), kalman.sites(components)):
-        raise ValueError(
-            f"{'target_ess' if adaptive else 'transform()'} needs both stages to have the same "
-            "sites, but their localization differs; give both the same locations"
-        )
+        second = guarded(rest, step._replace(log_weights=None, scored=False), first.members)
+        faults = first.faults + second.faults
+        return first._replace(members=second.members, replaced=second.replaced, faults=faults)
+
+    def _check_sites(
+        self, members: Members, first: Localization | None, second: Localization | None
+    ) -> None:
+        """An α for each site, and a product of transforms, need the stages to agree on sites."""
+        adaptive = self.target_ess is not None
+        needed = adaptive or (members.transform is not None and second is not None)
+        if first is None or first is second or not needed:
+            return
+        if second is None or not first.same_sites(second, members.ensemble.shape[2]):
+            raise ValueError(
+                f"{'target_ess' if adaptive else 'transform()'} needs both stages to have the same "
+                "sites, but their localization differs; give both the same locations"
+            )

@@ -6,10 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import drop_direction, from_coordinates, magnitude, polar, rotate
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import (
+    from_coordinates,
+    identity,
+    magnitude,
+    orthonormal_basis,
+    polar,
+    random_rotation,
+    rotate,
+    solve_positive,
+    to_coordinates,
+)
 from torch_letf.core.options import choice
+from torch_letf.core.precision import product, restored
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.step.step import Problem
+from torch_letf.step.particle import Weighted
+from torch_letf.step.sweep import Moved
 
 
 class NETF(EnsembleFilter):
@@ -27,42 +40,71 @@ class NETF(EnsembleFilter):
         super().__init__(**options)
         self.rotation = choice(rotation, "rotation", ("optimal", "symmetric", "random"))
 
-    def _move(self, problem: Problem, values: Tensor) -> Tensor:
-        mean = (values.mT * problem.weights[:, None]).sum(2)[:, None]
-        if self.rotation == "optimal":
-            return mean + _optimal(problem, values, mean)
-        spread = _symmetric(problem.log_weights, values - mean)
-        if self.rotation == "random":
-            free = values.shape[1] - 1
-            spread = rotate(spread, problem.random(torch.randn, free, free))
-        return mean + spread
+    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+        return [random_rotation(batch, members)] if self.rotation == "random" else []
 
-    def _width(self, members: int, components: int, observations: int) -> int:
+    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
+        weights = problem.log_weights.softmax(1)[:, None]
+        deviations = rows - (rows * weights).sum(2, keepdim=True)
+        if self.rotation == "optimal":
+            anomalies = problem.anomalies
+            own = (
+                None
+                if rows is anomalies
+                else anomalies - (anomalies * weights).sum(2, keepdim=True)
+            )
+            spread = _optimal(problem, deviations, own)
+        else:
+            spread = _symmetric(problem.log_weights, deviations.mT).mT
+        if self.rotation == "random":
+            spread = rotate(spread, problem.extras[0])
+        return Moved(spread - deviations)
+
+    def working_width(self, members: int, components: int, observations: int) -> int:
         if self.rotation == "optimal":
             return min(members, 2 * components)
         return members if self.rotation == "random" else 100
 
 
-def _optimal(problem: Problem, values: Tensor, mean: Tensor) -> Tensor:
-    """(Δ Q)ᵀ values for the Q of the paper's lemma, worked out on the complement of 1.
+def _optimal(problem: Weighted, deviations: Tensor, own: Tensor | None) -> Tensor:
+    """``deviations`` Δ Q for the Q of the paper's lemma, worked out on the complement of 1.
 
-    Any square root of M (W − wwᵀ) serves in place of Δ, since Q absorbs the difference.
+    ``own`` are the anomalies less their weighted mean, unless the ``deviations`` are just those.
     """
-    anomalies, weights = problem.anomalies, problem.weights
-    members, components = anomalies.shape[1:]
-    roots = (problem.log_weights / 2).exp()[..., None]
+    spread = _factor(problem.log_weights, deviations)
+    source = spread if own is None else _factor(problem.log_weights, own)
+    unit = magnitude(problem.anomalies)
+    wanted = to_coordinates(problem.anomalies.mT / unit)
+    if source.shape[2] >= source.shape[1]:
+        return from_coordinates(product(polar(product(wanted, (source / unit).mT)), spread)).mT
+    # Only the Nz directions that the weighted members span matter: no M × M matrix.
+    basis = _basis(source.detach()) if own is None else polar(source / magnitude(source, 1))
+    inside = product(basis.mT, spread)
+    image = polar(product(wanted, (inside if own is None else product(basis.mT, source)).mT / unit))
+    moved = product(image, inside)
+    if own is not None:
+        moved = moved + _carried(spread - product(basis, inside), basis, image)
+    return from_coordinates(moved).mT
 
-    def factor(deviations: Tensor) -> Tensor:
-        return drop_direction(roots * deviations, roots) * members**0.5
 
-    spread = factor(values - mean)
-    own = values is anomalies
-    target = spread if own else factor(anomalies - weights[:, None] @ anomalies)
-    if own and components < members - 1:
-        # Only the Nz directions that the weighted members span matter: no M × M matrix.
-        target = spread = _basis(target.detach()).mT @ target
-    unit = magnitude(anomalies)
-    return from_coordinates(polar(drop_direction(anomalies / unit) @ (target / unit).mT) @ spread)
+def _factor(log_weights: Tensor, deviations: Tensor) -> Tensor:
+    """Coordinates ``(n, M - 1, c)`` whose Gram matrix is M times the weighted covariance.
+
+    Any square root of M (W − wwᵀ) serves in place of Δ, since Q absorbs the difference. This one is
+    √(M W), followed by the rotation that takes √w straight to the constant direction.
+    """
+    members, roots = log_weights.shape[1], (log_weights / 2).exp()[..., None]
+    scaled, cosine = roots * deviations.mT * members**0.5, roots.sum(1, keepdim=True) / members**0.5
+    along = scaled.sum(1, keepdim=True) / (members**0.5 * (1 + cosine))
+    return to_coordinates(scaled - (roots + members**-0.5) * along)
+
+
+def _carried(rest: Tensor, basis: Tensor, image: Tensor) -> Tensor:
+    """Q on what the present state leaves free: the least rotation from one span to the other."""
+    aligned = product(image, polar(product(image.mT, basis)))
+    cosines = product(aligned.mT, basis)
+    system = identity(basis.shape[2], basis) + (cosines + cosines.mT) / 2
+    return rest - product(basis + aligned, solve_positive(system, product(aligned.mT, rest)))
 
 
 def _basis(columns: Tensor) -> Tensor:
@@ -70,7 +112,7 @@ def _basis(columns: Tensor) -> Tensor:
     if columns.shape[2] == 1:
         return polar(columns)
     order = columns.abs().amax(1, keepdim=True).argsort(dim=2, descending=True)
-    return torch.linalg.qr(columns.gather(2, order.expand_as(columns))).Q
+    return orthonormal_basis(columns.gather(2, order.expand_as(columns)))
 
 
 def _symmetric(log_weights: Tensor, values: Tensor) -> Tensor:
@@ -83,13 +125,12 @@ def _symmetric(log_weights: Tensor, values: Tensor) -> Tensor:
     digits = -math.log(torch.finfo(values.dtype).eps)
     spacing = 9 / digits
     # log t = u + exp(u − 2) shortens the tail at large t.
-    u = torch.arange(
-        -digits, 2 + math.log(digits), spacing, dtype=torch.float64, device=values.device
-    )
+    u = torch.arange(-digits, 2 + math.log(digits), spacing, dtype=torch.float64, device="cpu")
     log_t = u + (u - 2).exp()
-    node_weights = (2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp())).to(values.dtype)
-    c = (log_weights[:, None] - 2 * log_t.to(values.dtype)[:, None]).sigmoid()
+    node_weights = restored(2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp()), values)[
+        :, None
+    ]
+    c = (log_weights[:, None] - 2 * restored(log_t, values)[:, None]).sigmoid()
     total = c.sum(2, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
-    means = (c @ values) / total
-    integral = (node_weights @ c)[..., None] * values - c.mT @ (node_weights[:, None] * means)
-    return integral * values.shape[1] ** 0.5
+    means, summed = product(c, values) / total, product(c.mT, node_weights.expand(len(c), -1, -1))
+    return (summed * values - product(c.mT, node_weights * means)) * values.shape[1] ** 0.5

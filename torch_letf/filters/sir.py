@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor
 
+from torch_letf.core.batch import Batch
+from torch_letf.core.precision import precise
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
-from torch_letf.step.step import Problem
+from torch_letf.step.particle import Weighted
+from torch_letf.step.sweep import Moved
 
 
 class SIR(EnsembleFilter):
@@ -16,21 +19,24 @@ class SIR(EnsembleFilter):
     from the analysis to the weights.
     """
 
-    _copies_members = True
+    copies_members = True
 
-    def _move(self, problem: Problem, values: Tensor) -> Tensor:
-        members = values.shape[1]
-        edges = problem.weights.detach().double().cumsum(1)
-        ticks = torch.arange(members, device=values.device) + problem.random(torch.rand, 1).double()
+    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+        return [batch.random(torch.rand, 1)]
+
+    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
+        members = rows.shape[2]
+        edges = precise(problem.log_weights.detach().softmax(1)).cumsum(1)
+        ticks = torch.arange(members, device=edges.device) + precise(problem.extras[0])
         # Ticks stay below the last edge, so a member of zero weight is never drawn.
         ticks = ticks / members * edges[:, -1:] * (1 - 1e-15)
         parents = torch.searchsorted(edges, ticks, right=True).clamp_max(members - 1)
-        return values.gather(1, parents[..., None].expand_as(values))
+        return Moved(rows.gather(2, parents.to(rows.device)[:, None].expand_as(rows)))
 
-    def _width(self, members: int, components: int, observations: int) -> int:
+    def working_width(self, members: int, components: int, observations: int) -> int:
         return 1
 
-    def _check_localization(self, localization: Localization | None) -> None:
+    def check_localization(self, localization: Localization | None) -> None:
         if localization is not None:
             raise ValueError(
                 "SIR cannot take a localization, because resampling each site apart tears the "

@@ -58,28 +58,37 @@ def pairs_by_function(
 
 def to_numpy(value: object, name: str) -> np.ndarray:
     """A float64 copy on the CPU."""
-    return as_tensor(value, name).detach().to("cpu", torch.float64, copy=True).numpy()
+    return as_tensor(value, name).detach().cpu().to(torch.float64, copy=True).numpy()
 
 
-def pack(site_of: np.ndarray, is_global: np.ndarray, pairs: Pairs, like: Tensor) -> Layout:
+def pack(
+    site_of: np.ndarray,
+    is_global: np.ndarray,
+    pairs: Pairs,
+    padding: float,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Layout:
     """The layout for these sites.
 
     Args:
         site_of: The site of each component.
         is_global: Whether each site sees every observation.
-        pairs: With the taper as their third part.
-        like: Gives the dtype and device.
+        pairs: Their third part goes into the blocks' ``taper``.
+        padding: What fills a row of that up.
+        dtype: Of the tensors.
+        device: Of the tensors.
     """
     site, observation, taper = pairs
     order = np.lexsort((observation, site))
     # One more pair at the end, of no weight, is the padding.
-    observation, taper = np.append(observation[order], 0), np.append(taper[order], 0.0)
+    observation, taper = np.append(observation[order], 0), np.append(taper[order], padding)
     counts, sizes = np.bincount(site, minlength=len(is_global)), np.bincount(site_of)
     first_pair, first_component = np.cumsum(counts) - counts, np.cumsum(sizes) - sizes
     by_site = np.argsort(site_of, kind="stable")
 
     def tensor(array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(like.device)
+        return torch.from_numpy(array).to(dtype if array.dtype.kind == "f" else None).to(device)
 
     # Counts within a factor of two share a block, so padding at most doubles the work.
     bucket = np.where(is_global, 63, np.ceil(np.log2(np.maximum(counts, 1))).astype(np.int64))
@@ -92,8 +101,9 @@ def pack(site_of: np.ndarray, is_global: np.ndarray, pairs: Pairs, like: Tensor)
         if not is_global[sites[0]]:
             slots = np.arange(max(1, counts[sites].max()))
             pair = np.where(slots < counts[sites, None], first_pair[sites, None] + slots, -1)
-            window = tensor(observation[pair]), tensor(taper[pair]).to(like.dtype)
-        blocks.append(Block(tensor(sites[:, None]), tensor(components), *window))
+            window = tensor(observation[pair]), tensor(taper[None, pair])
+        numbers = None if len(sites) == len(kinds) else tensor(sites[:, None])
+        blocks.append(Block(len(sites), numbers, tensor(components), *window))
         all_sites.append(sites)
         all_components.append(components.ravel())
 
@@ -101,4 +111,5 @@ def pack(site_of: np.ndarray, is_global: np.ndarray, pairs: Pairs, like: Tensor)
         laid_out = np.concatenate(parts)
         return None if (np.diff(laid_out) > 0).all() else tensor(np.argsort(laid_out))
 
-    return Layout(blocks, inverse(all_sites), inverse(all_components))
+    covered = bool((is_global | (counts > 0)).all())
+    return Layout(blocks, tensor(site_of), inverse(all_sites), inverse(all_components), covered)

@@ -4,9 +4,8 @@ A *problem* is one site of one batch entry. Sites whose problems have the same s
 and a block's problems are worked through in chunks. No localization is the case of one site.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,107 +13,119 @@ from torch import Tensor
 from torch_letf.core.memory import chunk_size
 
 
-@dataclass(frozen=True)
-class Block:
-    """Sites with equally many components and about equally many observations.
+class Block(NamedTuple):
+    """S sites with equally many components and about equally many observations.
 
     Attributes:
-        sites: Their numbers, ``(S, 1)``.
+        size: S.
+        sites: Their numbers, ``(S, 1)``. None is all of them, in order.
         components: The state's components at each, ``(S, d)``. None is the whole state.
         neighbours: The observations that each sees, ``(S, k)``. None is all, at full weight.
-        taper: The weight of each neighbour, ``(S, k)``; zero where a row is only padded to k.
+        taper: The weight of each neighbour, ``(1 or batch, S, k)``; zero in a row's padding.
     """
 
-    sites: Tensor
+    size: int
+    sites: Tensor | None = None
     components: Tensor | None = None
     neighbours: Tensor | None = None
     taper: Tensor | None = None
 
-    def chunks(self, batch: int, elements: int, like: Tensor, recorded: bool) -> Iterator["Chunk"]:
+    def chunks(self, batch: int, elements: int, like: Tensor, recorded: bool) -> list["Chunk"]:
         """The block's problems, entry by entry and within an entry site by site."""
-        problems = batch * self.sites.shape[0]
-        size = chunk_size(problems, elements, like, recorded)
-        for start in range(0, max(problems, 1), size):
-            yield Chunk(self, start, min(start + size, problems))
+        most = chunk_size(batch * self.size, elements, like, recorded)
+        if most >= batch * self.size:
+            return [Chunk(self, 0, batch, 0, self.size)]
+        entries, rows = max(1, most // self.size), min(most, self.size)
+        return [
+            Chunk(self, first, min(first + entries, batch), start, min(start + rows, self.size))
+            for first in range(0, batch, entries)
+            for start in range(0, self.size, rows)
+        ]
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """The problems of a block from ``start`` up to ``stop``."""
+class Chunk(NamedTuple):
+    """The n problems of the entries from ``first`` up to ``last``, at some of a block's sites."""
 
     block: Block
+    first: int
+    last: int
     start: int
     stop: int
 
-    @cached_property
-    def entries(self) -> Tensor:
-        """The batch entry of each problem."""
-        return self._numbers() // len(self.block.sites)
-
-    @cached_property
-    def rows(self) -> Tensor:
-        """The row of each problem in the block."""
-        return self._numbers() % len(self.block.sites)
-
-    def _numbers(self) -> Tensor:
-        return torch.arange(self.start, self.stop, device=self.block.sites.device)
-
     def of_entries(self, table: Tensor) -> Tensor:
         """``(batch, ...)`` to ``(n, ...)``."""
-        if self.block.sites.shape[0] > 1:
-            return table.index_select(0, self.entries)
-        return table if self.stop - self.start == table.shape[0] else table[self.start : self.stop]
+        table, sites = _part(table, self.first, self.last), self.stop - self.start
+        return (
+            table
+            if sites == 1
+            else table[:, None].expand(-1, sites, *table.shape[1:]).flatten(0, 1)
+        )
 
     def of_sites(self, table: Tensor) -> Tensor:
-        """``(batch, sites, ...)`` to ``(n, ...)``."""
-        if table.shape[1] == self.block.sites.shape[0]:  # The block is all the sites, in order.
-            return table.flatten(0, 1)[self.start : self.stop]
+        """``(batch, sites, ...)`` to ``(n, ...)``. A table with one site serves all."""
+        if table.shape[1] == 1:
+            return self.of_entries(table.squeeze(1))
+        if self.block.sites is None:
+            return self.of_block(table)
         return self.gather(table, self.block.sites).squeeze(1)
+
+    def of_block(self, table: Tensor) -> Tensor:
+        """``(1 or batch, S, ...)`` to ``(n, ...)``."""
+        table = table[:, self.start : self.stop]
+        table = table if len(table) == 1 else table[self.first : self.last]
+        return table.expand(self.last - self.first, *table.shape[1:]).flatten(0, 1)
 
     def gather(self, table: Tensor, index: Tensor | None) -> Tensor:
         """``(batch, N, ...)`` to ``(n, k, ...)``, by one of the block's ``(S, k)`` indices."""
         if index is None:
             return self.of_entries(table)
-        flat = index.index_select(0, self.rows).add_(self.entries[:, None], alpha=table.shape[1])
-        return table.flatten(0, 1).index_select(0, flat.flatten()).unflatten(0, flat.shape)
+        index = _part(index, self.start, self.stop)
+        rows = _part(table, self.first, self.last).index_select(1, index.flatten())
+        return rows.reshape(len(rows) * len(index), index.shape[1], *table.shape[2:])
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """All the sites, in blocks.
 
     Attributes:
+        site_of: The site of each component, ``(Nz,)``. None if there is only one.
         site_order: Where each site is when the blocks are laid end to end. None is in order.
         component_order: Likewise for the state's components.
+        covered: Whether every site is known to have a neighbour.
     """
 
     blocks: Sequence[Block]
+    site_of: Tensor | None = None
     site_order: Tensor | None = None
     component_order: Tensor | None = None
+    covered: bool = True
 
     @property
     def sites(self) -> int:
-        return sum(block.sites.shape[0] for block in self.blocks)
+        return sum([block.size for block in self.blocks])
 
     def by_site(self, results: Sequence[Sequence[Tensor]]) -> Tensor:
         """Each block's list of chunk results ``(n, ...)``, as ``(batch, sites, ...)``."""
         return _joined(self._per_block(results), 1, self.site_order)
 
     def by_component(self, results: Sequence[Sequence[Tensor]]) -> Tensor:
-        """Each block's list of chunk results ``(n, d, M)``, as ``(batch, Nz, M)``."""
+        """Each block's list of chunk results ``(n, d, ...)``, as ``(batch, Nz, ...)``."""
+        if self.site_of is None:
+            return _joined(results[0])
         blocks = [block.flatten(1, 2) for block in self._per_block(results)]
         return _joined(blocks, 1, self.component_order)
 
     def _per_block(self, results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-        pairs = zip(map(_joined, results), (b.sites.shape[0] for b in self.blocks), strict=True)
-        return [x.view(x.shape[0] // sites, sites, *x.shape[1:]) for x, sites in pairs]
+        pairs = zip([_joined(parts) for parts in results], self.blocks, strict=True)
+        return [x.unflatten(0, (len(x) // block.size, block.size)) for x, block in pairs]
 
 
-@cache
-def one_site(device: torch.device) -> Layout:
-    """The layout without localization."""
-    with torch.inference_mode(False):
-        return Layout([Block(torch.zeros(1, 1, dtype=torch.long, device=device))])
+ONE_SITE = Layout((Block(1),))
+"""The layout without localization."""
+
+
+def _part(table: Tensor, start: int, stop: int) -> Tensor:
+    return table if stop - start == table.shape[0] else table[start:stop]
 
 
 def _joined(parts: Sequence[Tensor], dim: int = 0, order: Tensor | None = None) -> Tensor:

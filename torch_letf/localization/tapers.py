@@ -18,13 +18,13 @@ def gaspari_cohn(r: Tensor) -> Tensor:
     """Gaspari and Cohn's fifth-order polynomial: 1 at 0, 5 / 24 at 1, and 0 from 2."""
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     # Factored, so that it does not cancel to a negative number near 2.
-    far = (2 - r).clamp_min(0) ** 4 * (r**2 + 2 * r - 1 / 2) / (12 * r)
+    far = (2 - r).clamp_min(0) ** 4 * (r**2 + 2 * r - 1 / 2) / (12 * r.clamp_min(1))
     return near.where(r <= 1, far)
 
 
 def step(r: Tensor) -> Tensor:
     """1 up to and including 1, then 0."""
-    return (r <= _EDGE).to(r.dtype)
+    return (r <= max(_EDGE, 1 + 2 * torch.finfo(r.dtype).eps)).to(r.dtype)
 
 
 NAMED: dict[str, tuple[Taper, float]] = {"gaspari-cohn": (gaspari_cohn, 2.0), "step": (step, _EDGE)}
@@ -43,6 +43,13 @@ def evaluate(taper: Taper, r: np.ndarray) -> np.ndarray:
             "finite and not negative, so clamp it at 0"
         )
     return np.where(values > _NEGLIGIBLE, values, 0.0)
+
+
+def at(taper: Taper, distance: Tensor, radius: Tensor) -> Tensor:
+    """The taper with a gradient for the radius. It is zero at a distance that is not finite."""
+    near = distance < torch.inf
+    values = taper(distance.where(near, 0.0) / radius)
+    return values.where(near & (values > _NEGLIGIBLE), 0.0)
 
 
 def reach(taper: Taper) -> float:

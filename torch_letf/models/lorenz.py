@@ -6,8 +6,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, fits, widened
+from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
+from torch_letf.models.constants import constant_for
 
 Constant: TypeAlias = float | Tensor
 Fields: TypeAlias = Sequence[Tensor]
@@ -25,7 +26,7 @@ class _Flow(Configurable):
         given = as_tensor(z, "z")
         self._check(given.shape[-1] if given.ndim else 0)
         state = widened(given)
-        constants = [self._constant(name, state) for name in self._ranges]
+        constants = [constant_for(self, name, state) for name in self._ranges]
         fields = self._split(state.movedim(-1, 0).contiguous())
         for _ in range(self.steps):
             fields = self._step(fields, constants)
@@ -40,18 +41,6 @@ class _Flow(Configurable):
         stages = zip(fields, first, second, third, strict=True)
         most = [a.lerp(c, 1 / 2).lerp_(b, 1 / 2).lerp_(start, -1 / 3) for start, a, b, c in stages]
         return self._euler(most, self.dt / 6, third, constants)
-
-    def _constant(self, name: str, state: Tensor) -> Constant:
-        value = getattr(self, name)
-        if not isinstance(value, Tensor):
-            return value
-        if not fits(value.shape, state.shape[:-1]):
-            raise ValueError(
-                f"{name} has shape {tuple(value.shape)}, which does not broadcast to z[..., 0], "
-                f"{tuple(state.shape[:-1])}; for an ensemble pass (..., 1) for one value a filter, "
-                "or (..., M) for one a member"
-            )
-        return value.to(state)
 
     def _check(self, components: int) -> None:
         raise NotImplementedError

@@ -1,8 +1,7 @@
 """What was observed, how, and with which errors."""
 
-import copy
-from collections.abc import Callable, Sequence
-from typing import Any, overload
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,12 @@ from torch.distributions import Distribution
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, fits, widened
 from torch_letf.core.linalg import diagonal, identity
+from torch_letf.core.modes import traced
+from torch_letf.core.options import positive_number
+from torch_letf.core.precision import hosted, restored
+from torch_letf.observation.network import frozen
 from torch_letf.observation.operators import as_operator
+from torch_letf.observation.series import series
 
 _ASYMMETRY = 1e-4  # Of a correlation: more than rounding, even in float32.
 
@@ -32,8 +36,14 @@ class Observation:
         operator: None for the whole state, integer indices, a slice, a matrix ``(Ny, Nz)``, or a
             function or module from ``(..., M, Nz)`` to ``(..., M, Ny)``.
         locations: ``(Ny,)`` or ``(Ny, d)``, for localization. They are inferred when ``operator``
-            is None, indices or a slice.
+            is None, indices, a slice, or from `StateLayout.at`.
+        gate: A value further than this many standard deviations of its innovation from the
+            forecast counts as missing, and shows in `Analysis.rejected`.
     """
+
+    # Pickles of release 0.1 lack these.
+    gate: float | None = None
+    _network: tuple[Any, Any, Any] = (None, None, None)
 
     def __init__(
         self,
@@ -44,6 +54,7 @@ class Observation:
         likelihood: Callable[[Tensor], Distribution] | None = None,
         operator: ArrayLike | Callable[[Tensor], Tensor] | None = None,
         locations: ArrayLike | None = None,
+        gate: float | None = None,
     ) -> None:
         if variance is not None and covariance is not None:
             raise ValueError("variance and covariance are both given; pass only one of them")
@@ -56,6 +67,8 @@ class Observation:
                 f"likelihood is {likelihood!r:.60}; pass a function of the predicted observations, "
                 "as in lambda hz: Laplace(hz, 2.0)"
             )
+        if gate is not None and variance is None and covariance is None:
+            raise ValueError("gate needs the errors' size; pass variance= or covariance= as well")
         value = as_tensor(value, "value")
         self.value: Tensor = value if value.ndim else value[None]
         self.variance = None if variance is None else as_tensor(variance, "variance")
@@ -63,43 +76,42 @@ class Observation:
         self.likelihood = likelihood
         self.operator = as_operator(operator)
         self.locations = None if locations is None else as_tensor(locations, "locations")
+        self.gate = None if gate is None else positive_number(gate, "gate")
+        if locations is not None:
+            network = frozen(locations, self.locations)
+        elif isinstance(self.operator, Tensor) and self.operator.ndim == 2:
+            network = None
+        else:
+            network = frozen(operator, self.operator)
+        self._network = self.operator, self.locations, network
         self._check_shapes()
-        self._check_errors()
-        if self.covariance is not None:
+        self.check_errors()
+        if self.covariance is not None and not traced():
             _check_covariance(self.covariance.detach())
 
     @classmethod
     def series(
-        cls, values: ArrayLike, variance: ArrayLike | None = None, **keywords: Any
+        cls,
+        values: ArrayLike,
+        variance: ArrayLike | None = None,
+        *,
+        varying: str | Collection[str] = (),
+        **keywords: Any,
     ) -> Sequence["Observation"]:
         """One observation for each time.
 
         Args:
             values: ``(K, ..., Ny)``, or ``(K,)`` for one number at each time.
             variance: Split along time if it has as many dimensions as ``values``, else shared.
-            **keywords: The other arguments of `Observation`, shared by all times.
+            varying: Which of ``"covariance"``, ``"operator"`` and ``"locations"`` have time as
+                their first dimension.
+            **keywords: The other arguments of `Observation`, shared by all times unless varying.
         """
-        values = as_tensor(values, "values")
-        if values.ndim == 0:
-            raise ValueError("values is a single number; pass (K, ..., Ny) or (K,), time first")
-        variance = None if variance is None else as_tensor(variance, "variance")
-        if values.ndim == 1:
-            values = values[:, None]
-            if variance is not None and variance.ndim == 1:
-                variance = variance[:, None]
-        split = variance is not None and variance.ndim == values.ndim
-        if variance is not None and split:
-            if not fits(variance.shape[:1], values.shape[:1]):
-                raise ValueError(
-                    f"variance has {len(variance)} times but values has {len(values)}; "
-                    "give it one for each time, or drop its first dimension to share it"
-                )
-            variance = variance.expand(len(values), *variance.shape[1:])
-        return _Series(cls(values, variance, **keywords), split, range(len(values)))
+        return series(cls, values, variance, varying, keywords)
 
     def __repr__(self) -> str:
         given = ((name, part) for name, part in vars(self).items() if part is not None)
-        parts = (f"{name}={_describe(part)}" for name, part in given)
+        parts = (f"{name}={_describe(part)}" for name, part in given if name[0] != "_")
         return f"Observation({', '.join(parts)})"
 
     def _check_shapes(self) -> None:
@@ -121,16 +133,17 @@ class Observation:
                 f"pass ({size},) or ({size}, d)"
             )
 
-    def _check_errors(self) -> None:
+    def check_errors(self) -> None:
         """Every observed value needs a usable variance. A learned one is checked at each use."""
         name, variance = "variance", self.variance
         if self.covariance is not None:
             name, variance = "the diagonal of covariance", diagonal(self.covariance)
-        if variance is None:
+        if variance is None or traced() or variance.numel() == 0:
+            return
+        ends = [variance] if variance.ndim == 0 else variance.detach().aminmax()
+        if variance.ndim < 2 and all(0 < end.item() < torch.inf for end in ends):
             return
         variance = variance.detach()
-        if variance.ndim == 0 and 0 < variance.item() < torch.inf:
-            return
         unusable = ~((variance > 0) & (variance < torch.inf))
         try:
             variance, unusable, missing = torch.broadcast_tensors(
@@ -166,13 +179,15 @@ def among(kept: Tensor, matrices: Tensor) -> Tensor:
 
 def correlation_root(correlation: Tensor) -> Tensor:
     """The lower Cholesky factor."""
-    root, failure = torch.linalg.cholesky_ex((correlation + correlation.mT) / 2)
-    if failure.any():
+    root, failure = torch.linalg.cholesky_ex(hosted((correlation + correlation.mT) / 2))
+    if traced():
+        root = root.masked_fill(failure[..., None, None] > 0, torch.nan)
+    elif failure.any():
         raise ValueError(
             f"covariance is not positive definite in {correlation.dtype} (from its leading "
             f"{int(failure.max())} rows on); check it, or add a small number to its diagonal"
         )
-    return root
+    return restored(root, correlation)
 
 
 def _check_covariance(covariance: Tensor) -> None:
@@ -190,30 +205,3 @@ def _describe(part: object) -> str:
     if isinstance(part, Tensor):
         return str(part.tolist()) if part.numel() <= 4 else f"tensor(shape={tuple(part.shape)})"
     return repr(part)
-
-
-class _Series(Sequence[Observation]):
-    """The times of one checked observation, made one by one as they are needed."""
-
-    def __init__(self, whole: Observation, split_variance: bool, times: range) -> None:
-        self._whole, self._split_variance, self._times = whole, split_variance, times
-
-    def __len__(self) -> int:
-        return len(self._times)
-
-    @overload
-    def __getitem__(self, index: int) -> Observation: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Observation]: ...
-    def __getitem__(self, index: int | slice) -> Observation | Sequence[Observation]:
-        time = self._times[index]
-        if isinstance(time, range):
-            return _Series(self._whole, self._split_variance, time)
-        observation = copy.copy(self._whole)
-        observation.value = observation.value[time]
-        if self._split_variance and observation.variance is not None:
-            observation.variance = observation.variance[time]
-        return observation
-
-    def __repr__(self) -> str:
-        return f"<series of {len(self)} observations>"

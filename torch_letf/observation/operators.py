@@ -1,17 +1,59 @@
 """Observation operators: checked once, then applied to states."""
 
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, ClassVar, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.modes import traced
+from torch_letf.core.precision import product, restored
 
 Operator: TypeAlias = slice | Tensor | Callable[[Tensor], Tensor] | None
 """The whole state (None), a slice, integer indices, a matrix, or a function."""
+
+
+class Located:
+    """An operator that knows where it observes. Compiled programs know it by its ``key``."""
+
+    known: ClassVar[WeakValueDictionary[str, "Located"]] = WeakValueDictionary()
+
+    def __init__(self) -> None:
+        self.key = uuid.uuid4().hex
+        Located.known[self.key] = self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Located.__init__(self)
+
+    def __call__(self, states: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def locations_in(self, axes: Sequence[Sequence[str]] | None) -> np.ndarray:
+        """``(Ny, d)`` along axes that go by these names, or its own. NaN where it has none."""
+        raise NotImplementedError
+
+
+class _Joined(Located):
+    """Several located operators, one after the other."""
+
+    def __init__(self, parts: Sequence[Located]) -> None:
+        self.parts = tuple(parts)
+        if torch.compiler.is_dynamo_compiling():
+            self.key = " ".join([part.key for part in parts])
+        else:
+            super().__init__()
+
+    def __call__(self, states: Tensor) -> Tensor:
+        return torch.cat([part(states) for part in self.parts], -1)
+
+    def locations_in(self, axes: Sequence[Sequence[str]] | None) -> np.ndarray:
+        return np.concatenate([part.locations_in(axes) for part in self.parts])
 
 
 def as_operator(operator: ArrayLike) -> Operator:
@@ -23,11 +65,24 @@ def as_operator(operator: ArrayLike) -> Operator:
         return operator
     if operator is None or callable(operator):
         return operator
-    numbers = as_tensor(operator, "operator")
+    if isinstance(operator, list | tuple) and any(callable(part) for part in operator):
+        if not all(isinstance(part, Located) for part in operator):
+            raise TypeError(
+                "operator is a list with a function in it; list only results of StateLayout.at, "
+                "or pass one function that joins the parts with torch.cat"
+            )
+        return _Joined(operator)
+    numbers = as_tensor(list(operator) if isinstance(operator, range) else operator, "operator")
     if numbers.ndim == 2:
         return numbers
     if isinstance(operator, Tensor):
         integers = not (operator.is_floating_point() or operator.dtype == torch.bool)
+    elif isinstance(operator, list | tuple | range) and all(type(x) is int for x in operator):
+        integers = True
+    elif isinstance(operator, int):
+        integers = not isinstance(operator, bool)
+    elif isinstance(operator, np.ndarray) and torch.compiler.is_dynamo_compiling():
+        integers = not torch.as_tensor(operator).is_floating_point()
     else:
         integers = np.asarray(operator).dtype.kind in "iu"
     if numbers.ndim > 2 or not (integers or numbers.numel() == 0):
@@ -41,10 +96,11 @@ def as_operator(operator: ArrayLike) -> Operator:
 def observed_components(operator: Operator, size: int) -> Tensor | None:
     """The indices that the operator picks from a state of ``size``; None if it does not pick."""
     if operator is None or isinstance(operator, slice):
-        return torch.from_numpy(np.arange(*(operator or slice(None)).indices(size)))
+        chosen = range(size)[operator or slice(None)]
+        return chosen.start + chosen.step * torch.arange(len(chosen), device="cpu")
     if not isinstance(operator, Tensor) or operator.ndim == 2:
         return None
-    for index in map(int, operator.aminmax() if operator.numel() else ()):
+    for index in map(int, operator.aminmax() if operator.numel() and not traced() else ()):
         if not -size <= index < size:
             raise ValueError(
                 f"operator has the index {index} but the state has {size} components; "
@@ -68,7 +124,8 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
                 f"operator is a matrix of shape {tuple(operator.shape)} but the state has "
                 f"{states.shape[-1]} components; pass (Ny, {states.shape[-1]})"
             )
-        return states @ operator.to(states).mT
+        flat = product(states.reshape(1, -1, states.shape[-1]), restored(operator, states).mT[None])
+        return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
     predicted = as_tensor(call_in_own_dtype(operator, states), "the operator's result")
     if predicted.ndim != states.ndim or predicted.shape[:-1] != states.shape[:-1]:
@@ -76,13 +133,22 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
             f"operator maps shape {tuple(states.shape)} to {tuple(predicted.shape)}; it must "
             "change only the last dimension, so keep that one with z[..., :1] or keepdim=True"
         )
-    return predicted.to(states)
+    return restored(predicted, states)
 
 
-def call_in_own_dtype(function: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+def call_in_own_dtype(function: Callable[..., Any], states: Tensor, *rest: Any) -> Any:
     """Call a user's function. A network whose weights share one dtype gets its input in that."""
     if isinstance(function, nn.Module):
         dtypes = {parameter.dtype for parameter in function.parameters() if parameter.ndim > 1}
         if len(dtypes) == 1:
-            states = states.to(dtypes.pop())
-    return function(states)
+            dtype = dtypes.pop()
+            states, rest = states.to(dtype), tuple([_cast(x, states.dtype, dtype) for x in rest])
+    return function(states, *rest)
+
+
+def _cast(argument: Any, old: torch.dtype, new: torch.dtype) -> Any:
+    """Inputs that came in the ensemble's dtype follow it. Times, which are 0-d, keep theirs."""
+    if isinstance(argument, dict):
+        return {name: _cast(part, old, new) for name, part in argument.items()}
+    follows = isinstance(argument, Tensor) and argument.ndim and argument.dtype == old
+    return argument.to(new) if follows else argument

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_letf.solvers.iteration import Tensors
-from torch_letf.solvers.sinkhorn import Entropic, newton
+from torch_letf.core.linalg import identity
+from torch_letf.core.tracing import Tensors, opaque, routine
+from torch_letf.solvers.newton import newton
+from torch_letf.solvers.sinkhorn import Entropic
 
 _ANNEALING_STEPS = 50
 
@@ -26,16 +28,26 @@ class GeomLoss(Entropic):
     """
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
-        from geomloss import ot
+        inputs = log_kernel, rows, lam
+        return opaque(annealed_plan, (log_kernel, lam), inputs, self.max_iter, tol)
 
-        annealed = lam.clamp_max(_MOST_LAM)
-        gap = lam / annealed
-        start = log_kernel / gap[:, None, None]
-        # geomloss takes one λ a call, and makes its tensors on the default device.
-        for value in annealed.unique().tolist():
-            same = annealed == value
-            cost, weights = start[same] / -value, rows[same] / rows.shape[1]
-            with torch.device(rows.device):
-                result = ot.solve_batch(cost, a=weights, reg=1 / value, max_iter=_ANNEALING_STEPS)
-                start[same] += value * result.potential_b[:, None]
-        return newton(start, rows, gap, self.max_iter, tol)
+
+@routine
+def annealed_plan(log_kernel: Tensor, rows: Tensor, lam: Tensor, limit: int, tol: float) -> Tensors:
+    from geomloss import ot
+
+    annealed = lam.clamp_max(_MOST_LAM)
+    gap = lam / annealed
+    start = log_kernel / gap[:, None, None]
+    # geomloss anneals from the range of all costs in a call. One more problem, with the widest
+    # range that any can have, keeps the others from affecting each other.
+    widest = 1 - identity(rows.shape[1], rows)[None]
+    # It takes one λ a call, and makes its tensors on the default device.
+    for value in annealed.unique().tolist():
+        same = annealed == value
+        cost = torch.cat([widest, (start[same] / -value).nan_to_num(0.0).clamp(0, 1)])
+        weights = torch.cat([torch.ones_like(rows[:1]), rows[same]]) / rows.shape[1]
+        with torch.device(rows.device):
+            result = ot.solve_batch(cost, a=weights, reg=1 / value, max_iter=_ANNEALING_STEPS)
+            start[same] += value * result.potential_b[1:, None]
+    return newton(start, rows, gap, int(limit), tol)

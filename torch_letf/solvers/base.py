@@ -8,44 +8,55 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_tensor, widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_matrices, chunk_size
-from torch_letf.core.modes import backward_only, eager, full_precision
+from torch_letf.core.modes import maybe, traced
 from torch_letf.core.options import Configurable
-from torch_letf.core.warnings import warn_unconverged
+from torch_letf.core.precision import without_autocast
+from torch_letf.core.tracing import differentiable_once
+from torch_letf.core.warnings import ConvergenceWarning, name_entries, warn
 
 Solution = tuple[Tensor, Tensor]
 """Transforms ``(n, M, M)``, and whether each has converged, ``(n,)``."""
 
 
 class Solver(Configurable):
-    """A module whose ``_solve`` maps a flat batch of finite problems to a `Solution`."""
+    """A module whose ``solve`` maps a flat batch of finite problems to a `Solution`."""
 
-    _solve: Callable[..., Solution]
+    solve: Callable[..., Solution]
 
-    @eager
+    def options(self, batch: Batch) -> list[Tensor]:
+        """The numeric options that ``solve`` takes last, each ``(batch,)``."""
+        return [batch.option(self, name) for name in self._ranges]
+
     def _solve_batch(self, given: Tensor, weights: ArrayLike) -> Tensor:
-        """Check, flatten and chunk ``(..., M, N)`` and its weights around ``_solve``."""
+        """Check, flatten and chunk ``(..., M, N)`` and its weights around ``solve``."""
         matrices = widened(given)
         batch, members = Batch(matrices), given.shape[-2]
         check_matrices(members, matrices, kept=batch.size)
         weights = as_weights(weights, batch, members)
         matrices = batch.flatten(matrices, "the input", 2)
-        options = {name: batch.option(self, name) for name in self._ranges}
 
         finite = matrices.isfinite().all((1, 2)) & weights.isfinite().all(1) & weights.any(1)
+        finite = finite & (weights >= 0).all(1)  # While tracing, that is not an error.
         matrices = matrices.where(finite[:, None, None], 0.0)
         weights = weights.where(finite[:, None], 1.0)
         weights = weights / weights.sum(1, keepdim=True)
 
         size = chunk_size(batch.size, members**2, matrices)
-        parts = [tensor.split(size) for tensor in (matrices, weights, *options.values())]
-        with full_precision(batch.device):
-            solutions = [self._solve(*chunk) for chunk in zip(*parts, strict=True)]
+        parts = [tensor.split(size) for tensor in (matrices, weights, *self.options(batch))]
+        with without_autocast(batch.device):
+            solutions = [self.solve(*chunk) for chunk in zip(*parts, strict=True)]
         result, converged = (torch.cat(part) for part in zip(*solutions, strict=True))
-        if not finite.all():
+        if maybe(~finite):
             result = result.where(finite[:, None, None], torch.nan)
-        advice = "Their input is not finite, or they need a larger max_iter or tol."
-        warn_unconverged(converged & finite, self, advice)
-        return batch.unflatten(backward_only(result)).to(given.dtype)
+        for failed, cause in (
+            (~finite, "the input is not finite, or every weight is zero"),
+            (~converged, "it needs a larger max_iter or tol"),
+        ):
+            if not traced() and failed.any():
+                where = name_entries(batch.unflatten(failed))
+                warn(f"{type(self).__name__} failed in {where}: {cause}", ConvergenceWarning)
+                break
+        return batch.unflatten(differentiable_once(result)).to(given.dtype)
 
 
 def as_weights(weights: ArrayLike, batch: Batch, members: int) -> Tensor:
@@ -56,7 +67,7 @@ def as_weights(weights: ArrayLike, batch: Batch, members: int) -> Tensor:
             f"weights has shape {tuple(weights.shape)} but there are {members} members; "
             f"pass (..., {members})"
         )
-    if (weights < 0).any():
+    if not traced() and (weights < 0).any():
         raise ValueError(
             f"weights has the negative entry {weights[weights < 0][0].item():g}; "
             "for log-weights pass log_weights.softmax(-1)"
@@ -71,7 +82,7 @@ def as_transform(matrix: ArrayLike) -> Tensor:
         raise ValueError(f"D has shape {tuple(matrix.shape)}; pass (..., M, M) with M of 2 or more")
     sums = widened(matrix.detach()).sum(-2)
     wrong = sums.isfinite() & ((sums - 1).abs() > 0.02)
-    if wrong.any():
+    if not traced() and wrong.any():
         raise ValueError(
             f"D has a column that sums to {sums[wrong][0].item():g}, not 1; "
             "multiply a plan of total mass 1 by M, and put the weights on its rows"

@@ -1,11 +1,15 @@
 """Unregularised transport: POT's network simplex, or a sort when the cost is scalar."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_letf.core.precision import precise, restored
+from torch_letf.core.tracing import Tensors, constant, opaque, routine
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable, match_mean
 
@@ -23,23 +27,35 @@ class Exact(Transport):
     gradient with respect to the members is zero.
     """
 
-    def _solve(self, points: Tensor, weights: Tensor) -> Solution:
+    def solve(self, points: Tensor, weights: Tensor) -> Solution:
         if points.shape[2] == 1:
             plan = match_mean(_monotone_plan(points[..., 0], weights), weights)
             return plan, torch.ones_like(weights[:, 0], dtype=torch.bool)
-        cost = cost_matrix(points.detach().double())
-        plans, optimal = _simplex(cost.cpu().numpy(), weights.detach().double().cpu().numpy())
-        plan = differentiable(torch.from_numpy(plans).to(weights), weights)
-        return plan, torch.from_numpy(optimal).to(weights.device)
+        plan, optimal = constant(_optimal_plans, points, weights)
+        return differentiable(plan, weights), optimal
+
+
+def _optimal_plans(points: Tensor, weights: Tensor) -> Tensors:
+    count, members = weights.shape
+    like = weights.new_empty(count, members, members), weights.new_empty(count, dtype=torch.bool)
+    return opaque(network_simplex, like, (points, weights))
+
+
+@routine
+def network_simplex(points: Tensor, weights: Tensor) -> Tensors:
+    cost = cost_matrix(precise(points.detach())).nan_to_num_(0.0, 0.0, 0.0)
+    found = _simplex(cost.cpu().numpy(), weights.detach().cpu().double().numpy())
+    return [restored(torch.from_numpy(part), weights) for part in found]
 
 
 def _monotone_plan(points: Tensor, weights: Tensor) -> Tensor:
     """Lay the members on [0, M] in order: dᵢⱼ is the overlap of weight i with unit interval j."""
     order = points.detach().argsort(dim=1, stable=True)
     rank = order.argsort(dim=1)
-    edges = torch.nn.functional.pad(weights.double().gather(1, order).cumsum(1), (1, 0))
+    edges = torch.nn.functional.pad(precise(weights.gather(1, order)).cumsum(1), (1, 0))
     edges = edges / edges[:, -1:] * points.shape[1]
-    covered = (edges[:, :, None] - rank[:, None]).clamp(0, 1).diff(dim=1).to(weights.dtype)
+    covered = (edges[:, :, None] - rank[:, None].to(edges.device)).clamp(0, 1).diff(dim=1)
+    covered = restored(covered, weights)
     return covered.gather(1, rank[:, :, None].expand_as(covered))
 
 
@@ -50,11 +66,12 @@ def _simplex(costs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     count, members = weights.shape
     rows = np.ascontiguousarray(weights * (members / weights.sum(1, keepdims=True)))
     columns, pivots = np.ones(members), max(100_000, 100 * members**2)
+    threads_of_pot = (1,) if _takes_threads(emd_c) else ()
     plans, optimal = np.empty_like(costs), np.empty(count, dtype=bool)
 
     def solve_some(indices: range) -> None:
         for i in indices:
-            plans[i], *_, code = emd_c(rows[i], columns, costs[i], pivots, 1)
+            plans[i], *_, code = emd_c(rows[i], columns, costs[i], pivots, *threads_of_pot)
             optimal[i] = code == _OPTIMAL
 
     threads = max(1, min(torch.get_num_threads(), count, costs.size // _ELEMENTS_A_THREAD))
@@ -64,3 +81,13 @@ def _simplex(costs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
         solve_some(own)
         list(pending)
     return plans, optimal
+
+
+@cache
+def _takes_threads(emd_c: Callable[..., object]) -> bool:
+    """Whether POT's solver still demands its fifth argument, which is deprecated."""
+    try:
+        emd_c(np.ones(1), np.ones(1), np.ones((1, 1)), 10)
+    except TypeError:
+        return True
+    return False

@@ -1,17 +1,19 @@
 """Batched iterations in which every problem stops by its own criterion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-Tensors = Sequence[Tensor]
+State = TypeVar("State", bound=tuple[Tensor, ...])
+Constants = TypeVar("Constants", bound=tuple[Tensor, ...])
 
 
 def iterate(
-    advance: Callable[[int, Tensors, Tensors], tuple[Tensors, Tensor]],
-    state: Tensors,
-    constants: Tensors,
+    advance: Callable[[int, State, Constants], tuple[State, Tensor]],
+    state: State,
+    constants: Constants,
     *,
     limit: int,
     stride: int,
@@ -23,37 +25,36 @@ def iterate(
     others. The host waits for the device once in ``stride`` steps.
 
     Args:
-        advance: Takes a number of steps, the state and the constants. Returns the new state,
-            which may reuse the old one's memory, and which problems go on.
-        state: Tensors with one row a problem.
+        advance: Takes a number of steps, the state and the constants. Returns the new state, and
+            which problems go on.
+        state: A named tuple of tensors with one row a problem.
         constants: Likewise, but never changed.
-        limit: The most steps for a problem, at least 1.
+        limit: The most steps for a problem.
         stride: The steps in one call of ``advance``.
         results: How many of the state's first tensors to return.
     """
-    final: list[Tensor] = []
-    rows = None
+    final, rows = list(state[:results]), None
     for taken in range(0, limit, stride):
         state, unfinished = advance(min(stride, limit - taken), state, constants)
-        going = unfinished.nonzero().squeeze(1)
-        last = taken + stride >= limit or going.shape[0] == 0
-        if going.shape == unfinished.shape and not last:
+        going = unfinished.nonzero().view(-1) if taken + stride < limit else unfinished[:0]
+        if 0 < len(going) == len(unfinished):
             continue
         if rows is None:
             final = list(state[:results])
         else:
             for whole, part in zip(final, state, strict=False):
                 whole.index_copy_(0, rows, part)
-        if last:
+        if len(going) == 0:
             break
         rows = going if rows is None else rows[going]
-        state, constants = select(going, *state), select(going, *constants)
+        state, constants = select(going, state), select(going, constants)
     return final
 
 
-def select(rows: Tensor, *tensors: Tensor) -> list[Tensor]:
-    """The same rows of several tensors."""
-    return [tensor.index_select(0, rows) for tensor in tensors]
+def select(rows: Tensor, tensors: Any) -> Any:
+    """The same rows of each tensor of a tuple, which may be named."""
+    parts = [tensor.index_select(0, rows) for tensor in tensors]
+    return tensors._make(parts) if hasattr(tensors, "_make") else tuple(parts)
 
 
 def keep_better(

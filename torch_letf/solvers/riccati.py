@@ -5,18 +5,20 @@ which X = B + Δ solves X Xᵀ = S. The code works with X, called the root, and 
 """
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count
-from torch_letf.core.linalg import diagonal, magnitude, norm
-from torch_letf.core.modes import exact_backward
+from torch_letf.core.linalg import cholesky, diagonal, identity, magnitude, norm
+from torch_letf.core.modes import unrecorded
 from torch_letf.core.options import positive_number
+from torch_letf.core.precision import bmm, precise, restored
+from torch_letf.core.tracing import Tensors, constant, opaque, routine, with_derivative
 from torch_letf.solvers.base import Solution, Solver, as_transform
-from torch_letf.solvers.iteration import Tensors, iterate
-from torch_letf.solvers.riccati_steps import drop_gauge, find_root, solve_adjoint
+from torch_letf.solvers.iteration import iterate
+from torch_letf.solvers.riccati_adjoint import drop_gauge, solve_adjoint
+from torch_letf.solvers.riccati_steps import Equation, find_root
 
 # The covariance of the state may be off by this many times `tol`. The residual as a whole does not
 # bound it, since members of little weight can lie far out.
@@ -43,15 +45,20 @@ class Correction(Solver):
         """
         return self._solve_batch(as_transform(D), weights)
 
-    def _solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
+    def solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
         """Correct ``plan``. ``points`` are the members whose covariance is wanted, if known."""
-        with torch.inference_mode():
+        root, unit, converged = constant(self._scaled_root, plan, weights, points)
+        saved = weights.detach(), root, unit
+        value = torch.addcmul(saved[0].unsqueeze(2), root, unit)
+        matrix = with_derivative(value, (plan, weights), riccati_derivative, saved, self.tol)
+        return matrix, converged
+
+    def _scaled_root(self, plan: Tensor, weights: Tensor, points: Tensor | None) -> Tensors:
+        with unrecorded():
             column = weights.unsqueeze(2)
             target, unit = _target(column)
             root, converged = self._root(_centred(plan, column, unit), target, unit, column, points)
-        if plan.requires_grad or weights.requires_grad:
-            return _Corrected.apply(plan, weights, root.clone(), unit.clone(), self.tol), converged
-        return torch.addcmul(column, root, unit), converged
+        return root, unit, converged.clone()
 
     def _root(
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None
@@ -90,7 +97,7 @@ class Riccati(Correction):
             probes = target[:, :0]
         else:
             probes = _covariance_probes(points, weights, target, rounding, self.tol)
-        return find_root(start, target, allowed, probes, self.max_iter)
+        return find_root(start, Equation(target, allowed, probes), self.max_iter)
 
 
 class EulerRiccati(Correction):
@@ -114,16 +121,22 @@ class EulerRiccati(Correction):
     def _root(
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None
     ) -> Solution:
-        state = start * unit, torch.full_like(unit[:, 0, 0], torch.inf)
-        advance = partial(_euler_steps, self.step, self.tol)
-        constants = (target * unit.square(),)
-        root, change = iterate(advance, state, constants, limit=self.max_iter, stride=8, results=2)
+        inputs, settings = (start * unit, target * unit.square()), (self.step, self.tol)
+        root, change = opaque(euler_flow, (start, unit[:, 0, 0]), inputs, *settings, self.max_iter)
         return root / unit, change <= self.tol
 
 
+@routine
+def euler_flow(start: Tensor, target: Tensor, step: float, tol: float, limit: int) -> Tensors:
+    state = start, torch.full_like(start[:, 0, 0], torch.inf)
+    advance = partial(_euler_steps, step, tol)
+    return iterate(advance, state, (target,), limit=int(limit), stride=8, results=2)
+
+
 def _euler_steps(
-    step: float, tol: float, steps: int, state: Tensors, constants: Tensors
-) -> tuple[Tensors, Tensor]:
+    step: float, tol: float, steps: int, state: tuple[Tensor, Tensor], constants: Tensors
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """X ← X + Δτ (S − X Xᵀ)."""
     (root, change), (target,) = state, constants
     for _ in range(steps):
         going = change > tol
@@ -158,39 +171,34 @@ def _covariance_probes(
     """P such that ‖P (S − X Xᵀ) Pᵀ‖ ≤ 1 when the members' correlations are close enough."""
     members, components = points.shape[1:]
     rows = points.mT
-    rows = rows - rows.bmm(weights)
+    rows = rows - bmm(rows, weights)
     rows /= magnitude(rows, 2)
-    variances = rows.bmm(target).mul_(rows).sum(2, keepdim=True).relu_()
+    variances = bmm(rows, target).mul_(rows).sum(2, keepdim=True).relu_()
     variances.add_(rounding.view(-1, 1, 1), alpha=members / tol)
     # No correlation matrix of this size and rank has a smaller norm.
     size = max(components**0.5, components / members**0.5)
     rows *= variances.mul_(_COVARIANCE_SLACK * tol * size).rsqrt_()
-    return rows if components <= members else torch.linalg.qr(rows, mode="r").R
+    if components <= members:
+        return rows
+    # Any P with the same PᵀP serves. The ridge covers its null vector, and only tightens the test.
+    gram = precise(rows).mT @ precise(rows)
+    ridge = (diagonal(gram) * 1e-13 * members + 1e-300)[:, None] * identity(members, gram)
+    return restored(cholesky(gram + ridge).mT, rows)
 
 
-class _Corrected(torch.autograd.Function):
-    """w1ᵀ + X, with the derivative of the equation: X dΔ + dΔ Xᵀ = dS − X dBᵀ − dB Xᵀ."""
+@routine
+def riccati_derivative(
+    grad: Tensor, weights: Tensor, root: Tensor, unit: Tensor, tol: float
+) -> Tensors:
+    """The gradients of the plan and the weights, from X dΔ + dΔ Xᵀ = dS − X dBᵀ − dB Xᵀ."""
 
-    @staticmethod
-    def forward(
-        ctx: Any, plan: Tensor, weights: Tensor, root: Tensor, unit: Tensor, tol: float
-    ) -> Tensor:
-        ctx.save_for_backward(weights, root, unit)
-        ctx.tol = tol
-        return torch.addcmul(weights[..., None], root, unit)
+    def target_of(rows: Tensor) -> Tensor:
+        target, own_unit = _target(precise(weights[rows, :, None]))
+        return target * (own_unit / precise(unit[rows])).square()
 
-    @staticmethod
-    @exact_backward
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
-        weights, root, unit = ctx.saved_tensors
-
-        def target_of(rows: Tensor) -> Tensor:
-            target, own_unit = _target(weights[rows, :, None].double())
-            return target * (own_unit / unit[rows]).square()
-
-        adjoint, root = solve_adjoint(root, grad + grad.mT, ctx.tol, target_of)
-        # With Λw = 0, the gradient of S = M (W − wwᵀ) is M diag(Λ), which does not cancel.
-        adjoint = drop_gauge(adjoint, weights[..., None])
-        grad_weights = grad.sum(2) + diagonal(adjoint) * (weights.shape[1] / 2 / unit[:, 0])
-        grad_plan = (grad - weights[:, None] @ grad).baddbmm_(adjoint, root, alpha=-1)
-        return grad_plan.sub_(grad_plan.mean(2, keepdim=True)), grad_weights, None, None, None
+    adjoint, root = solve_adjoint(root, grad + grad.mT, tol, target_of)
+    # With Λw = 0, the gradient of S = M (W − wwᵀ) is M diag(Λ), which does not cancel.
+    adjoint = drop_gauge(adjoint, weights[..., None])
+    of_weights = grad.sum(2) + diagonal(adjoint) * (weights.shape[1] / 2 / unit[:, 0])
+    of_plan = (grad - weights[:, None] @ grad).baddbmm_(adjoint, root, alpha=-1)
+    return of_plan.sub_(of_plan.mean(2, keepdim=True)), of_weights

@@ -1,20 +1,14 @@
 """What the transport solvers share: the cost, the mean's repair and the plan's derivative."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble, widened
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import (
-    anomalies_of,
-    diagonal,
-    magnitude,
-    solve_positive,
-    writable,
-)
-from torch_letf.core.modes import exact_backward
+from torch_letf.core.linalg import anomalies_of, diagonal, magnitude, solve_positive
+from torch_letf.core.modes import recording
+from torch_letf.core.precision import precise, product, restored
+from torch_letf.core.tracing import Tensors, routine, with_derivative
 from torch_letf.solvers.base import Solver, as_transform, as_weights
 
 # Far above float64's rounding, and far below the smallest eigenvalue of a connected plan.
@@ -62,13 +56,16 @@ def match_mean(plan: Tensor, weights: Tensor) -> Tensor:
 
 def cost_matrix(points: Tensor, largest: Tensor | None = None) -> Tensor:
     """Squared distances ``(n, M, M)`` of centred points, scaled to at most ``largest`` or 1."""
-    points = (points / magnitude(points)).mT
-    squares = (points * points).sum(1, keepdim=True)
-    # |a|² + |b|² − 2 a·b
-    cost = (squares + squares.mT).baddbmm_(points.mT, points, alpha=-2)
+    points = points / magnitude(points)
+    squares = (points * points).sum(2, keepdim=True)
+    # |a|² + |b|² − 2 a·b, in one product.
+    ones = squares.new_ones(()).expand_as(squares)
+    left, right = torch.cat([-2 * points, squares, ones], 2), torch.cat([points, ones, squares], 2)
+    cost = product(left, right.mT)
     # The largest is at least 1, unless all members coincide.
     most = cost.amax((1, 2)).clamp_min(0.5)
-    return writable(cost).mul_(((1 if largest is None else largest) / most).view(-1, 1, 1))
+    factor = ((1 if largest is None else largest) / most).view(-1, 1, 1)
+    return cost * factor if recording(cost, factor) else cost.mul_(factor)
 
 
 def differentiable(plan: Tensor, weights: Tensor, log_kernel: Tensor | None = None) -> Tensor:
@@ -77,29 +74,20 @@ def differentiable(plan: Tensor, weights: Tensor, log_kernel: Tensor | None = No
     An entropic plan changes by dᵢⱼ (fᵢ + gⱼ + d log kᵢⱼ), and an exact one, which has no
     ``log_kernel``, by fᵢ + gⱼ on its support. The two marginals determine f and g.
     """
-    if weights.requires_grad or (log_kernel is not None and log_kernel.requires_grad):
-        return _Plan.apply(plan.clone(), weights, log_kernel)
-    return match_mean(plan, weights)
+    inputs = [weights] if log_kernel is None else [weights, log_kernel]
+    value = match_mean(plan, weights.detach())
+    return with_derivative(value, inputs, plan_derivative, [plan], float(len(inputs) - 1))
 
 
-class _Plan(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, plan: Tensor, weights: Tensor, log_kernel: Tensor | None) -> Tensor:
-        ctx.save_for_backward(plan)
-        ctx.entropic = log_kernel is not None
-        return match_mean(plan, weights)
-
-    @staticmethod
-    @exact_backward
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        (plan,) = ctx.saved_tensors
-        # The row means pass through match_mean, whatever the plan.
-        mean = grad.mean(-1, keepdim=True)
-        grad = grad - mean
-        links = (plan if ctx.entropic else plan > 0).double()
-        f, g = (part.to(grad.dtype) for part in _fit_potentials(grad.double(), links))
-        grad_kernel = grad.sub_(f).sub_(g).mul_(plan) if ctx.needs_input_grad[2] else None
-        return None, (f + mean)[..., 0] * plan.shape[-1], grad_kernel
+@routine
+def plan_derivative(grad: Tensor, plan: Tensor, entropic: float) -> Tensors:
+    # The row means pass through match_mean, whatever the plan.
+    mean = grad.mean(-1, keepdim=True)
+    grad = grad - mean
+    links = precise(plan if entropic else plan.sign())
+    f, g = (restored(part, grad) for part in _fit_potentials(precise(grad), links))
+    of_weights = (f + mean)[..., 0] * plan.shape[-1]
+    return [of_weights, grad.sub_(f).sub_(g).mul_(plan)] if entropic else [of_weights]
 
 
 def _fit_potentials(target: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:

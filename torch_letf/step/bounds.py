@@ -7,8 +7,11 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike
 from torch_letf.core.linalg import magnitude
+from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable, Range
-from torch_letf.solvers.iteration import Tensors, iterate
+from torch_letf.core.precision import precise, restored
+from torch_letf.core.tracing import Tensors, constant, patch, routine
+from torch_letf.solvers.iteration import iterate
 
 
 class Bounds(Configurable):
@@ -30,20 +33,20 @@ class Bounds(Configurable):
             ) from None
         self.low, self.high = _open(low, -math.inf), _open(high, math.inf)
         sizes = [limit.numel() for limit in (self.low, self.high) if isinstance(limit, Tensor)]
-        self._limits(max(sizes, default=1), torch.empty(0, dtype=torch.float64, device="cpu"))
+        self.limits(max(sizes, default=1), torch.empty(0, dtype=torch.float64, device="cpu"))
 
     def forward(self, ensemble: Tensor) -> Tensor:
         """``(batch, M, Nz)`` to the same."""
-        low, high = self._limits(ensemble.shape[2], ensemble)
-        entry, component = ((ensemble < low) | (ensemble > high)).any(1).nonzero(as_tuple=True)
-        if len(entry) == 0:
-            return ensemble
-        rows = ensemble.mT.clone()
-        parts = rows[entry, component], low[component, None], high[component, None]
-        rows[entry, component] = _confine(*(part.double() for part in parts)).to(rows.dtype)
-        return rows.mT
+        low, high = self.limits(ensemble.shape[2], ensemble)
+        batch, members, components = ensemble.shape
+        rows = ensemble.mT.reshape(batch * components, members)
+        low, high = (limit.repeat(batch)[:, None] for limit in (low, high))
+        outside = ((rows < low) | (rows > high)).any(1)
+        (rows,) = patch(outside, lambda: [rows], confined, (rows, low, high))
+        return rows.view(batch, components, members).mT
 
-    def _limits(self, components: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    def limits(self, components: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The low and the high limit, ``(Nz,)`` each, and infinite where there is none."""
         limits = []
         for name, default in (("low", -math.inf), ("high", math.inf)):
             limit = self._option(name)
@@ -54,9 +57,9 @@ class Bounds(Configurable):
                     f"bounds has a {name} of shape {tuple(limit.shape)} for {components} "
                     f"components; pass None, a number or ({components},)"
                 )
-            limits.append(limit.to(like).expand(components))
+            limits.append(restored(limit, like).expand(components))
         low, high = limits
-        if (low > high).any():
+        if not traced() and (low > high).any():
             first = int((low > high).nonzero()[0])
             raise ValueError(
                 f"bounds has low {low[first].item():g} above high {high[first].item():g}; "
@@ -72,6 +75,11 @@ def _open(limit: ArrayLike, infinity: float) -> ArrayLike:
     return limit
 
 
+@routine
+def confined(members: Tensor, low: Tensor, high: Tensor) -> Tensors:
+    return [restored(_confine(precise(members), precise(low), precise(high)), members)]
+
+
 def _confine(members: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Confine each row of ``(n, M)`` to its limits ``(n, 1)``.
 
@@ -84,14 +92,16 @@ def _confine(members: Tensor, low: Tensor, high: Tensor) -> Tensor:
     # No member of the result is further than √M from the mean, so this is as good as infinite.
     far = float(members.shape[1])
     floor, ceiling = (((limit - mean) / unit).clamp(-far, far) for limit in (low, high))
-    with torch.no_grad():
-        state = torch.zeros_like(z), torch.ones_like(mean)
-        limit = 2 * members.shape[1] + 2
-        (side,) = iterate(_pin, state, (z, floor, ceiling), limit=limit, stride=3, results=1)
+    (side,) = constant(_sides, z, floor, ceiling)
     centre, direction, gain = _free_part(side, z, floor, ceiling)
     result = (mean + unit * (centre + gain * direction)).clamp(low, high)
     side = torch.where(mean <= low, -1.0, torch.where(mean >= high, 1.0, side))
     return torch.where(side < 0, low, torch.where(side > 0, high, result))
+
+
+def _sides(z: Tensor, floor: Tensor, ceiling: Tensor) -> Tensors:
+    state, limit = (torch.zeros_like(z), torch.ones_like(floor)), 2 * z.shape[1] + 2
+    return iterate(_pin, state, (z, floor, ceiling), limit=limit, stride=3, results=1)
 
 
 def _free_part(side: Tensor, z: Tensor, floor: Tensor, ceiling: Tensor) -> Tensors:
@@ -117,7 +127,9 @@ def _free_part(side: Tensor, z: Tensor, floor: Tensor, ceiling: Tensor) -> Tenso
     return centre, direction, gain
 
 
-def _pin(steps: int, state: Tensors, constants: Tensors) -> tuple[Tensors, Tensor]:
+def _pin(
+    steps: int, state: tuple[Tensor, Tensor], constants: Tensors
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """Pin members to the limits while the gain b grows to the one that restores the variance.
 
     At a fixed b, the side that is overshot by more is certain to stay pinned. A pinned member

@@ -1,12 +1,30 @@
-"""Inflation and rejuvenation, on ensembles ``(batch, M, Nz)``."""
+"""Relaxation, inflation, rejuvenation and jitter, on ensembles ``(batch, M, Nz)``."""
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, diagonal, magnitude
+from torch_letf.core.linalg import (
+    anomalies_of,
+    cholesky,
+    diagonal,
+    magnitude,
+    solve_lower,
+    spread_of,
+)
+from torch_letf.core.modes import compiling
+from torch_letf.core.precision import precise, product, restored
 
-_JITTER = 1e-13
+_RIDGE = 1e-13
+_FEW = 4  # Up to so many components, the compiler fuses Gram and Schmidt's process.
+
+
+def relax(ensemble: Tensor, forecast: Tensor, weight: Tensor) -> Tensor:
+    """Make each component's spread (1 − r) σᵃ + r σᶠ, for r = ``weight``, ``(batch,)``."""
+    anomalies = anomalies_of(ensemble)
+    now, before = spread_of(anomalies), spread_of(anomalies_of(forecast))
+    units = anomalies / now.where(now > 0, 1.0)
+    return torch.addcmul(ensemble, units, (before - now) * weight[:, None, None])
 
 
 def inflate(ensemble: Tensor, factor: Tensor) -> Tensor:
@@ -14,25 +32,35 @@ def inflate(ensemble: Tensor, factor: Tensor) -> Tensor:
     return torch.addcmul(ensemble, anomalies_of(ensemble), factor[:, None, None] - 1)
 
 
-def rejuvenate(ensemble: Tensor, forecast: Tensor, beta: Tensor, batch: Batch) -> Tensor:
-    """Add Σᵢ (zᵢᶠ − z̄ᶠ) β ξᵢⱼ / √(M − 1) to member j, with standard normal ξ."""
-    members, components = forecast.shape[1:]
-    anomalies = anomalies_of(forecast)
-    if components < members:
-        anomalies = _condensed(anomalies)
-    scaled = anomalies * (beta / (members - 1) ** 0.5)[:, None, None]
-    return torch.baddbmm(ensemble, batch.random(torch.randn, members, scaled.shape[1]), scaled)
+def mixture(rows: Tensor, beta: Tensor, batch: Batch) -> Tensor:
+    """Σᵢ rowsᵢ β ξᵢⱼ / √(M − 1) for each member j, with standard normal ξ."""
+    members, components = rows.shape[1:]
+    scaled = (_condensed(rows) if components < members else rows) * beta[:, None, None]
+    return product(
+        batch.random(torch.randn, members, scaled.shape[1]), scaled / (members - 1) ** 0.5
+    )
 
 
-def _condensed(anomalies: Tensor) -> Tensor:
+def _condensed(rows: Tensor) -> Tensor:
     """Qᵀ A, ``(batch, Nz, Nz)``, for an orthonormal basis Q of the columns of A.
 
     Random combinations of its Nz rows are distributed like those of A's M rows. Q comes from a
     Cholesky factor because that is smooth at any rank, where the derivative of QR is not.
     """
-    rows = anomalies.mT.contiguous().double()
-    units = rows / magnitude(rows, 2)
-    gram = units @ units.mT
-    gram = gram + torch.diag_embed(_JITTER * diagonal(gram).clamp_min(1))
-    basis = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, units, upper=False)
-    return (basis @ rows.mT).to(anomalies.dtype)
+    columns = precise(rows.mT.contiguous())
+    units = columns / magnitude(columns, 2)
+    gram = product(units, units.mT)
+    gram = gram + torch.diag_embed(_RIDGE * diagonal(gram).clamp_min(1))
+    few = compiling() and gram.shape[1] <= _FEW
+    basis = _eliminated(gram, units) if few else solve_lower(cholesky(gram), units)
+    return restored(product(basis, columns.mT), rows)
+
+
+def _eliminated(gram: Tensor, right: Tensor) -> Tensor:
+    """``solve_lower(cholesky(gram), right)``, row by row."""
+    left, found = torch.cat([gram, right], 2), []
+    for index in range(gram.shape[1]):
+        row = left[:, :1] * left[:, :1, index : index + 1].rsqrt()
+        left = left[:, 1:] - row[:, :, index + 1 : gram.shape[1]].mT * row
+        found.append(row[:, :, gram.shape[1] :])
+    return torch.cat(found, 1)

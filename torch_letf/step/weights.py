@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import backward_only
+from torch_letf.core.modes import recording
+from torch_letf.core.tracing import Tensors, constant, opaque, routine
 
 _SMALLEST_POWER = 1e-20
 _SCAN = 32
@@ -52,35 +53,41 @@ def largest_power(log_likelihood: Tensor, prior: Tensor | None, target: Tensor) 
         fixed = fixed + prior[:, None].clamp_min(lowest)
     # A few roundings of slack, so that equal weights meet a target of 1.
     wanted = target[:, None] * centred.shape[2] * (1 - 4 * torch.finfo(centred.dtype).eps)
+    power, slope = constant(_search, fixed, centred, wanted, prior is not None)
+    if not recording(fixed, centred, wanted):
+        return power
+    surplus = effective_size(_weights(fixed, centred, power)) - wanted
+    inside = (power > 0) & (power < 1) & (slope < 0)
+    return power - ((surplus - surplus.detach()) / slope.where(inside, 1.0)).where(inside, 0.0)
 
-    def weights(power: Tensor) -> Tensor:
-        return torch.addcmul(fixed, centred, power[..., None]).softmax(2)
+
+def _weights(fixed: Tensor, centred: Tensor, power: Tensor) -> Tensor:
+    return torch.addcmul(fixed, centred, power[..., None]).softmax(2)
+
+
+def _search(fixed: Tensor, centred: Tensor, wanted: Tensor, scan: bool) -> Tensors:
+    return opaque(power_search, [centred[..., 0]] * 2, (fixed, centred, wanted), scan)
+
+
+@routine
+def power_search(fixed: Tensor, centred: Tensor, wanted: Tensor, scan: bool) -> Tensors:
+    """α, and the slope of the ESS there."""
 
     def meets(power: Tensor) -> Tensor:
-        return effective_size(weights(power)) >= wanted
+        return effective_size(_weights(fixed, centred, power)) >= wanted
 
-    with torch.no_grad():
-        one = torch.ones_like(top[..., 0])
-        low, high = one * _SMALLEST_POWER, one
-        if prior is not None:
-            # The ESS then need not fall as α grows, so look for its last crossing first.
-            for point in range(1, _SCAN):
-                low = low.masked_fill(meets(one * (point / _SCAN)), point / _SCAN)
-            high = low + 1 / _SCAN
-        # Bisect log α, because a sharp likelihood needs a very small one.
-        for _ in range(30 if centred.dtype == torch.float32 else 56):
-            middle = low.sqrt() * high.sqrt()
-            enough = meets(middle)
-            low, high = middle.where(enough, low), high.where(enough, middle)
-        power = torch.where(meets(one), 1.0, low.where(meets(low), 0.0))
-
-    surplus = effective_size(weights(power)) - wanted
-    if not surplus.requires_grad:
-        return power
-    with torch.no_grad():
-        w = weights(power)
-        deviation = centred - (w * centred).sum(2, keepdim=True)
-        slope = -2 * effective_size(w).square() * (w.square() * deviation).sum(2)
-        inside = (power > 0) & (power < 1) & (slope < 0)
-    change = (surplus - surplus.detach()) / slope.where(inside, 1.0)
-    return backward_only(power - change.where(inside, 0.0))
+    one = torch.ones_like(centred[..., 0])
+    low, high = one * _SMALLEST_POWER, one
+    if scan:  # With a prior the ESS need not fall as α grows, so look for its last crossing first.
+        for point in range(1, _SCAN):
+            low = low.masked_fill(meets(one * (point / _SCAN)), point / _SCAN)
+        high = low + 1 / _SCAN
+    # Bisect log α, because a sharp likelihood needs a very small one.
+    for _ in range(30 if centred.dtype == torch.float32 else 56):
+        middle = low.sqrt() * high.sqrt()
+        enough = meets(middle)
+        low, high = middle.where(enough, low), high.where(enough, middle)
+    power = torch.where(meets(one), 1.0, low.where(meets(low), 0.0))
+    w = _weights(fixed, centred, power)
+    deviation = centred - (w * centred).sum(2, keepdim=True)
+    return power, -2 * effective_size(w).square() * (w.square() * deviation).sum(2)

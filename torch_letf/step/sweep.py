@@ -1,0 +1,154 @@
+"""An update, and applying it to every site of every entry, a chunk at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.linalg import anomalies_of, identity
+from torch_letf.core.memory import check_matrices
+from torch_letf.core.modes import recording
+from torch_letf.core.precision import product
+from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.step.faults import Fault, Faults, occurred
+from torch_letf.step.values import Members
+
+_RECORDED_MATRICES = 8  # About what autograd keeps of one problem.
+
+
+class Moved(NamedTuple):
+    """What a filter's mathematics returns for n problems.
+
+    Attributes:
+        change: The rows that it was given, times D − I, ``(n, c, M)``. If the update copies
+            members, times D.
+        converged: ``(n,)``. None if it cannot fail.
+        inflation: A factor for the anomalies of the present state alone, ``(n, 1, 1)``.
+    """
+
+    change: Tensor
+    converged: Tensor | None = None
+    inflation: Tensor | None = None
+
+
+class Update(NamedTuple):
+    """The transforms D of one stage, as a function, so that they need not be formed or kept.
+
+    Attributes:
+        move: Takes a chunk, the anomalies ``(n, d, M)`` of its sites in the units of the cost, and
+            rows ``(n, c, M)`` of values of the same members, which may be those anomalies.
+        size: For a block and its d, the columns of the widest matrix of M rows in ``move``, and
+            the elements of the largest other tensor.
+        active: The sites that have something to assimilate, ``(batch, sites)``. None is all.
+        scale: The unit of each component in the cost, ``(batch, Nz, 1)``.
+        recorded: Whether autograd records what ``move`` depends on.
+        copies: Whether D only picks members, which then stay the same to the last bit.
+    """
+
+    layout: Layout
+    move: Callable[[Chunk, Tensor, Tensor], Moved]
+    size: Callable[[Block, int], tuple[int, int]]
+    active: Tensor | None = None
+    scale: Tensor | None = None
+    recorded: bool = False
+    copies: bool = False
+
+    def apply(self, members: Members) -> tuple[Members, Faults]:
+        """Move the ensemble that this update was made for, and its members' other values."""
+        states, layout = members.ensemble.mT.contiguous(), self.layout  # A site is whole rows.
+        recorded = self.recorded or recording(states, members.past)
+        results = []
+        for block in layout.blocks:
+            elements = _elements(self, block, members, recorded)
+            chunks = block.chunks(len(states), elements, states, recorded)
+            results.append([_moved(self, chunk, states, members) for chunk in chunks])
+
+        def parts(index: int) -> list[list[Tensor]]:
+            return [[chunk[index] for chunk in block] for block in results]
+
+        past = None if members.past is None else layout.by_component(parts(1))
+        transform = members.transform
+        if transform is not None:
+            factors = transform, layout.by_site(parts(2))
+            sites = max(transform.shape[1], layout.sites)
+            old, new = [x.expand(-1, sites, -1, -1).flatten(0, 1) for x in factors]
+            transform = product(old, new).unflatten(0, (len(states), sites))
+        faults = Faults()
+        if results[0][0][3] is not None:
+            stopped = ~layout.by_site(parts(3)).all(1)
+            cause = "a solver hit its max_iter; raise that, or its tol"
+            faults = occurred(Fault(stopped, cause, "inexact"))
+        return Members(layout.by_component(parts(0)).mT, None, past, transform), faults
+
+
+def _elements(update: Update, block: Block, members: Members, recorded: bool) -> int:
+    """The size of a problem's largest tensor. Refuses M × M matrices that cannot fit."""
+    batch, count, components = members.ensemble.shape
+    components = components if block.components is None else block.components.shape[1]
+    width, other = update.size(block, components)
+    if members.transform is not None:
+        width = max(width, count)
+        check_matrices(count, members.ensemble, kept=3 * batch * update.layout.sites)
+    elif width == count:
+        kept = _RECORDED_MATRICES * batch * update.layout.sites * recorded
+        check_matrices(count, members.ensemble, kept=kept)
+    rows = components * (1 if members.past is None else 1 + members.past.shape[2])
+    return max(count * width, count * rows, other)
+
+
+def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> list[Tensor]:
+    """A chunk's analysis, past, transforms and convergence. What was not asked for is None."""
+    components = chunk.block.components
+    own = chunk.gather(states, components)
+    active = None if update.active is None else chunk.of_sites(update.active)
+    values = own
+    if members.past is not None:
+        past = chunk.gather(members.past, components)
+        values = torch.cat([own, past.flatten(1, 2)], 1)
+
+    # D is applied to the anomalies, because its rounding times a large mean would swamp them.
+    rows = anomalies_of(values, 2)
+    anomalies = rows if values is own else rows[:, : own.shape[1]]
+    unit = None
+    if update.scale is not None:
+        anomalies = anomalies / chunk.gather(update.scale, components)
+        if values is own and members.transform is None and not update.copies:
+            rows, unit = anomalies, chunk.gather(update.scale, components)
+    if active is not None and recording(rows):  # An idle site has the identity's gradient.
+        same, moves = anomalies is rows, active.view(-1, 1, 1)
+        rows = rows.where(moves, rows.detach())
+        anomalies = rows if same else anomalies.where(moves, anomalies.detach())
+    if members.transform is not None:
+        eye = identity(own.shape[2], own).expand(len(own), -1, -1)
+        values, rows = torch.cat([values, eye], 1), torch.cat([rows, eye], 1)
+    change, converged, inflation = update.move(chunk, anomalies, values if update.copies else rows)
+
+    change = change if unit is None else change * unit
+    if inflation is not None:
+        present = torch.ones_like(rows[:1, :, :1])
+        if members.past is not None:
+            present[:, own.shape[1] : own.shape[1] * (1 + members.past.shape[2])] = 0
+        change = change + anomalies_of(rows + change, 2) * ((inflation - 1) * present)
+    result = change if update.copies else values + change
+    if active is not None:
+        result = _unless_idle(result, values, active.view(-1, 1, 1), update.copies)
+        converged = None if converged is None else converged | ~active
+
+    found: list = [result if values is own else result[:, : own.shape[1]], None, None, converged]
+    if members.past is not None:
+        found[1] = result[:, own.shape[1] : own.shape[1] * (1 + past.shape[2])].reshape(past.shape)
+    if members.transform is not None:
+        found[2] = result[:, -own.shape[2] :]
+    return found
+
+
+def _unless_idle(result: Tensor, unchanged: Tensor, moves: Tensor, copies: bool) -> Tensor:
+    """``result`` where the site is active, else exactly ``unchanged``.
+
+    An idle site keeps the result's gradient, so that an alpha at 0 or 1 can be learned away from
+    there.
+    """
+    if recording(result) and not copies:
+        unchanged = unchanged.detach() + (result - result.detach()).nan_to_num(0.0, 0.0, 0.0)
+    return result.where(moves, unchanged)
