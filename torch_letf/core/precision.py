@@ -100,7 +100,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
         if needs_widening(left):
             return bmm(left.double(), right.double()).float()
         if recording(left, right):
-            return _Product.apply(left, right)
+            return _Product.apply(left, right.view_as(right) if left is right else right)
     return bmm(left, right)
 
 

@@ -82,7 +82,7 @@ def with_derivative(
         return value
     if not traced():
         saved = [x.clone() if x.is_inference() else x for x in saved]
-    return _Derived.apply(derivative.__name__, settings, len(inputs), value, *inputs, *saved)
+    return _Derived.apply(derivative.__name__, settings, len(inputs), *_distinct(value, *inputs, *saved))
 
 
 def differentiable_once(result: Tensor) -> Tensor:
@@ -98,6 +98,11 @@ def differentiable_once(result: Tensor) -> Tensor:
     return result
 
 
+def _distinct(*tensors: Tensor) -> Tensors:
+    """The compiler refuses an autograd function that is given one tensor twice."""
+    return [x.view_as(x) for x in tensors] if compiling() else tensors
+
+
 def _with_rows(
     rows: Tensor, results: Tensors, function: Routine, inputs: Tensors, settings: Sequence[float]
 ) -> list[Tensor]:
@@ -109,7 +114,7 @@ def _traced(
     name: str, settings: Sequence[float], rare: Tensor, results: Tensors, inputs: Tensors
 ) -> Tensors:
     if recording(*results, *inputs):
-        return _Patched.apply(name, settings, len(results), rare, *results, *inputs)
+        return _Patched.apply(name, settings, len(results), rare, *_distinct(*results, *inputs))
     return _call(name, settings, len(results), rare, *results, *inputs)
 
 

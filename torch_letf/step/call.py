@@ -12,7 +12,7 @@ from torch_letf.core.batch import Batch, Draws
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import Located, predict
-from torch_letf.step.faults import Fault, Faults, affected, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, affected, occurred
 from torch_letf.step.innovations import data_of
 from torch_letf.step.stale import Watch
 from torch_letf.step.values import Members, Outcome, Step
@@ -128,7 +128,7 @@ def call_of(
         )
     batch = Batch(widened(ensemble), generator)
     members = Members(batch.flatten(batch.like, "ensemble", 2))
-    data, faults, prior, offset = None, Faults(), None, None
+    data, faults, prior, offset = None, NO_FAULTS, None, None
     if observation is not None:
         data, faults = data_of(observation, batch)
     if log_weights is not None:

@@ -8,7 +8,7 @@ from torch_letf.core.modes import recording
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
 from torch_letf.observation.likelihood import log_densities
-from torch_letf.step.faults import Fault, Faults, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 from torch_letf.step.innovations import Data, whitened, window
 from torch_letf.step.values import Members, Step
 
@@ -40,7 +40,7 @@ def evidence_of(
     if data is None or predicted is None or step.observation is None:
         nothing = torch.zeros_like(members.ensemble[..., 0].detach())
         return nothing[:, None], nothing if step.scored else None, ()
-    faults, constant = Faults(), None
+    faults, constant = NO_FAULTS, None
     if step.observation.likelihood is not None and not gaussian:
         table, faults = _log_densities(step, data, predicted, layout)
     else:
@@ -82,7 +82,7 @@ def _log_densities(
     table, joint = log_densities(step.observation.likelihood, *arguments)
     if joint and layout is not ONE_SITE:
         raise _unsplittable("a joint likelihood")
-    table, faults = batch.flatten(table, "likelihood", 2), Faults()
+    table, faults = batch.flatten(table, "likelihood", 2), NO_FAULTS
     if not all_finite(table):
         marks = ~(table < torch.inf)
         cause = "the likelihood of value {column} is NaN or inf for member {member}"

@@ -9,7 +9,7 @@ from torch_letf.core.batch import Draws
 from torch_letf.core.linalg import all_finite, centred
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
-from torch_letf.step.faults import Fault, Faults, affected, occurred, only
+from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
 from torch_letf.step.values import Members, Outcome, Step
 
 Work = Callable[[Step, Members], Outcome]
@@ -51,7 +51,7 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
     # A compiled cycle, which brings its own draws, is run again eagerly if it flags an entry.
     replace = step.replace and not (traced() and isinstance(step.batch.generator, Draws))
     hopeless = _too_few(failed) if replace else failed.any(1)
-    faults = Faults()
+    faults = NO_FAULTS
     for marks, cause, column in causes:
         entries = hopeless & marks.flatten(1).any(1)
         faults += occurred(Fault(entries, cause, "broken", marks, column))

@@ -32,6 +32,7 @@ class Fault(NamedTuple):
 
 
 Faults: TypeAlias = tuple[Fault, ...]
+NO_FAULTS: Faults = ()
 
 
 def occurred(fault: Fault) -> Faults:

@@ -13,7 +13,7 @@ from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.observation.observation import Observation, among, correlation_root, standardised
-from torch_letf.step.faults import Fault, Faults, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 
 
 class Data(NamedTuple):
@@ -61,7 +61,7 @@ class Data(NamedTuple):
 def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     """Flatten an observation. Deviations are taken before any cast that could underflow."""
     value = batch.flatten(observation.value, "value", 1)
-    data, faults = Data(value, None, None, None), Faults()
+    data, faults = Data(value, None, None, None), NO_FAULTS
     if not all_finite(value) or value.shape[1] == 0:
         data = data.without(value.isnan())
         if observation.gate is None:

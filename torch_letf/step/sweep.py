@@ -11,7 +11,7 @@ from torch_letf.core.memory import check_matrices
 from torch_letf.core.modes import recording
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, Layout
-from torch_letf.step.faults import Fault, Faults, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 from torch_letf.step.values import Members
 
 _RECORDED_MATRICES = 8  # About what autograd keeps of one problem.
@@ -74,7 +74,7 @@ class Update(NamedTuple):
             sites = max(transform.shape[1], layout.sites)
             old, new = [x.expand(-1, sites, -1, -1).flatten(0, 1) for x in factors]
             transform = product(old, new).unflatten(0, (len(states), sites))
-        faults = Faults()
+        faults = NO_FAULTS
         if results[0][0][3] is not None:
             stopped = ~layout.by_site(parts(3)).all(1)
             cause = "a solver hit its max_iter; raise that, or its tol"
