@@ -13,7 +13,7 @@ test: .venv/installed
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-bench: .venv/installed .venv-dapper/installed
+bench: .venv/installed .venv-dapper/installed .venv-jax/installed
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 docs: .venv/installed
@@ -26,7 +26,8 @@ docs: .venv/installed
 	$(BIN)/pip install --quiet -r requirements-dev.txt -e .
 	touch $@
 
-.venv-dapper/installed: benchmarks/requirements-dapper.txt
-	test -d .venv-dapper || $(PYTHON) -m venv .venv-dapper
-	.venv-dapper/bin/pip install --quiet -r $<
+# Each peer has an environment of its own.
+.venv-%/installed: benchmarks/requirements-%.txt
+	test -d .venv-$* || $(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet -r $<
 	touch $@
