@@ -187,4 +187,4 @@ def rotate(anomalies: Tensor, rotation: Tensor) -> Tensor:
 
 def all_finite(tensor: Tensor) -> bool:
     """True only if every number is known to be finite. One pass, and a wait for the device."""
-    return not traced() and math.isfinite(tensor.detach().sum().item())
+    return not traced() and math.isfinite(tensor.sum().item())

@@ -82,7 +82,9 @@ def with_derivative(
         return value
     if not traced():
         saved = [x.clone() if x.is_inference() else x for x in saved]
-    return _Derived.apply(derivative.__name__, settings, len(inputs), *_distinct(value, *inputs, *saved))
+    return _Derived.apply(
+        derivative.__name__, settings, len(inputs), *_distinct(value, *inputs, *saved)
+    )
 
 
 def differentiable_once(result: Tensor) -> Tensor:

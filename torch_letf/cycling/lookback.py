@@ -69,7 +69,9 @@ class LookingBack(Cycler):
 
         with without_autocast(batch.device):
             members = Members(call.members.ensemble, seen(present), past)
-            call = call._replace(step=call.step._replace(operator=carried), members=members)
+            call = call._replace(
+                step=call.step._replace(operator=carried, picks=False), members=members
+            )
             outcome = self.letf.run_call(call)
         start = call.ensemble(outcome.members.ensemble)
         self._path = [start, *self._run(start, self._intervals)]

@@ -1,5 +1,6 @@
 """What was observed, how, and with which errors."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -140,8 +141,7 @@ class Observation:
             name, variance = "the diagonal of covariance", diagonal(self.covariance)
         if variance is None or traced() or variance.numel() == 0:
             return
-        ends = [variance] if variance.ndim == 0 else variance.detach().aminmax()
-        if variance.ndim < 2 and all(0 < end.item() < torch.inf for end in ends):
+        if variance.ndim < 2 and all(0 < end < math.inf for end in _ends(variance)):
             return
         variance = variance.detach()
         unusable = ~((variance > 0) & (variance < torch.inf))
@@ -161,6 +161,10 @@ class Observation:
                 "a small one for a precise value, NaN as the value to leave it out, or "
                 "torch.nn.utils.parametrize to keep a learned one positive"
             )
+
+
+def _ends(variance: Tensor) -> list[float]:
+    return [variance.item()] if variance.ndim == 0 else torch.stack(variance.aminmax()).tolist()
 
 
 def standardised(covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_letf.core.modes import compiling
+
+_FEW = 8
+
 State = TypeVar("State", bound=tuple[Tensor, ...])
 Constants = TypeVar("Constants", bound=tuple[Tensor, ...])
 
@@ -49,6 +53,26 @@ def iterate(
         rows = going if rows is None else rows[going]
         state, constants = select(going, state), select(going, constants)
     return final
+
+
+def ahead(
+    advance: Callable[[int, State, Constants], tuple[State, Tensor]],
+    state: State,
+    going: Tensor,
+    constants: Constants,
+    steps: int,
+) -> tuple[State, Tensor, int]:
+    """Take `iterate`'s first stride inside a compiled program, if it has few problems.
+
+    That costs less than the call which would finish them, and gives the same numbers. Returns the
+    state, which problems go on, and the steps that were taken.
+    """
+    if not compiling() or len(going) > _FEW or steps <= 0:
+        return state, going, 0
+    new, more = advance(steps, type(state)(*[x.clone() for x in state]), constants)
+    pairs = zip(new, state, strict=True)
+    kept = [torch.where(going.view(-1, *(1,) * (a.ndim - 1)), a, b) for a, b in pairs]
+    return type(state)(*kept), going & more, steps
 
 
 def select(rows: Tensor, tensors: Any) -> Any:

@@ -16,7 +16,6 @@ from torch_letf.core.linalg import (
     cholesky,
     diagonal,
     identity,
-    magnitude,
     norm,
     solve_lower,
     solve_positive,
@@ -24,7 +23,7 @@ from torch_letf.core.linalg import (
 from torch_letf.core.precision import precise, product, restored
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers import graded
-from torch_letf.solvers.roots import MILD, WEAK, inverse_root, shrinkage
+from torch_letf.solvers.roots import MILD, WEAK, inverse_root, weak_functions
 
 STIFF = 1e6
 """The norm beyond which the Gram matrix has lost too many digits, even in float64."""
@@ -41,10 +40,13 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
     strong = beyond(WEAK, products, c)
 
     def weak() -> Tensors:
-        gain, small = _unless(strong, c), _unless(strong, products)
-        shrink = shrinkage(gain * small)
-        root = identity(small.shape[1], small) - product(gain * small, shrink)
-        return _apply(y, e, gain, x, root, shrink)
+        gain = _unless(strong, c)
+        small = gain * _unless(strong, products)
+        if y.shape[1] >= y.shape[2]:  # Then T is I − G φ(G).
+            inverse, shrunk = weak_functions(small, x)
+            return product(inverse, product(y.mT, gain * e)), product(-shrunk, small)
+        inverse, shrunk = weak_functions(small, gain * product(x, y.mT))
+        return product(inverse, e), product(-shrunk, y)
 
     return patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
 
@@ -63,25 +65,20 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: 
     def common() -> Tensors:
         gain = _unless(larger, c)
         root = inverse_root(gain * _unless(larger, products), mild=most <= MILD)
-        return [restored(part, inputs[0]) for part in _apply(y, e, gain, x, root, None)]
+        return [restored(part, inputs[0]) for part in _apply(y, e, gain, x, root)]
 
     further = STIFF if most <= MILD else 2 * STIFF
     return patch(restored(larger, inputs[0]), common, kalman_update, inputs, further, eps)
 
 
-def _apply(
-    y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor, shrink: Tensor | None
-) -> Tensors:
-    """`update`, given R = (I + G)^(-1/2) and perhaps φ(G) = R² (I + R)⁻¹."""
+def _apply(y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor) -> Tensors:
+    """`update`, given R = (I + G)^(-1/2)."""
     if y.shape[1] >= y.shape[2]:  # Then T is R.
         spread = product(x, root)
         return product(product(spread, root), product(y.mT, c * e)), spread - x
-    cross = product(c * x, y.mT)
-    gain = product(product(cross, root), root)
-    if shrink is None:
-        reduced = solve_positive(root + identity(root.shape[1], root), gain.mT).mT
-    else:
-        reduced = product(cross, shrink)
+    # Otherwise T = I − c Yᵀ R² (I + R)⁻¹ Y.
+    gain = product(product(product(c * x, y.mT), root), root)
+    reduced = solve_positive(root + identity(root.shape[1], root), gain.mT).mT
     return product(gain, e), product(-reduced, y)
 
 
@@ -141,5 +138,5 @@ def _unless(rare: Tensor, tensor: Tensor) -> Tensor:
 
 def _scaled(y: Tensor) -> Tensors:
     """One row times a unit in which neither its square nor the unit's leaves the dtype's range."""
-    unit = magnitude(y, 2).rsqrt().clamp_max(1)
+    unit = torch.linalg.vector_norm(y.detach(), torch.inf, 2, True).clamp_min(1).rsqrt()
     return y * unit, unit

@@ -13,7 +13,7 @@ from torch_letf.core.linalg import diagonal, identity, norm, solve
 from torch_letf.core.precision import bmm, precise, restored
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers.base import Solution
-from torch_letf.solvers.iteration import iterate, keep_better
+from torch_letf.solvers.iteration import ahead, iterate, keep_better
 
 # X is close to diag(s) with sᵢ² = Sᵢᵢ, for which a step of 1 / (sᵢ + sⱼ) would be Newton's. Damping
 # and the floor were tuned on Lorenz-63 forecasts. They affect the speed, not the solution.
@@ -60,8 +60,8 @@ def _euler(steps: int, state: _Flow, constants: Tensors) -> tuple[_Flow, Tensor]
     (root, before, residual), (share, inverse_step, *parts) = state, constants
     equation = Equation(*parts)
     for _ in range(steps):
-        root = _centre(residual / inverse_step, share).mul_(DAMPING).add_(root)
-        residual = equation.residual(root)
+        root.add_(_centre(residual.div_(inverse_step), share), alpha=DAMPING)
+        residual.copy_(equation.target).baddbmm_(root, root.mT, alpha=-1)
     error = equation.error(residual)
     return _Flow(root, error, residual), (error > 1) & (error < PROGRESS * before)
 
@@ -78,7 +78,7 @@ def _guess(start: Tensor, target: Tensor) -> Tensors:
     share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
     change = torch.mul(start, spread.mT).addcmul_(start.mT, spread).div_(sums)
     diagonal(change).sub_(spread.squeeze(2))
-    return start - _centre(change, share), share, sums
+    return _centre(change, share).neg_().add_(start), share, sums
 
 
 def find_root(start: Tensor, equation: Equation, limit: int) -> Solution:
@@ -88,8 +88,9 @@ def find_root(start: Tensor, equation: Equation, limit: int) -> Solution:
     first = min(limit, STRIDE)
     state = _Flow(root, torch.full_like(equation.allowed, torch.inf), equation.residual(root))
     state, going = _euler(first, state, constants)
+    state, going, more = ahead(_euler, state, going, constants, min(limit - first, STRIDE))
     root, error = patch(
-        going, lambda: state[:2], riccati_steps, (*state, *constants), limit - first
+        going, lambda: state[:2], riccati_steps, (*state, *constants), limit - first - more
     )
     # From the guess, doubling needs fewer steps and gets light members' rows right, on which the
     # gradient depends. From B it is certain to converge.

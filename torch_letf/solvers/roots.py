@@ -1,6 +1,6 @@
 """Functions of a positive semi-definite G, as products where its norm allows."""
 
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -12,50 +12,76 @@ from torch_letf.core.precision import product
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
 
 WEAK = 4.0
-"""The norm up to which `shrinkage` holds. Most sites of a localized filter are below it."""
+"""The norm up to which `weak_functions` holds. Most sites of a localized filter are below it."""
 
 MILD = 100.0
 """The norm up to which `inverse_root` needs no eigendecomposition."""
 
+_SMALL = 12  # Rows times their length, up to which a library's product is mostly overhead.
 
-def shrinkage(gram: Tensor) -> Tensor:
-    """φ(G) = (I − (I + G)^(-1/2)) / G, by Paterson and Stockmeyer's scheme for a polynomial."""
-    table = _coefficients(6 if gram.dtype == torch.float64 else 4)
-    eye = identity(gram.shape[1], gram)
-    powers = [eye.expand_as(gram), gram * (2 / WEAK) - eye]
-    for _ in range(len(table) - 1):
-        powers.append(product(powers[-1], powers[1]))
-    *low, high = powers
-    if compiling():
-        blocks = [reduce(torch.add, map(torch.mul, low, row)) for row in table]
-    else:
-        mixed = product(gram.new_tensor([table]), torch.stack(low).view(1, len(low), -1))
-        blocks = list(mixed.view(len(low), *gram.shape).unbind())
-    result = blocks.pop()
-    for block in reversed(blocks):
-        result = product(result, high) + block
-    return result
+Table = tuple[tuple[float, ...], ...]
 
 
-def _fit(side: int) -> tuple[tuple[float, ...], ...]:
-    """φ's Chebyshev series on [0, WEAK] as powers of x = 2 g / WEAK − 1, in rows of ``side``.
+def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
+    """``rows`` times (I + G)⁻¹, and times φ(G) = (I − (I + G)^(-1/2)) / G.
 
-    It is cut from the Taylor series, whose terms have no rounding that the change of basis would
-    blow up: φ(g) = ∫ (1 + g sin²θ)⁻¹ sin²θ dθ / π over half a circle.
+    Both are polynomials in x = 2 G / `WEAK` − I, by Paterson and Stockmeyer's scheme: the low
+    powers act on the rows, and one high power joins their combinations.
     """
-    sines = np.sin((np.arange(200) + 0.5) * np.pi / 200) ** 2
-    ratio = sines * WEAK / (2 + sines * WEAK)
-    taylor = (2 / WEAK * ratio * (-ratio) ** np.arange(120)[:, None]).mean(1)
-    series = np.polynomial.chebyshev.poly2cheb(taylor)[: side**2]
-    return tuple(map(tuple, np.polynomial.chebyshev.cheb2poly(series).reshape(side, side).tolist()))
+    side, eye = 6 if gram.dtype == torch.float64 else 4, identity(gram.shape[1], gram)
+    if rows.shape[1] > gram.shape[1]:
+        return [product(rows, part) for part in weak_functions(gram, eye.expand_as(gram))]
+    x = torch.add(-eye, gram, alpha=2 / WEAK)
+    half = product(x, x) if side == 4 else product(product(x, x), x)
+    high, times = product(half, half), product
+    if small := rows.shape[1] * gram.shape[1] <= _SMALL:
+        rows, x, high = [part.permute(1, 2, 0).contiguous() for part in (rows, x, high)]
+        times = _times_along_last
+    low = [rows]
+    for _ in range(side - 1):
+        low.append(times(low[-1], x))
+    blocks, results = _combinations(_coefficients(side), low), []
+    for own in (blocks[:side], blocks[side:]):
+        result = own[-1]
+        for block in own[-2::-1]:
+            result = times(result, high) + block
+        results.append(result.permute(2, 0, 1).contiguous() if small else result)
+    return results
 
 
-_TABLES: dict[int, tuple[tuple[float, ...], ...]] = {}
+def _times_along_last(left: Tensor, right: Tensor) -> Tensor:
+    """A product with the problems along the last axis, where tiny matrices vectorise."""
+    return (left.unsqueeze(2) * right).sum(1)
+
+
+def _combinations(table: Table, terms: Tensors) -> Tensors:
+    if compiling():
+        return [reduce(torch.add, map(torch.mul, terms, row)) for row in table]
+    mixed = product(terms[0].new_tensor([table]), torch.stack(list(terms)).view(1, len(terms), -1))
+    return mixed.view(len(table), *terms[0].shape).unbind()
 
 
 @static
-def _coefficients(side: int) -> tuple[tuple[float, ...], ...]:
-    return _TABLES.get(side) or _TABLES.setdefault(side, _fit(side))
+def _coefficients(side: int) -> Table:
+    return _fit(side)
+
+
+@cache
+def _fit(side: int) -> Table:
+    """The two Chebyshev series as powers of x, each in ``side`` rows of ``side``.
+
+    They are cut from the Taylor series, whose terms have no rounding that the change of basis would
+    blow up. φ(g) is the mean of s / (1 + g s) for s = sin²θ around a circle.
+    """
+    sines = np.append(1.0, np.sin((np.arange(200) + 0.5) * np.pi / 200) ** 2)
+    ratio = sines * WEAK / (2 + sines * WEAK)
+    terms, chebyshev = (
+        2 / WEAK * ratio * (-ratio) ** np.arange(120)[:, None],
+        np.polynomial.chebyshev,
+    )
+    taylor = terms[:, 0], terms[:, 1:].mean(1)
+    cut = [chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: side**2]) for series in taylor]
+    return tuple(map(tuple, np.reshape(cut, (2 * side, side)).tolist()))
 
 
 def inverse_root(gram: Tensor, mild: bool) -> Tensor:

@@ -1,6 +1,7 @@
 """Entropic transport by Sinkhorn's scaling, finished by Newton's method where that crawls."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torch_letf.core.options import POSITIVE, Option, positive_number
 from torch_letf.core.precision import bmm
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.solvers.base import Solution
-from torch_letf.solvers.iteration import iterate
+from torch_letf.solvers.iteration import ahead, iterate
 from torch_letf.solvers.newton import newton
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
@@ -133,20 +134,21 @@ def _scalings(kernel: Tensor, rows: Tensor, fits: Tensor, limit: int, tol: float
     second = min(limit - _FIRST, _SECOND)
     if second > 0:
         state = _sweeps(second, state.kv, state.ku, state.relaxation, kernel, rows)
-    slow, rest = fits & (state.error > tol), limit - _FIRST - second
-    return patch(slow, lambda: state[:3], sinkhorn_sweeps, (kernel, rows, *state), rest, tol)
+    rest, slow, advance = limit - _FIRST - second, fits & (state.error > tol), partial(_stride, tol)
+    state, slow, taken = ahead(advance, state, slow, (kernel, rows), min(rest, _STRIDE))
+    inputs = kernel, rows, *state
+    return patch(slow, lambda: state[:3], sinkhorn_sweeps, inputs, rest - taken, tol)
+
+
+def _stride(tol: float, steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
+    state = _sweeps(steps, state.kv, state.ku, state.relaxation, *problem)
+    return state, state.error > tol
 
 
 @routine
 def sinkhorn_sweeps(kernel: Tensor, rows: Tensor, *rest: Any) -> Tensors:
-    *start, limit, tol = rest
-
-    def advance(steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
-        state = _sweeps(steps, state.kv, state.ku, state.relaxation, *problem)
-        return state, state.error > tol
-
-    state = _Scaling(*start)
-    return iterate(advance, state, (kernel, rows), limit=int(limit), stride=_STRIDE, results=3)
+    state, limit, advance = _Scaling(*rest[:-2]), int(rest[-2]), partial(_stride, rest[-1])
+    return iterate(advance, state, (kernel, rows), limit=limit, stride=_STRIDE, results=3)
 
 
 @routine

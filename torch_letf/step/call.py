@@ -146,8 +146,9 @@ def call_of(
             watch(states, predicted)
         return predicted
 
+    picks = not callable(operator) and getattr(operator, "ndim", 1) == 1
     gate = None if observation is None else observation.gate
-    step = Step(batch, observation, data, observe, prior, gate=gate, scored=scored)
+    step = Step(batch, observation, data, observe, picks, prior, gate=gate, scored=scored)
     return Call(step, members, ensemble.dtype, offset, faults)
 
 

@@ -28,14 +28,18 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
         causes.append((marks, "{where}", "component"))
     if predicted is None and step.data is not None:
         predicted = step.operator(ensemble)
-        if recording(predicted) and not traced() and not all_finite(predicted):
+        if step.replace and recording(predicted) and not traced():
             crashed = ~predicted.isfinite().all(2)  # Masking would leave 0 × NaN in the gradient.
-            if step.replace and crashed.any():
+            if crashed.any():
                 again = step.operator(stand_ins(ensemble, crashed))
                 predicted = again.where(~crashed[..., None], predicted.detach())
     if predicted is not None:
         _check_length(step, predicted)
-    if predicted is not None and step.data is not None and not all_finite(predicted):
+    if (
+        predicted is not None
+        and step.data is not None
+        and not (step.picks or all_finite(predicted))
+    ):
         marks = ~predicted.isfinite()
         needed = marks if step.data.present is None else marks & step.data.present[:, None]
         predicted = stand_ins(predicted.masked_fill(marks, 0.0), needed.any(2))

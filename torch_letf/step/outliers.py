@@ -14,12 +14,14 @@ from torch_letf.step.values import Members
 _FAR = 1e3  # Times the members' median distance. Up to here, rounding costs three digits at most.
 
 
-def tamed(members: Members, log_weights: Tensor, layout: Layout) -> Members:
+def has_light_members(log_weights: Tensor) -> Tensor:
+    """The entries with a weight that is NaN, or small enough for `tamed`."""
+    return ~(log_weights.amin((1, 2)) >= math.log(torch.finfo(log_weights.dtype).eps / _FAR))
+
+
+def tamed(members: Members, log_weights: Tensor, layout: Layout, light: Tensor) -> Members:
     """Put the heaviest member's value in place of one that is far out and too light to matter."""
     ensemble, eps = members.ensemble, torch.finfo(members.ensemble.dtype).eps
-    light = log_weights.detach().amin((1, 2)) < math.log(eps / _FAR)
-    if not (traced() or light.any()):
-        return members
     by_component = log_weights if layout.site_of is None else log_weights[:, layout.site_of]
 
     def tame(values: Tensor, weights: Tensor) -> Tensor:
@@ -58,7 +60,9 @@ def swamped(anomalies: Tensor, predicted: Tensor) -> Faults:
         predicted: ``(batch, M, Ny)``.
     """
     limit = 1 / (100 * torch.finfo(anomalies.dtype).eps)
-    if anomalies.numel() == 0 or not (traced() or anomalies.detach().abs().max().item() > limit):
+    if anomalies.numel() == 0 or not (
+        traced() or torch.linalg.vector_norm(anomalies, torch.inf).item() > limit
+    ):
         return ()
     large = (anomalies.detach().abs().amax(2) > limit).to(predicted.dtype)
     (marks,) = constant(_swamping, predicted, large, limit)

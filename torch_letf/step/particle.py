@@ -1,20 +1,18 @@
 """The particle stage: weigh the members, and move them to equal weights."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import maybe, recording
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Block, Chunk
 from torch_letf.step.evidence import evidence_of, layout_of
-from torch_letf.step.faults import Fault, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, occurred
 from torch_letf.step.innovations import seen
-from torch_letf.step.outliers import tamed
+from torch_letf.step.outliers import has_light_members, tamed
 from torch_letf.step.sweep import Moved, Update
 from torch_letf.step.values import Members, Outcome, Step
 from torch_letf.step.weights import log_mean_exp, tempered
@@ -79,12 +77,13 @@ def particle_stage(
             if power is not None:
                 active = power > 0 if active is None else active & (power > 0)
 
-    empty = log_weights.amax(2).isneginf().any(1)
-    cause = "every member has a likelihood of zero; check the value, or use heavier tails"
-    if impossible := occurred(Fault(empty, cause, "impossible")):
-        log_weights = log_weights.masked_fill(empty[:, None, None], 0.0)
-    log_weights = log_weights.log_softmax(2)
-    members = members if method.copies_members else tamed(members, log_weights, layout)
+    given, log_weights, impossible = log_weights, log_weights.log_softmax(2), NO_FAULTS
+    if maybe(light := has_light_members(log_weights)):
+        empty = given.amax(2).isneginf().any(1)
+        cause = "every member has a likelihood of zero; check the value, or use heavier tails"
+        if impossible := occurred(Fault(empty, cause, "impossible")):
+            log_weights = given.masked_fill(empty[:, None, None], 0.0).log_softmax(2)
+        members = members if method.copies_members else tamed(members, log_weights, layout, light)
 
     count = members.ensemble.shape[1]
     extras = method.stage_extras(step.batch, count, 0)
@@ -102,8 +101,3 @@ def particle_stage(
     score = None if whole is None else log_mean_exp(whole)
     faults = (*faults, *impossible, *stopped)
     return Outcome(moved, members.ensemble, None, log_weights, score, faults=faults), part
-
-
-def uniform(like: Tensor, *shape: int) -> Tensor:
-    """Equal log-weights ``(..., M)``."""
-    return torch.full(shape, -math.log(shape[-1]), dtype=like.dtype, device=like.device)

@@ -19,6 +19,7 @@ class Step(NamedTuple):
         observation: As the user gave it.
         data: Its numbers, less those that the gate rejected.
         operator: From ``(batch, M, Nz)`` to ``(batch, M, Ny)``.
+        picks: Whether it only picks components, so that finite members give finite values.
         log_weights: ``(batch, M)``.
         share: The exponent of the likelihood, ``(batch,)``. None is 1.
         localization: For the stages that have none of their own.
@@ -32,6 +33,7 @@ class Step(NamedTuple):
     observation: Observation | None
     data: Data | None
     operator: Callable[[Tensor], Tensor]
+    picks: bool = False
     log_weights: Tensor | None = None
     share: Tensor | None = None
     localization: Localization | None = None
