@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import close, randn, torchrun
+from support import close, torchrun
 
-from torch_letf.models import Lorenz63
-from torch_letf.studies import compiled, lorenz, lorenz_report, recordings, scenewalk
+from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk
 from torch_letf.studies.cli import main
 
 SMALL = "lorenz63 --filters esrf netf --members 8 --repeats 5 --block 2 --cycles 6 --spin-up 2"
@@ -105,19 +104,6 @@ def test_repeats_that_lose_track_or_blow_up_are_counted_and_kept():
     assert "netf,5,1,inf" in Path("results.csv").read_text()
 
 
-def test_a_long_run_without_a_compiler_uses_the_plain_model(monkeypatch):
-    calls, original = [], torch.compile
-
-    def no_compiler(*_):
-        calls.append(1)
-        raise OSError("no C++ compiler")
-
-    monkeypatch.setattr(torch, "compile", lambda f, **_: original(f, backend=no_compiler))
-    model, states = compiled.fastest(Lorenz63(steps=1), 1e12), randn(2, 4, 3)
-    close(model(model(states)), Lorenz63(steps=2)(states))
-    assert calls == [1]
-
-
 def test_without_matplotlib_the_table_is_written_and_the_extra_is_named(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert len(results(SMALL)) == 2
@@ -129,7 +115,7 @@ def test_without_matplotlib_the_table_is_written_and_the_extra_is_named(monkeypa
     [
         ("", "required: study"),
         ("lorenz64", "invalid choice"),
-        ("lorenz63 --filters enkf", "--filters has 'enkf'; choose from"),
+        ("lorenz63 --filters ukf", "--filters has 'ukf'; choose from"),
         ("lorenz63 --filters second-order:-1", "positive LAM"),
         ("lorenz63 --members 1", "--members: found '1'"),
         ("lorenz63 --alpha 2", "from 0 to 1"),

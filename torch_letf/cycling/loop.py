@@ -10,14 +10,12 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_count, widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_record
-from torch_letf.core.progress import progress_bar
 from torch_letf.cycling.course import Course, Observations
 from torch_letf.cycling.forecast import Model
 from torch_letf.cycling.record import moments, stack_size
 from torch_letf.cycling.run import Run
-from torch_letf.cycling.smoothing import Lagged, backward_pass
+from torch_letf.cycling.smoothing import backward_ensembles, lagged_ensembles
 from torch_letf.filters.base import Analysis, EnsembleFilter
-from torch_letf.localization import Localization
 from torch_letf.step.bounds import Bounds
 
 
@@ -114,7 +112,11 @@ def smooth(
     timing = times, start, inputs
     course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
     whole = lag is None
-    smoothed = _backward(course, progress) if whole else _lagged(course, lag, keep, progress)
+    if lag is None:
+        smoothed = backward_ensembles(course, course.recorded(progress), progress)
+    else:
+        check_record(2 * (course.length or 0) * keep, course.ensemble, "leave out keep=True")
+        smoothed = lagged_ensembles(course, course.recorded(progress), as_count(lag, "lag", 0))
     bounds = next((part for part in course.letf.modules() if isinstance(part, Bounds)), None)
     batch, most = Batch(widened(course.ensemble)), stack_size(course.ensemble)
     kept, waiting, parts = [], [], list[tuple[Tensor, Tensor]]()
@@ -132,34 +134,3 @@ def smooth(
         return run
     mean, spread = (x.flip(0) if whole else x for x in map(torch.cat, zip(*parts, strict=True)))
     return dataclasses.replace(run, mean=mean, spread=spread)
-
-
-def _lagged(course: Course, lag: Any, keep: bool, progress: bool | None) -> Iterator[Tensor]:
-    lag = as_count(lag, "lag", 0)
-    lag = lag if course.length is None else min(lag, course.length)
-    needed = 4 * lag + 2 * (course.length or 0) * keep
-    check_record(needed, course.ensemble, "use a shorter lag, or leave out keep=True")
-    if lag == 0:
-        yield from (found.analysis.ensemble for found in course.recorded(progress))
-        return
-    lagged = Lagged(course.ensemble, lag)
-    course.past = lagged.past
-    for found in course.recorded(progress):
-        yield from lagged.add(found)
-        course.past = lagged.past
-    yield from lagged.rest()
-
-
-def _backward(course: Course, progress: bool | None) -> Iterator[Tensor]:
-    remedy, record = "pass lag=, which keeps only so many", []
-    check_record(3 * (course.length or 0), course.ensemble, remedy)
-    for found in course.recorded(progress):
-        record.append((found.forecast, found.unspread, found.analysis.ensemble))
-        if course.length is None:
-            check_record(3 * len(record), course.ensemble, remedy)
-    # Of a hybrid's localizations the last is the Kalman stage's, which suits a regression.
-    local = [part for part in course.letf.modules() if isinstance(part, Localization)]
-    with progress_bar(progress, len(record), "cycle", desc="backward") as bar:
-        for smoothed in backward_pass(record, local[-1] if local else None):
-            yield smoothed
-            bar.update()

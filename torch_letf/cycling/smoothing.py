@@ -1,6 +1,6 @@
 """Updating past states: by the filter's own transforms, or by a backward pass."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -8,9 +8,12 @@ from torch import Tensor
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, anomalies_of, centred, spread_of
+from torch_letf.core.memory import check_record
 from torch_letf.core.modes import recording
 from torch_letf.core.precision import without_autocast
+from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
+from torch_letf.cycling.course import Course
 from torch_letf.cycling.cycles import Cycle
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
@@ -23,37 +26,50 @@ from torch_letf.step.values import Members
 _ROUNDINGS = 4  # Of a forecast's size: what differs by less between members tells nothing.
 
 
-class Lagged:
-    """The last analyses, which the filter moves along with the present.
+def lagged_ensembles(course: Course, cycles: Iterable[Cycle], lag: int) -> Iterator[Tensor]:
+    """Each analysis of the course's ``cycles``, once ``lag`` more have moved it along."""
+    lag = lag if course.length is None else min(lag, course.length)
+    check_record(4 * lag, course.ensemble, "use a shorter lag")
+    if lag == 0:
+        yield from (found.analysis.ensemble for found in cycles)
+        return
+    batch, dtype, count = Batch(widened(course.ensemble)), course.ensemble.dtype, 0
+    members, components = course.ensemble.shape[-2:]
 
-    Attributes:
-        past: ``(batch, Nz, L, M)``, oldest first. Its shape is fixed, and at first it is zeros.
-    """
+    def finished(rows: Tensor) -> Tensor:
+        ensemble = batch.unflatten(differentiable_once(rows.mT))
+        return ensemble.to(dtype, memory_format=torch.contiguous_format, copy=True)
 
-    def __init__(self, ensemble: Tensor, lag: int) -> None:
-        self._batch, self._dtype, self._count = Batch(widened(ensemble)), ensemble.dtype, 0
-        members, components = ensemble.shape[-2:]
-        self.past = self._batch.like.new_zeros(self._batch.size, components, lag, members)
-
-    def add(self, cycle: Cycle) -> Iterator[Tensor]:
-        """Take a cycle, and give the ensemble that is now finished, if there is one."""
-        assert cycle.past is not None
-        new = self._batch.flatten(cycle.analysis.ensemble, "ensemble", 2).mT[:, :, None]
-        self.past, self._count = torch.cat([cycle.past[:, :, 1:], new], 2), self._count + 1
-        if self._count > self.past.shape[2]:
-            yield self._ensemble(cycle.past[:, :, 0])
-
-    def rest(self) -> Iterator[Tensor]:
-        """The ensembles that the record ends before finishing."""
-        filled = self.past[:, :, max(0, self.past.shape[2] - self._count) :]
-        return map(self._ensemble, filled.unbind(2))
-
-    def _ensemble(self, rows: Tensor) -> Tensor:
-        ensemble = self._batch.unflatten(differentiable_once(rows.mT))
-        return ensemble.to(self._dtype, memory_format=torch.contiguous_format, copy=True)
+    # Oldest first. It starts as zeros, so that its shape never changes.
+    course.past = past = batch.like.new_zeros(batch.size, components, lag, members)
+    for count, found in enumerate(cycles, 1):
+        assert found.past is not None
+        new = batch.flatten(found.analysis.ensemble, "ensemble", 2).mT[:, :, None]
+        course.past = past = torch.cat([found.past[:, :, 1:], new], 2)
+        if count > lag:
+            yield finished(found.past[:, :, 0])
+    yield from map(finished, past[:, :, max(0, lag - count) :].unbind(2))
 
 
-def backward_pass(
+def backward_ensembles(
+    course: Course, cycles: Iterable[Cycle], progress: bool | None
+) -> Iterator[Tensor]:
+    """Each time's ensemble given all of the course's ``cycles``, last time first."""
+    remedy, record = "pass lag=, which keeps only so many", []
+    check_record(3 * (course.length or 0), course.ensemble, remedy)
+    for found in cycles:
+        record.append((found.forecast, found.unspread, found.analysis.ensemble))
+        if course.length is None:
+            check_record(3 * len(record), course.ensemble, remedy)
+    # Of a hybrid's localizations the last is the Kalman stage's, which suits a regression.
+    local = [part for part in course.letf.modules() if isinstance(part, Localization)]
+    with progress_bar(progress, len(record), "cycle", desc="backward") as bar:
+        for smoothed in _backward_pass(record, local[-1] if local else None):
+            yield smoothed
+            bar.update()
+
+
+def _backward_pass(
     record: list[tuple[Tensor, Tensor, Tensor]], localization: Localization | None
 ) -> Iterator[Tensor]:
     """Rauch, Tung and Striebel's smoother on the members, last time first.

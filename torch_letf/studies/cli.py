@@ -10,11 +10,12 @@ from typing import Any, NoReturn
 
 import torch
 
-from torch_letf import ESRF, __version__
+from torch_letf import __version__
 from torch_letf.montecarlo import ranks
 from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk, scenewalk_report
-from torch_letf.studies.names import NAMES, named_filter
+from torch_letf.studies.names import NAMES, is_kalman, named_filter
 from torch_letf.studies.output import open_folder
+from torch_letf.studies.setups import SET_UPS
 
 # Each runs in under a minute on one core.
 _LORENZ_DEFAULTS = {
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
     study = lorenz.Study(**settings)
-    folder = open_folder(out, settings)
+    folder = open_folder(out, study.settings())
     scores = study.run(folder / "blocks")
     if ranks.position()[0] == 0:
         lorenz_report.report(study, scores, folder)
@@ -93,8 +94,9 @@ def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
 
 def _check_scenewalk(settings: dict[str, Any]) -> None:
     for name in settings["filters"]:
-        if isinstance(named_filter(name), ESRF):
-            raise ValueError("--filters has esrf, which cannot use weights; name particle filters")
+        named_filter(name)
+        if is_kalman(name):
+            raise ValueError(f"--filters has {name}, which takes no weights; name particle filters")
     if len(settings["members"]) > 1:
         raise ValueError(f"--members is {settings['members']}; scenewalk takes one size")
     tables, maps = len(settings["fixations"]), len(settings["saliency"])
@@ -123,11 +125,11 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torch-letf", description="Run the studies of the paper.")
     parser.add_argument("--version", action="version", version=f"torch-letf {__version__}")
     studies = parser.add_subparsers(dest="study", required=True)
-    for name, set_up in lorenz.SET_UPS.items():
-        study = studies.add_parser(name, help=f"twin experiments on {set_up.title}")
+    for name, defaults in _LORENZ_DEFAULTS.items():
+        study = studies.add_parser(name, help=f"twin experiments on {SET_UPS[name].title}")
         _add_common_flags(study.add_argument)
         _add_lorenz_flags(study.add_argument)
-        study.set_defaults(run=_run_lorenz, **_LORENZ_DEFAULTS[name])
+        study.set_defaults(run=_run_lorenz, **defaults, **lorenz.LATER_FLAGS)
     study = studies.add_parser("scenewalk", help="estimate two constants of a scan-path model")
     _add_common_flags(study.add_argument)
     _add_scenewalk_flags(study.add_argument)
@@ -153,6 +155,13 @@ def _add_lorenz_flags(add: Callable[..., object]) -> None:
     add("--spin-up", type=_number(int, 0), default=100, metavar="K0", help="unscored cycles")
     add("--block", type=count, default=32, metavar="N", help="repeats that run as one batch")
     add("--sir-baseline", type=_number(int, 2), metavar="M", help="also run SIR at this size")
+    amount, depth = _number(float, 0), _number(int, 0)
+    add("--rejuvenation", type=amount, metavar="B", help="noise with the forecast's covariance")
+    add("--jitter", type=amount, metavar="B", help="noise made of the increments")
+    add("--inflation", type=amount, metavar="F", help="of the analysis anomalies")
+    add("--steps", type=count, metavar="N", help="temper each filter in so many equal shares")
+    add("--lookback", type=depth, metavar="L", help="update the ensemble of L cycles ago")
+    add("--lag", type=depth, metavar="L", help="score states smoothed by L more observations")
 
 
 def _add_scenewalk_flags(add: Callable[..., object]) -> None:

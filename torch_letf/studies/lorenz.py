@@ -1,10 +1,9 @@
 """Twin experiments on the two Lorenz models."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,40 +12,20 @@ from torch import Tensor
 
 import torch_letf as tl
 from torch_letf.core.progress import progress_bar
-from torch_letf.models import Lorenz63, Lorenz96
 from torch_letf.montecarlo import ranks
-from torch_letf.studies.compiled import fastest
-from torch_letf.studies.names import named_filter
+from torch_letf.studies import twin
+from torch_letf.studies.names import is_kalman
+from torch_letf.studies.setups import SET_UPS, SetUp
 
-_VARIANCE = 8.0
-_REJUVENATION = 0.2
-_TRANSIENT = 100  # Observation intervals in which a random state reaches the attractor.
-
-
-@dataclass(frozen=True)
-class SetUp:
-    """One of the paper's two experiments.
-
-    Attributes:
-        centre: The truths start about this state, before their transient.
-        observed: The components that are observed.
-        radius: Of the localization on the ring, if there is any.
-        lost_above: A repeat with a larger RMSE has lost track. It is about two thirds of the RMSE
-            of always guessing the attractor's mean.
-    """
-
-    title: str
-    model: type[Lorenz63 | Lorenz96]
-    centre: tuple[float, ...]
-    observed: tuple[int, ...]
-    radius: float | None
-    lost_above: float
-
-
-SET_UPS = {
-    "lorenz63": SetUp("Lorenz-63", Lorenz63, (1.5, -1.5, 25.5), (0,), None, 5.0),
-    "lorenz96": SetUp("Lorenz-96", Lorenz96, (8.0,) * 40, tuple(range(0, 40, 2)), 4.0, 2.5),
+LATER_FLAGS = {
+    "rejuvenation": 0.2,
+    "jitter": 0.0,
+    "inflation": 1.0,
+    "steps": 1,
+    "lookback": 0,
+    "lag": 0,
 }
+"""Release 0.1 had none of these. At these defaults they are no part of a folder's settings."""
 
 
 @dataclass(frozen=True)
@@ -81,14 +60,6 @@ class Point:
     members: int
     alphas: tuple[float, ...]
 
-    def build(self, set_up: SetUp) -> tl.EnsembleFilter:
-        options: dict[str, Any] = {"rejuvenation": _REJUVENATION}
-        if set_up.radius is not None:
-            options["localization"] = tl.Localization(set_up.radius, period=len(set_up.centre))
-        if self.name == "esrf" or self.alphas == (1,):
-            return named_filter(self.name, **options)
-        return tl.Hybrid(named_filter(self.name), alpha=self.alphas, **options)
-
 
 @dataclass(frozen=True)
 class Study:
@@ -106,18 +77,28 @@ class Study:
     seed: int
     dtype: str
     device: str
+    rejuvenation: float = 0.2
+    jitter: float = 0.0
+    inflation: float = 1.0
+    steps: int = 1
+    lookback: int = 0
+    lag: int = 0
 
     def __post_init__(self) -> None:
         for point in self.points():
-            point.build(self.set_up)  # A mistake shows now, and not hours into the run.
+            self.method(point).build(self.set_up)  # A mistake shows now, and not hours later.
 
     @property
     def set_up(self) -> SetUp:
         return SET_UPS[self.study]
 
+    def settings(self) -> dict[str, Any]:
+        """What defines the results."""
+        return {name: x for name, x in vars(self).items() if LATER_FLAGS.get(name, ()) != x}
+
     def points(self) -> list[Point]:
         points = [
-            Point(name, members, (0.0,) if name == "esrf" else tuple(self.alpha))
+            Point(name, members, (0.0,) if is_kalman(name) else tuple(self.alpha))
             for name in self.filters
             for members in self.members
         ]
@@ -125,26 +106,29 @@ class Study:
             points.append(Point("sir", self.sir_baseline, (1.0,)))
         return list(dict.fromkeys(points))
 
+    def method(self, point: Point) -> twin.Method:
+        pure = is_kalman(point.name) or point.alphas == (1,)
+        flags = {name: getattr(self, name) for name in LATER_FLAGS}
+        return twin.Method(point.name, None if pure else point.alphas, self.set_up.radius, **flags)
+
     def run(self, folder: Path) -> list[Score]:
         """Score every point, and keep the finished blocks in ``folder``."""
-        points, steps = self.points(), self.spin_up + self.cycles
-        members = self.repeats * sum(point.members * len(point.alphas) for point in points)
-        model = fastest(self.set_up.model(), members * len(self.set_up.centre) * steps)
-        rank, world = ranks.position()
-        cycles = steps * len(range(0, self.repeats, self.block * world))
+        points, (rank, world) = self.points(), ranks.position()
+        cycles = (self.spin_up + self.cycles) * len(range(0, self.repeats, self.block * world))
         scores = []
         with progress_bar(None if rank == 0 else False, cycles * len(points), "cycle") as bar:
             for number, point in enumerate(points, 1):
                 bar.set_description(f"{point.name}, M = {point.members}")
+                letf = self.method(point).build(self.set_up).to(ranks.own_device(self.device))
                 results = tl.monte_carlo(
-                    partial(self._experiment, point, model, bar.update),
+                    partial(self._experiment, point, letf, bar.update),
                     self.repeats,
                     block=self.block,
                     seed=self.seed,
                     device=self.device,
                     checkpoint=folder / f"{number}-{point.name.replace(':', '-')}-{point.members}",
                     progress=False,
-                    settings=vars(self) | vars(point) | {"device": None},
+                    settings=self.settings() | vars(point) | {"device": None},
                 )
                 scores += summarise(point, results, self.set_up.lost_above)
                 bar.update(number * cycles - bar.n)  # For the blocks that an earlier run finished.
@@ -154,32 +138,21 @@ class Study:
     def _experiment(
         self,
         point: Point,
-        model: Callable[[Tensor], Tensor],
+        letf: tl.EnsembleFilter,
         tick: Callable[[], object],
         count: int,
         generator: torch.Generator,
     ) -> dict[str, Tensor]:
         """The time-mean scores of ``count`` repeats at each alpha, ``(count, alphas)``."""
-        # A block's first draw is the same at every point, so all filters get the same truths.
-        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-        steps, observed = self.spin_up + self.cycles, list(self.set_up.observed)
-        start, truths, observations = _twin(self.set_up, seed, count, steps, generator.device)
-        ensemble = _perturbed(start[:, :, None].expand(-1, -1, point.members, -1), generator)
-        ensemble = ensemble.expand(-1, len(point.alphas), -1, -1).to(getattr(torch, self.dtype))
-
-        letf = point.build(self.set_up).to(generator.device)
-        analyses = tl.cycle(letf, model, ensemble, observations, generator=generator)
-        rmse, crps, unconverged = start.new_zeros(3, *ensemble.shape[:2])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", tl.ConvergenceWarning)  # They are counted instead.
-            for time, (analysis, truth) in enumerate(zip(analyses, truths, strict=True)):
-                if time >= self.spin_up:
-                    members = analysis.ensemble
-                    rmse += tl.metrics.rmse(members.mean(-2), truth)
-                    crps += tl.metrics.crps(members[..., observed], truth[..., observed]).mean(-1)
-                    unconverged += ~analysis.converged
-                tick()
-        return {"rmse": rmse / self.cycles, "crps": crps / self.cycles, "unconverged": unconverged}
+        method, steps = self.method(point), self.spin_up + self.cycles
+        made = self.set_up.twin(count, point.members, steps, generator)
+        ensemble = made.ensemble.expand(-1, len(point.alphas), -1, -1)
+        made = made._replace(ensemble=ensemble.to(getattr(torch, self.dtype)))
+        cycles = steps * self.repeats // self.block  # Not this rank's, which would change digits.
+        compile = method.repays_compiling(self.set_up.model(), ensemble.numel(), cycles)
+        options: dict[str, Any] = {"generator": generator, "compile": compile, "tick": tick}
+        found = twin.scores(method, letf, self.set_up, made, spin_up=self.spin_up, **options)
+        return {name: found[name] for name in ("rmse", "crps", "unconverged")}
 
 
 def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> list[Score]:
@@ -209,22 +182,3 @@ def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> li
 def _mean_and_error(values: Tensor) -> tuple[float, float]:
     error = values.std().item() / len(values) ** 0.5 if len(values) > 1 else math.nan
     return values.mean().item(), error
-
-
-@lru_cache(maxsize=4)
-def _twin(
-    set_up: SetUp, seed: int, count: int, steps: int, device: torch.device
-) -> tuple[Tensor, Tensor, Sequence[tl.Observation]]:
-    """Starts ``(count, 1, Nz)``, the truths after them, and their observations, in float64."""
-    model, generator = set_up.model(), torch.Generator(device).manual_seed(seed)
-    centre = torch.tensor(set_up.centre, dtype=torch.float64, device=device)
-    start = _perturbed(centre.expand(count, 1, -1), generator)
-    for _ in range(_TRANSIENT):
-        start = model(start)
-    return start, *tl.simulate(
-        model, start, steps, variance=_VARIANCE, operator=set_up.observed, generator=generator
-    )
-
-
-def _perturbed(states: Tensor, generator: torch.Generator) -> Tensor:
-    return states + states.new_empty(states.shape).normal_(generator=generator)

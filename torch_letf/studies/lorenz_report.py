@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_letf.studies.lorenz import Score, Study
+from torch_letf.studies.names import is_kalman
 from torch_letf.studies.output import print_table, write_figure, write_table
 
 _LABELS = {"rmse": "RMSE", "crps": "CRPS of the observed components"}
@@ -36,7 +37,7 @@ def _row(score: Score) -> dict[str, object]:
 
 def _draw(study: Study, scores: Sequence[Score], title: str, figure: Any) -> None:
     """RMSE and CRPS against M or, if there are several alphas, against alpha for each filter."""
-    hybrids = [name for name in study.filters if name != "esrf" and len(study.alpha) > 1]
+    hybrids = [name for name in study.filters if not is_kalman(name) and len(study.alpha) > 1]
     if hybrids:
         figure.set_size_inches(max(8, 3.6 * len(hybrids)), 7.5)
         grid = figure.subplots(2, len(hybrids), sharex=True, sharey="row", squeeze=False)

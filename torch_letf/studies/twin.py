@@ -1,0 +1,104 @@
+"""Scoring one method on a block of twin experiments."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_letf as tl
+from torch_letf.cycling.course import Course
+from torch_letf.cycling.cycles import Cycle
+from torch_letf.cycling.smoothing import backward_ensembles, lagged_ensembles
+from torch_letf.studies.names import named_filter
+from torch_letf.studies.setups import SetUp, Twin
+
+
+@dataclass(frozen=True)
+class Method:
+    """A filter and how it is run.
+
+    Attributes:
+        filter: Its name on the command line.
+        alpha: Makes a particle filter a hybrid with the ESRF.
+        steps: Tempers it in so many shares, each ``growth`` times the one before.
+        lag: Scores smoothed states. None is the backward pass.
+    """
+
+    filter: str
+    alpha: Any = None
+    radius: Any = None
+    steps: int = 1
+    growth: float = 1.0
+    inflation: Any = 1.0
+    rejuvenation: Any = 0.0
+    jitter: Any = 0.0
+    lookback: int = 0
+    lag: int | None = 0
+
+    def build(self, set_up: SetUp) -> tl.EnsembleFilter:
+        options = {name: getattr(self, name) for name in ("inflation", "rejuvenation", "jitter")}
+        if self.radius is not None:
+            options["localization"] = set_up.localization(self.radius)
+        own = options if self.steps == 1 else {}
+        if self.alpha is None:
+            letf = named_filter(self.filter, **own)
+        else:
+            letf = tl.Hybrid(named_filter(self.filter), alpha=self.alpha, **own)
+        if self.steps == 1:
+            return letf
+        shares = [self.growth**index for index in range(self.steps)]
+        return tl.Tempered(letf, [x / sum(shares) for x in shares], progress=False, **options)
+
+    def model_runs(self) -> int:
+        """For each member and cycle."""
+        evaluations = self.steps * (1 if self.alpha is None else 2)
+        return 1 + self.lookback * evaluations
+
+    def repays_compiling(self, model: Any, numbers: int, cycles: int) -> bool:
+        """Whether so many cycles on so many numbers run the model eagerly for over a minute."""
+        lorenz = isinstance(model, tl.models.Lorenz63 | tl.models.Lorenz96)
+        # A Runge–Kutta step has the overhead of about 20,000 numbers, which take 10 ns each.
+        return lorenz and cycles * self.model_runs() * model.steps * (numbers + 2e4) > 6e9
+
+
+@torch.no_grad()
+def scores(
+    method: Method,
+    letf: tl.EnsembleFilter,
+    set_up: SetUp,
+    twin: Twin,
+    *,
+    spin_up: int,
+    generator: torch.Generator,
+    compile: bool = False,
+    tick: Callable[[], object] = lambda: None,
+) -> dict[str, Tensor]:
+    """The time means, the flagged analyses and the alarms of each entry of the twin's batch."""
+    given = letf, set_up.model(), twin.ensemble, twin.observations, (None, None, None)
+    course = Course(*given, method.lookback, compile, generator)
+    rmse, crps, unconverged = twin.truths.new_zeros(3, *twin.ensemble.shape[:-2])
+
+    def cycles() -> Iterator[Cycle]:
+        for time, found in enumerate(course.cycles()):
+            unconverged.add_(~found.analysis.converged, alpha=int(time >= spin_up))
+            yield found
+            tick()
+
+    times, observed = range(len(twin.truths)), list(set_up.observed) or slice(None)
+    if method.lag is None:
+        timed = zip(times[::-1], backward_ensembles(course, cycles(), False), strict=True)
+    else:
+        timed = zip(times, lagged_ensembles(course, cycles(), method.lag), strict=True)
+    with warnings.catch_warnings():
+        for counted in (tl.ConvergenceWarning, tl.DivergenceWarning):
+            warnings.simplefilter("ignore", counted)
+        for time, members in timed:
+            if time >= spin_up:
+                truth = twin.truths[time]
+                rmse += tl.metrics.rmse(members.mean(-2), truth)
+                crps += tl.metrics.crps(members[..., observed], truth[..., observed]).mean(-1)
+    means = {"rmse": rmse / (len(times) - spin_up), "crps": crps / (len(times) - spin_up)}
+    return means | {"unconverged": unconverged, "alarmed": course.health.alarmed}
