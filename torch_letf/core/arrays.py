@@ -74,6 +74,12 @@ def to_numpy_copy(tensor: Tensor) -> np.ndarray:
     return (widened(tensor) if tensor.is_floating_point() else tensor).numpy(force=True).copy()
 
 
+def ends(numbers: Tensor) -> list[Any]:
+    """Some of a number or a vector, among them its least and its largest."""
+    few = numbers if numbers.numel() <= 8 else torch.stack(numbers.aminmax())
+    return few.tolist() if few.ndim else [few.tolist()]
+
+
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     """Whether ``shape`` broadcasts to ``target`` without enlarging it."""
     pairs = zip(reversed(shape), reversed(target), strict=False)

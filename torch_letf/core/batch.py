@@ -45,10 +45,14 @@ class Batch:
                     f"that each entry has its own{self.image_hint()}"
                 )
             tensor = tensor.expand(*self.shape, *rest)
+        if not self.shape:
+            return tensor.unsqueeze(0)
         return tensor if len(self.shape) == 1 else tensor.reshape(self.size, *rest)
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         """``(size, *rest)`` to ``(..., *rest)``."""
+        if not self.shape:
+            return tensor.squeeze(0)
         return tensor if len(self.shape) == 1 else tensor.reshape((*self.shape, *tensor.shape[1:]))
 
     def convert(self, tensor: Tensor) -> Tensor:

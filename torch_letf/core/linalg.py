@@ -41,14 +41,14 @@ def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
     """The members' mean and anomalies. A constant of any size has anomalies of exactly zero."""
     first = values.narrow(dim, 0, 1)
     shifted = values - first
-    offset = shifted.mean(dim, keepdim=True)
-    return first + offset, shifted - offset
+    total, share = shifted.sum(dim, keepdim=True), 1 / values.shape[dim]  # Faster than mean.
+    return first.add(total, alpha=share), shifted.sub(total, alpha=share)
 
 
 def anomalies_of(values: Tensor, dim: int = -2) -> Tensor:
     """The second part of `centred`."""
     shifted = values - values.narrow(dim, 0, 1)
-    return shifted - shifted.mean(dim, keepdim=True)
+    return shifted.sub(shifted.sum(dim, keepdim=True), alpha=1 / values.shape[dim])
 
 
 def spread_of(anomalies: Tensor, dim: int = -2) -> Tensor:
@@ -183,6 +183,11 @@ def random_rotation(batch: Batch, members: int) -> Tensor:
 def rotate(anomalies: Tensor, rotation: Tensor) -> Tensor:
     """Mix rows of anomalies ``(n, d, M)`` by an orthogonal ``(n, M - 1, M - 1)``."""
     return from_coordinates(product(rotation, to_coordinates(anomalies.mT))).mT
+
+
+def finite(tensor: Tensor) -> Tensor:
+    """``isfinite``, in a form that the compiler vectorises."""
+    return tensor.abs() < torch.inf
 
 
 def all_finite(tensor: Tensor) -> bool:

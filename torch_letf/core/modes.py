@@ -1,6 +1,6 @@
 """Whether torch is running the code or tracing it, and what code may do in each case."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -56,3 +56,23 @@ def in_plain_mode(function: Callable[..., T], *arguments: Any) -> T:
             return function(*arguments)
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def repeated(step: Callable[..., Sequence[Tensor]], count: int, *state: Tensor) -> Sequence[Tensor]:
+    """Apply ``step`` so many times. The compiler gets a loop, where it would unroll Python's."""
+    looped = torch.compiler.is_dynamo_compiling() and not transformed() and count > 1
+    if looped and hasattr(torch, "while_loop"):
+        start = torch.zeros((), dtype=torch.int64, device="cpu"), *[x.clone() for x in state]
+        ends = torch.while_loop(lambda i, *_: i < count, lambda i, *x: (i + 1, *step(*x)), start)
+        return ends[1:]
+    for _ in range(count):
+        state = tuple(step(*state))
+    return state
+
+
+def stored(tensor: Tensor) -> Tensor:
+    """Make the compiler keep a tensor, which it would compute again in each loop that reads it."""
+    if not torch.compiler.is_dynamo_compiling() or transformed():
+        return tensor
+    tensor = tensor.contiguous()
+    return tensor.as_strided(tensor.shape, tensor.stride())

@@ -55,7 +55,10 @@ def patch(
     inputs: Tensors,
     *settings: float,
 ) -> Tensors:
-    """The results of ``common()``, with those of a routine in the ``rare`` rows. Differentiable."""
+    """The results of ``common()``, with those of a routine in the ``rare`` rows.
+
+    It is differentiable. Without gradients it may write into those results.
+    """
     if traced():
         return _traced(function.__name__, settings, rare, common(), inputs)
     rows = rare.nonzero()
@@ -63,7 +66,7 @@ def patch(
         return common()
     if rows.shape[0] == rare.shape[0]:
         return function(*inputs, *settings)
-    return _with_rows(rows[:, 0], common(), function, inputs, settings)
+    return _with_rows(rows[:, 0], common(), function, inputs, settings, torch.is_grad_enabled())
 
 
 def opaque(function: Routine, like: Tensors, inputs: Tensors, *settings: float) -> Tensors:
@@ -106,10 +109,16 @@ def _distinct(*tensors: Tensor) -> Tensors:
 
 
 def _with_rows(
-    rows: Tensor, results: Tensors, function: Routine, inputs: Tensors, settings: Sequence[float]
+    rows: Tensor,
+    results: Tensors,
+    function: Routine,
+    inputs: Tensors,
+    settings: Sequence[float],
+    copy: bool = True,
 ) -> list[Tensor]:
     found = function(*(x.index_select(0, rows) for x in inputs), *settings)
-    return [old.index_copy(0, rows, new) for old, new in zip(results, found, strict=True)]
+    put = Tensor.index_copy if copy else Tensor.index_copy_
+    return [put(old, 0, rows, new) for old, new in zip(results, found, strict=True)]
 
 
 def _traced(
@@ -124,20 +133,19 @@ def _call(name: str, settings: Sequence[float], count: int, rare: Tensor, *rest:
     if transformed() and not compiling():
         return _Folded.apply(partial(_call, name, settings, count), rare, *rest)
     call = torch.ops.torch_letf.patch.default if compiling() else _patch_operator
-    results, inputs = [x.detach() for x in rest[:count]], [x.detach() for x in rest[count:]]
-    return tuple(call(name, [float(x) for x in settings], rare, results, inputs))
+    results = [x.detach().clone(memory_format=torch.contiguous_format) for x in rest[:count]]
+    call(name, [float(x) for x in settings], rare, results, [x.detach() for x in rest[count:]])
+    return tuple(results)
 
 
 def _patch_operator(
     name: str, settings: Sequence[float], rare: Tensor, results: Tensors, inputs: Tensors
-) -> list[Tensor]:
+) -> None:
     rows = rare.nonzero()
     if rows.shape[0]:
         function = _ROUTINES.get(name) or partial(_gradients, name[:-1], len(results))
         with without_autocast(rare.device):
-            found = _with_rows(rows[:, 0], results, function, inputs, settings)
-        return [x.contiguous() for x in found]
-    return [x.clone(memory_format=torch.contiguous_format) for x in results]
+            _with_rows(rows[:, 0], results, function, inputs, settings, copy=False)
 
 
 def _gradients(name: str, count: int, *arguments: Any) -> Tensors:
@@ -152,14 +160,10 @@ def _gradients(name: str, count: int, *arguments: Any) -> Tensors:
 
 _library = torch.library.Library("torch_letf", "FRAGMENT")
 _library.define(
-    "patch(str name, float[] settings, Tensor rare, Tensor[] results, Tensor[] inputs) -> Tensor[]"
+    "patch(str name, float[] settings, Tensor rare, Tensor(a!)[] results, Tensor[] inputs) -> ()"
 )
 _library.impl("patch", _patch_operator, "CompositeExplicitAutograd")
-
-
-@torch.library.register_fake("torch_letf::patch", lib=_library)
-def _(name: str, settings: Any, rare: Tensor, results: Tensors, inputs: Tensors) -> list[Tensor]:
-    return [x.new_empty(x.shape) for x in results]
+torch.library.register_fake("torch_letf::patch", lambda *_: None, lib=_library)
 
 
 @torch.library.custom_op("torch_letf::exported_filters_have_no_gradient", mutates_args=())

@@ -231,7 +231,7 @@ class EnsembleFilter(Configurable):
             scale=step.scale if self.scale is None else self._units(step.batch),
             replace=step.replace or self.replace_failed,
         )
-        return kept_where_failed(guarded(self._gated_and_spread, step, members), members)
+        return kept_where_failed(guarded(self._gated_and_spread, step, members), step, members)
 
     def run_call(self, call: Call) -> Outcome:
         """`run_step` at full precision, with the faults of the input."""
@@ -247,7 +247,8 @@ class EnsembleFilter(Configurable):
             outcome = self.run_step(call.step, call.members)
         if not faults:
             return outcome
-        return kept_where_failed(outcome._replace(faults=faults + outcome.faults), call.members)
+        outcome = outcome._replace(faults=faults + outcome.faults)
+        return kept_where_failed(outcome, call.step, call.members)
 
     def analysis_of(self, call: Call, outcome: Outcome) -> Analysis:
         localization, components = self.weight_localization(), outcome.forecast.shape[2]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.arrays import ArrayLike, as_tensor, ends
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import product, restored
 
@@ -100,7 +100,7 @@ def observed_components(operator: Operator, size: int) -> Tensor | None:
         return chosen.start + chosen.step * torch.arange(len(chosen), device="cpu")
     if not isinstance(operator, Tensor) or operator.ndim == 2:
         return None
-    for index in map(int, operator.aminmax() if operator.numel() and not traced() else ()):
+    for index in ends(operator) if operator.numel() and not traced() else ():
         if not -size <= index < size:
             raise ValueError(
                 f"operator has the index {index} but the state has {size} components; "

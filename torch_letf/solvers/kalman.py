@@ -20,6 +20,7 @@ from torch_letf.core.linalg import (
     solve_lower,
     solve_positive,
 )
+from torch_letf.core.modes import stored
 from torch_letf.core.precision import precise, product, restored
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers import graded
@@ -35,7 +36,8 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
         y, unit = _scaled(y)
         total = torch.addcmul(unit * unit, c, (y * y).sum(2, keepdim=True))
         cross = (x * y).sum(2, keepdim=True) * c
-        return cross * (e * unit / total), (cross / -torch.addcmul(total, unit, total.sqrt())) * y
+        shrink = cross / -torch.addcmul(total, unit, total.sqrt())
+        return stored(cross * (e * unit / total)), stored(shrink) * y
     products = gram(y)
     strong = beyond(WEAK, products, c)
 

@@ -10,6 +10,7 @@ from torch_letf.core.linalg import diagonal, norm, solve_positive
 from torch_letf.core.tracing import Tensors
 from torch_letf.solvers.iteration import iterate
 
+_STRIDE = 4
 _LAM_FACTOR = 4.0
 _REACH = 4.0  # The longest step of the potentials, which are logarithms.
 
@@ -38,7 +39,7 @@ def newton(start: Tensor, rows: Tensor, gap: Tensor, limit: int, tol: float) -> 
     """
     state, column = _State(start, gap, start, gap), rows[..., None]
     advance = partial(_steps, tol)
-    return iterate(advance, state, (column, column.log()), limit=limit, stride=4, results=2)
+    return iterate(advance, state, (column, column.log()), limit=limit, stride=_STRIDE, results=2)
 
 
 def _steps(

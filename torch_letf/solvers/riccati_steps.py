@@ -58,27 +58,28 @@ class _Doubled(NamedTuple):
 def _euler(steps: int, state: _Flow, constants: Tensors) -> tuple[_Flow, Tensor]:
     """X ← X + h ∘ (S − X Xᵀ): the paper's flow, with a step size for each entry."""
     (root, before, residual), (share, inverse_step, *parts) = state, constants
-    equation = Equation(*parts)
+    equation, shares, transposed = Equation(*parts), (share, share.mT), root.mT
     for _ in range(steps):
-        root.add_(_centre(residual.div_(inverse_step), share), alpha=DAMPING)
-        residual.copy_(equation.target).baddbmm_(root, root.mT, alpha=-1)
+        _centre(root.addcdiv_(residual, inverse_step, value=DAMPING), *shares)
+        torch.baddbmm(equation.target, root, transposed, alpha=-1, out=residual)
     error = equation.error(residual)
     return _Flow(root, error, residual), (error > 1) & (error < PROGRESS * before)
 
 
-def _centre(step: Tensor, share: Tensor) -> Tensor:
-    """(I − p1ᵀ) step (I − 1pᵀ) in place. With p ∝ s, the rows of light members stay small."""
-    step.addcmul_(share, step.sum(1, keepdim=True), value=-1)
-    return step.addcmul_(step.sum(2, keepdim=True), share.mT, value=-1)
+def _centre(root: Tensor, column: Tensor, row: Tensor) -> Tensor:
+    """(I − p1ᵀ) X (I − 1pᵀ) in place. With p ∝ s, the rows of light members stay small."""
+    root.addcmul_(column, root.sum(1, keepdim=True), value=-1)
+    return root.addcmul_(root.sum(2, keepdim=True), row, value=-1)
 
 
 def _guess(start: Tensor, target: Tensor) -> Tensors:
     """The X that solves the equation to first order about diag(s); also s / Σs and sᵢ + sⱼ."""
     spread = diagonal(target).clamp_min(torch.finfo(target.dtype).tiny).sqrt_().unsqueeze(2)
     share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
-    change = torch.mul(start, spread.mT).addcmul_(start.mT, spread).div_(sums)
-    diagonal(change).sub_(spread.squeeze(2))
-    return _centre(change, share).neg_().add_(start), share, sums
+    change = torch.mul(start, spread.mT).addcmul_(start.mT, spread)
+    root = torch.addcdiv(start, change, sums, value=-1, out=change)
+    diagonal(root).add_(spread.squeeze(2))
+    return _centre(root, share, share.mT), share, sums
 
 
 def find_root(start: Tensor, equation: Equation, limit: int) -> Solution:

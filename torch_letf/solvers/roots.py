@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
-from torch_letf.core.modes import compiling, static
+from torch_letf.core.modes import compiling, static, transformed
 from torch_letf.core.precision import product
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
 
@@ -17,7 +17,8 @@ WEAK = 4.0
 MILD = 100.0
 """The norm up to which `inverse_root` needs no eigendecomposition."""
 
-_SMALL = 12  # Rows times their length, up to which a library's product is mostly overhead.
+# Up to this side a library's product is mostly overhead, and from so many on it pays to avoid it.
+_SMALL, _LONG = 10, 200
 
 Table = tuple[tuple[float, ...], ...]
 
@@ -31,34 +32,43 @@ def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
     side, eye = 6 if gram.dtype == torch.float64 else 4, identity(gram.shape[1], gram)
     if rows.shape[1] > gram.shape[1]:
         return [product(rows, part) for part in weak_functions(gram, eye.expand_as(gram))]
-    x = torch.add(-eye, gram, alpha=2 / WEAK)
-    half = product(x, x) if side == 4 else product(product(x, x), x)
-    high, times = product(half, half), product
-    if small := rows.shape[1] * gram.shape[1] <= _SMALL:
-        rows, x, high = [part.permute(1, 2, 0).contiguous() for part in (rows, x, high)]
+    x, times = torch.add(-eye, gram, alpha=2 / WEAK), product
+    if small := gram.shape[1] <= _SMALL and (compiling() or _is_long(gram)):
+        rows, x = [part.permute(1, 2, 0).contiguous() for part in (rows, x)]
         times = _times_along_last
-    low = [rows]
+    half = times(x, x) if side == 4 else times(times(x, x), x)
+    high, low = times(half, half), [rows]
     for _ in range(side - 1):
         low.append(times(low[-1], x))
-    blocks, results = _combinations(_coefficients(side), low), []
-    for own in (blocks[:side], blocks[side:]):
-        result = own[-1]
-        for block in own[-2::-1]:
-            result = times(result, high) + block
-        results.append(result.permute(2, 0, 1).contiguous() if small else result)
-    return results
+    *blocks, both = _combinations(_coefficients(side), low, 0 if small else 1)
+    for block in blocks[::-1]:
+        both = times(both, high) + block
+    return (both.permute(2, 0, 1).contiguous() if small else both).chunk(2, 1)
+
+
+def _is_long(batch: Tensor) -> bool:
+    return len(batch) >= _LONG and batch.device.type == "cpu"
 
 
 def _times_along_last(left: Tensor, right: Tensor) -> Tensor:
     """A product with the problems along the last axis, where tiny matrices vectorise."""
-    return (left.unsqueeze(2) * right).sum(1)
-
-
-def _combinations(table: Table, terms: Tensors) -> Tensors:
     if compiling():
-        return [reduce(torch.add, map(torch.mul, terms, row)) for row in table]
-    mixed = product(terms[0].new_tensor([table]), torch.stack(list(terms)).view(1, len(terms), -1))
-    return mixed.view(len(table), *terms[0].shape).unbind()
+        return (left.unsqueeze(2) * right).sum(1)
+    (first, *columns), (top, *rows) = left.unsqueeze(2).unbind(1), right.unbind()
+    total, add = first * top, Tensor.addcmul if transformed() else Tensor.addcmul_
+    for column, row in zip(columns, rows, strict=True):
+        total = add(total, column, row)
+    return total
+
+
+def _combinations(table: Table, terms: Tensors, dim: int) -> Tensors:
+    """Each pair of the table's rows applied to the terms, side by side along ``dim``."""
+    if compiling():
+        mixed = [reduce(torch.add, map(torch.mul, terms, row)) for row in table]
+        return [torch.cat(mixed[index : index + 2], dim) for index in range(0, len(table), 2)]
+    flat = product(terms[0].new_tensor([table]), torch.stack(list(terms)).view(1, len(terms), -1))
+    pairs = flat.view(len(table) // 2, 2, *terms[0].shape)
+    return pairs.movedim(1, dim + 1).flatten(dim + 1, dim + 2).unbind()
 
 
 @static
@@ -68,7 +78,7 @@ def _coefficients(side: int) -> Table:
 
 @cache
 def _fit(side: int) -> Table:
-    """The two Chebyshev series as powers of x, each in ``side`` rows of ``side``.
+    """The two Chebyshev series as powers of x, in rows of ``side``, taken from each in turn.
 
     They are cut from the Taylor series, whose terms have no rounding that the change of basis would
     blow up. φ(g) is the mean of s / (1 + g s) for s = sin²θ around a circle.
@@ -81,7 +91,9 @@ def _fit(side: int) -> Table:
     )
     taylor = terms[:, 0], terms[:, 1:].mean(1)
     cut = [chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: side**2]) for series in taylor]
-    return tuple(map(tuple, np.reshape(cut, (2 * side, side)).tolist()))
+    return tuple(
+        map(tuple, np.reshape(cut, (2, side, side)).swapaxes(0, 1).reshape(-1, side).tolist())
+    )
 
 
 def inverse_root(gram: Tensor, mild: bool) -> Tensor:

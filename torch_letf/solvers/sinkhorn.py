@@ -14,12 +14,12 @@ from torch_letf.core.options import POSITIVE, Option, positive_number
 from torch_letf.core.precision import bmm
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.solvers.base import Solution
-from torch_letf.solvers.iteration import ahead, iterate
+from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
-_FIRST = 8  # Plain sweeps, which measure the rate.
-_SECOND = 8  # Over-relaxed sweeps, which every problem takes too.
+_FIRST = 6  # Plain sweeps, which measure the rate.
+_SECOND = 10  # Over-relaxed sweeps, which every problem takes too.
 _STRIDE = 12
 _SWEEPS = 22  # And M more. A Newton step costs about as much as M sweeps, and a few finish a plan.
 _SLOWEST_RATE = 0.99  # Caps the over-relaxation at 1.82.
@@ -68,7 +68,8 @@ class Sinkhorn(Entropic):
         with unrecorded():
             # u and v each span the kernel's range, so it may use up half of the exponent.
             most = math.log(torch.finfo(rows.dtype).tiny) / -2
-            kernel = log_kernel.clamp_min(-most).exp_()
+            safe = isinstance(self.lam, float) and self.lam < most
+            kernel = log_kernel.exp() if safe else log_kernel.clamp_min(-most).exp_()
             limit, fits = min(self.max_iter, _SWEEPS + rows.shape[1]), lam < most
             u, v, error = _scalings(kernel, rows[:, None], fits, limit, tol)
             plan = kernel.mul_(u.mT).mul_(v)
@@ -134,10 +135,8 @@ def _scalings(kernel: Tensor, rows: Tensor, fits: Tensor, limit: int, tol: float
     second = min(limit - _FIRST, _SECOND)
     if second > 0:
         state = _sweeps(second, state.kv, state.ku, state.relaxation, kernel, rows)
-    rest, slow, advance = limit - _FIRST - second, fits & (state.error > tol), partial(_stride, tol)
-    state, slow, taken = ahead(advance, state, slow, (kernel, rows), min(rest, _STRIDE))
-    inputs = kernel, rows, *state
-    return patch(slow, lambda: state[:3], sinkhorn_sweeps, inputs, rest - taken, tol)
+    rest, slow = limit - _FIRST - second, fits & (state.error > tol)
+    return patch(slow, lambda: state[:3], sinkhorn_sweeps, (kernel, rows, *state), rest, tol)
 
 
 def _stride(tol: float, steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:

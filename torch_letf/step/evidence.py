@@ -96,7 +96,7 @@ def _by_site(data: Data, table: Tensor, layout: Layout, correlated: bool) -> tup
 
     def local(chunk: Chunk) -> tuple[Tensor, Tensor]:
         if correlated:
-            residuals, log_root = whitened(data, table, chunk)
+            (residuals,), log_root = whitened(data, chunk, table)
             terms, least = _relative(residuals)
             return terms.sum(1), least[:, 0] if log_root is None else least[:, 0] - log_root
         terms, taper = window(table, chunk)

@@ -63,9 +63,9 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     value = batch.flatten(observation.value, "value", 1)
     data, faults = Data(value, None, None, None), NO_FAULTS
     if not all_finite(value) or value.shape[1] == 0:
-        data = data.without(value.isnan())
+        data = data.without(value != value)  # The compiler does not vectorise isnan.
         if observation.gate is None:
-            infinite = value.isinf()
+            infinite = value.abs() == torch.inf
             faults = occurred(Fault(infinite.any(1), "a value is infinite; make it NaN to skip it"))
             data = data.without(infinite)
     observation.check_errors()
@@ -139,21 +139,24 @@ def window(table: Tensor, chunk: Chunk) -> tuple[Tensor, Tensor | None]:
     return chunk.gather(table, block.neighbours), chunk.of_block(block.taper).unsqueeze(2)
 
 
-def whitened(data: Data, table: Tensor, chunk: Chunk) -> tuple[Tensor, Tensor | None]:
-    """The `window` of a standardised table, tapered and with errors of N(0, I).
+def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], Tensor | None]:
+    """The `window` of each standardised table, tapered and with errors of N(0, I).
 
     With correlated errors, also the log-determinant of the root that was divided out, ``(n,)``.
     """
-    rows, taper = window(table, chunk)
+    first, taper = window(tables[0], chunk)
+    near = None if taper is None else chunk.block.neighbours
+    found = [first, *[chunk.gather(table, near) for table in tables[1:]]]
     if taper is not None:
         learned = recording(taper)  # The root has no derivative at zero.
         root = taper.where(taper > 0, 1.0).sqrt() * (taper > 0) if learned else taper.sqrt()
-        rows = rows * root
+        found = [rows * root for rows in found]
     if data.correlation is None:
-        return rows, None
+        return found, None
     root = correlation_root(_correlation(data, chunk, taper))
-    widen = precise if recording(root, rows) else hosted  # The backward pass has products.
-    return restored(solve_lower(widen(root), widen(rows)), rows), diagonal(root).log().sum(1)
+    widen = precise if recording(root, *found) else hosted  # The backward pass has products.
+    solved = [restored(solve_lower(widen(root), widen(rows)), rows) for rows in found]
+    return solved, diagonal(root).log().sum(1)
 
 
 def _correlation(data: Data, chunk: Chunk, taper: Tensor | None) -> Tensor:

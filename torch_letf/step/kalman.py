@@ -61,14 +61,14 @@ def kalman_stage(
     assert predicted is not None
     batch, count, size = predicted.shape
     mean, anomalies = centred(predicted.mT.contiguous(), 2)
-    table = data.standardised(torch.cat([anomalies, data.value.unsqueeze(2) - mean], 2))
-    faults = swamped(table[..., :count], predicted)
+    tables = data.standardised(anomalies), data.standardised(data.value.unsqueeze(2) - mean)
+    faults = swamped(tables[0], predicted)
 
     power, active = fraction, seen(data, layout)
     if step.share is not None:
         power = step.share[:, None] if power is None else power * step.share[:, None]
     if power is None:
-        gain = table.new_full((batch, 1, 1, 1), 1 / (count - 1))
+        gain = mean.new_full((batch, 1, 1, 1), 1 / (count - 1))
     else:
         gain = power[..., None, None] / (count - 1)
         active = power > 0 if active is None else active & (power > 0)
@@ -78,7 +78,7 @@ def kalman_stage(
     def move(chunk: Chunk, _: Tensor, rows: Tensor) -> Moved:
         if size == 0:
             return Moved(torch.zeros_like(rows))
-        observed, innovation = whitened(data, table, chunk)[0].split([count, 1], 2)
+        observed, innovation = whitened(data, chunk, *tables)[0]
         own = [chunk.of_entries(extra) for extra in extras]
         near = None if noise is None else chunk.gather(noise, chunk.block.neighbours)
         problem = Whitened(observed, innovation, chunk.of_sites(gain), own, near)
@@ -88,9 +88,9 @@ def kalman_stage(
         width = method.working_width(count, components, data.width(block))
         return width, max(data.elements(block, count), _POWERS * min(count, data.width(block)) ** 2)
 
-    recorded = recording(table, gain, *extras)
+    recorded = recording(*tables, gain, *extras)
     moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
-    score = _log_density(data, table, step.share) if step.scored else None
+    score = _log_density(data, *tables, step.share) if step.scored else None
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
 
 
@@ -103,16 +103,16 @@ def gaussian_data(step: Step) -> Data:
     return step.data
 
 
-def _log_density(data: Data, table: Tensor, share: Tensor | None) -> Tensor:
+def _log_density(data: Data, table: Tensor, innovations: Tensor, share: Tensor | None) -> Tensor:
     """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, ``(batch,)``."""
     (batch, size, count), block, parts = table.shape, ONE_SITE.blocks[0], []
     if size == 0:
         return table.sum((1, 2))
-    for chunk in block.chunks(batch, data.elements(block, count), table, recording(table)):
-        rows, log_root = whitened(data, table, chunk)
-        power = rows.new_ones(len(rows)) if share is None else chunk.of_entries(share)
-        observed, innovation = rows.split([count - 1, 1], 2)
-        energy = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 2))
+    recorded = recording(table, innovations)
+    for chunk in block.chunks(batch, data.elements(block, count), table, recorded):
+        (observed, innovation), log_root = whitened(data, chunk, table, innovations)
+        power = table.new_ones(len(observed)) if share is None else chunk.of_entries(share)
+        energy = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 1))
         parts.append(energy if log_root is None else energy + power * log_root)
     constant = data.log_constant() if share is None else data.log_constant() * share
     return -constant - (parts[0] if len(parts) == 1 else torch.cat(parts))

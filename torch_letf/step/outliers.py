@@ -64,22 +64,14 @@ def swamped(anomalies: Tensor, predicted: Tensor) -> Faults:
         traced() or torch.linalg.vector_norm(anomalies, torch.inf).item() > limit
     ):
         return ()
-    large = (anomalies.detach().abs().amax(2) > limit).to(predicted.dtype)
-    (marks,) = constant(_swamping, predicted, large, limit)
+    sizes = predicted.detach().mT.abs()
+    distance = sizes - sizes.amin(2, keepdim=True)
+    far, half = distance.amax(2, keepdim=True), sizes.shape[2] / 2
+    # Most members differ, but by less than the rounding of the farthest.
+    near, same = (x.to(sizes.dtype).sum(2, True) for x in (distance * limit < far, distance == 0))
+    lost = (near > half) & (same <= half)
+    lost = lost & (anomalies.detach().abs().amax(2, keepdim=True) > limit)
     cause = "member {member} lies so far out that the others are lost in its rounding"
     advice = "let the model return NaN for it, and pass replace_failed=True"
-    return occurred(Fault(marks.flatten(1).any(1), f"{cause}; {advice}", marks=marks))
-
-
-def _swamping(predicted: Tensor, large: Tensor, limit: float) -> Tensors:
-    def none() -> Tensors:
-        return [torch.zeros_like(predicted, dtype=torch.bool)]
-
-    return patch((large > 0).any(1), none, swamping_values, (predicted, large), limit)
-
-
-@routine
-def swamping_values(predicted: Tensor, large: Tensor, limit: float) -> Tensors:
-    distance = (predicted - predicted.median(1, keepdim=True).values).abs()
-    reach = distance.median(1, keepdim=True).values
-    return [(distance > limit * reach) & (reach > 0) & (large[:, None] > 0)]
+    marks = (lost & (distance == far)).mT
+    return occurred(Fault(lost.flatten(1).any(1), f"{cause}; {advice}", marks=marks))
