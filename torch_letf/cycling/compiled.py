@@ -1,30 +1,35 @@
-"""Cycles under ``torch.compile``.
+"""Compiled cycles.
 
 The first cycle of each kind runs eagerly, which checks the input and shows what is drawn. Later
-ones get their draws from outside, in the same order. A compiled cycle that flags an entry is run
-again eagerly, which names the cause or replaces the members.
+ones get their draws from outside, in the same order. They only flag a fault. The analysis is then
+done again eagerly, which names the cause or replaces the members, and so are the cycles after it
+until one is sound.
 """
 
-import types
-from collections.abc import Callable
+from collections import deque
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_letf.core.batch import Draws, Sampler, draw
-from torch_letf.core.warnings import ConvergenceWarning, warn, was_issued
 from torch_letf.cycling.cycles import Cycle, Cycler, analysed
 from torch_letf.cycling.forecast import Model, forecast
+from torch_letf.cycling.programs import Program, as_tensors
+from torch_letf.cycling.record import Stack, stacked
 from torch_letf.cycling.schedule import Arguments
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.tempered import Tempered
+from torch_letf.localization import Localization
 from torch_letf.observation.network import network_of
 from torch_letf.observation.observation import Observation
+from torch_letf.observation.series import _Series
 
-_COMPILED: WeakKeyDictionary[EnsembleFilter, dict[str, Callable[..., Any]]] = WeakKeyDictionary()
+_CYCLES_A_CALL = 100
+_BYTES_A_CALL = 2**25  # Of ensembles, which bounds the draws that are made ahead.
+
+Needs = list[tuple[Sampler, tuple[int, ...], Tensor]]
+"""The draws of one cycle: for each its sampler, its shape, and a tensor of its dtype and device."""
 
 
 class Tape(Draws):
@@ -32,7 +37,7 @@ class Tape(Draws):
 
     def __init__(self, draws: list[Tensor], generator: torch.Generator | None = None) -> None:
         self.draws, self.generator = draws[::-1], generator
-        self.noted: list[tuple[Sampler, tuple[int, ...], Tensor]] = []
+        self.noted: Needs = []
 
     def next(self, sampler: Sampler, shape: tuple[int, ...], like: Tensor) -> Tensor:
         if self.draws and self.draws[-1].shape == shape:
@@ -42,14 +47,17 @@ class Tape(Draws):
 
 
 class Compiled(Cycler):
-    """The model and the analysis as one compiled program."""
+    """The model and the analysis as one program."""
 
     def __init__(
         self, letf: EnsembleFilter, model: Model, generator: torch.Generator | None
     ) -> None:
         super().__init__(letf, model, generator)
-        self._program = Program(_cycle, letf)
-        self._kinds: dict[object, list[tuple[Sampler, tuple[int, ...], Tensor]]] = {}
+        self._one, self._several = Program(_cycle, letf), Program(_cycles, letf, whole=True)
+        self._localized = any(isinstance(part, Localization) for part in letf.modules())
+        self._needs: dict[object, Needs] = {}
+        self._unused: deque[list[Tensor]] = deque()
+        self._scans = self._sound = False
 
     def __call__(
         self,
@@ -58,94 +66,104 @@ class Compiled(Cycler):
         arguments: Arguments,
         observation: Observation | None,
     ) -> Cycle:
-        if not isinstance(observation, Observation) or arguments is None or self._program.failed:
+        if not isinstance(observation, Observation):
             return super().__call__(ensemble, past, arguments, observation)
-        kind = (
-            observation.value.shape,
-            network_of(observation),
-            None if past is None else past.shape,
-        )
-        noted = self._kinds.get(kind)
-        if noted != [] and observation.value.isnan().all():  # A gap draws nothing.
+        kind, moved = self._kind(observation), None
+        needs = self._needs.get(kind)
+        if needs != [] and observation.value.isnan().all():  # A gap draws nothing.
             return super().__call__(ensemble, past, arguments, observation)
-        draws = [draw(*entry, self.generator) for entry in noted or ()]
-        if noted is not None:
-            traceable = as_tensors(arguments) if arguments else arguments
+        draws = self._unused.popleft() if self._unused else self._drawn(needs or [])
+        singly = not self._scans or self._several.failed  # One program is enough.
+        if needs is not None and self._sound and singly and arguments is not None:
+            traceable = as_tensors(arguments)
             if traceable is None:  # Dates, say. The model then runs eagerly.
-                ensemble, arguments = forecast(self.model, ensemble, arguments, self.mend), None
-            given = ensemble, past, traceable, observation, draws
-            found, sound = self._program(self.letf, self.model, *given) or (None, False)
-            if found is not None and (sound or (was_issued(ConvergenceWarning) and not self.mend)):
-                return found
-        tape, moved = (
-            Tape(draws, self.generator),
-            forecast(self.model, ensemble, arguments, self.mend),
-        )
-        found = analysed(self.letf, moved, past, observation, tape, self.watch)
-        replaced = found.analysis.replaced
-        if noted is None and replaced is not None and not replaced.any():
-            self._kinds[kind] = tape.noted
-        return found
+                moved = forecast(self.model, ensemble, arguments, self.mend)
+            states = ensemble if moved is None else moved
+            found = self._one(states, self.letf, self.model, past, traceable, observation, draws)
+            if found is not None and found[2]:
+                return found[0]
+            if found is not None and not found[1].requires_grad:  # Or NaN would reach the gradient.
+                moved = found[1]
+        moved = forecast(self.model, ensemble, arguments, self.mend) if moved is None else moved
+        tape = Tape(draws, self.generator)
+        cycle = analysed(self.letf, moved, past, observation, tape, self.watch)
+        replaced = cycle.analysis.replaced
+        self._sound = bool(cycle.analysis.converged.all() and not replaced.any())  # type: ignore[union-attr]
+        if needs is None and self._sound:
+            self._needs[kind] = tape.noted
+        return cycle
 
+    def next_length(self, ensemble: Tensor) -> int:
+        """How many cycles to take next: one eagerly, or as many as `several` should."""
+        self._scans = not ensemble.requires_grad  # It keeps no gradient.
+        if self._scans and not self._several.failed and not self._sound:
+            return 1
+        return max(2, min(_CYCLES_A_CALL, _BYTES_A_CALL // max(1, ensemble.nbytes)))
 
-class Program:
-    """A function, compiled once for each filter. Without a compiler it warns, and gives None."""
-
-    def __init__(self, function: Any, letf: EnsembleFilter) -> None:
-        known = _COMPILED.setdefault(letf, {})
-        if function.__name__ not in known:
-            # torch keeps only a few programs for each code object, so each filter gets its own.
-            own = types.FunctionType(function.__code__.replace(), function.__globals__)
-            known[function.__name__] = torch.compile(own, dynamic=False)
-        self._function, self.failed = known[function.__name__], False
-
-    def __call__(self, *arguments: Any) -> Any:
-        try:
-            return None if self.failed else self._function(*arguments)
-        except torch._dynamo.exc.BackendCompilerFailed as error:
-            self.failed, reason = True, str(error).strip().splitlines()[0]
-            warn(f"compile=True found no working compiler, so the run is eager ({reason:.200})")
+    def several(self, ensemble: Tensor, part: _Series) -> tuple[Stack, Tensor] | None:
+        """Many cycles in one call: their record and the last analysis, or else None."""
+        if len(part) < 2 or not (self._scans and self._sound) or self._several.failed:
             return None
+        first, numbers = part[0], part.numbers()
+        needs = self._needs[self._kind(first)]
+        gaps = numbers[0].isnan().flatten(1).all(1).tolist() if needs else []
+        draws = [self._drawn(needs) for gap in gaps if not gap]
+        self._unused, zeros = deque(draws), [like.new_zeros(shape) for _, shape, like in needs]
+        rows = [zeros if gap else draws.pop(0) for gap in gaps]
+        series = [*(x.clone() for x in numbers), *map(torch.stack, zip(*rows, strict=True))]
+        for tensor in series:
+            torch._dynamo.mark_dynamic(tensor, 0)
+        with torch.no_grad():
+            given = self.letf, self.model, first, series[: len(numbers)], series[len(numbers) :]
+            found = self._several(ensemble.mT.contiguous(), *given)
+        if found is None or not found[1].converged.all():
+            return None
+        self._unused.clear()
+        return found[1], found[0].mT.contiguous()
 
+    def _kind(self, observation: Observation) -> object:
+        return observation.value.shape, network_of(observation) if self._localized else None
 
-def compiled_model(letf: EnsembleFilter, model: Model) -> Model:
-    """The model alone, for cycles whose course depends on their numbers."""
-    program = Program(_forecast, letf)
-
-    def advance(states: Tensor, *arguments: Any) -> Tensor:
-        traceable = as_tensors(arguments)
-        found = None if traceable is None else program(model, states, traceable)
-        return forecast(model, states, arguments) if found is None else found
-
-    return advance
+    def _drawn(self, needs: Needs) -> list[Tensor]:
+        return [draw(*need, self.generator) for need in needs]
 
 
 def has_fixed_course(letf: EnsembleFilter) -> bool:
     """Whether an analysis is few enough operations, and always the same, to be compiled."""
-    tempered = [part.steps for part in letf.modules() if isinstance(part, Tempered)]
+    tempered = any(isinstance(part, Tempered) for part in letf.modules())
     return not tempered and type(letf).analyse is EnsembleFilter.analyse
 
 
-def as_tensors(arguments: tuple[Any, ...]) -> Arguments:
-    """Floats as tensors, for which the program is not specialised. None if there are others."""
-    found = tree_map_only(
-        float, lambda x: torch.tensor(x, dtype=torch.float64, device="cpu"), arguments
-    )
-    return found if all(isinstance(leaf, Tensor) for leaf in tree_leaves(found)) else None
-
-
-def _forecast(model: Model, states: Tensor, arguments: Arguments) -> Tensor:
-    return forecast(model, states, arguments)
-
-
 def _cycle(
+    ensemble: Tensor,
     letf: EnsembleFilter,
     model: Model,
-    ensemble: Tensor,
     past: Tensor | None,
     arguments: Arguments,
     observation: Observation,
     draws: list[Tensor],
-) -> tuple[Cycle, Tensor]:
-    found = analysed(letf, forecast(model, ensemble, arguments), past, observation, Tape(draws))
-    return found, found.analysis.converged.all()
+) -> tuple[Cycle, Tensor, Tensor]:
+    """The cycle, the model's own result, and whether no entry is flagged."""
+    moved = forecast(model, ensemble, arguments)
+    found = analysed(letf, moved, past, observation, Tape(draws))
+    return found, moved, found.analysis.converged.all()
+
+
+def _cycles(
+    rows: Tensor,
+    letf: EnsembleFilter,
+    model: Model,
+    first: Observation,
+    numbers: list[Tensor],
+    draws: list[Tensor],
+) -> tuple[Tensor, Stack]:
+    """``rows`` has the members last, along which the compiled loops then run."""
+
+    def advance(rows: Tensor, now: Any) -> tuple[Tensor, list[Tensor]]:
+        ensemble, observation = rows.transpose(-1, -2).contiguous(), first.with_numbers(*now[0])
+        found = _cycle(ensemble, letf, model, None, (), observation, list(now[1]))[0]
+        record = [x[0].clone() for x in stacked([found], False)]
+        return found.analysis.ensemble.transpose(-1, -2).contiguous(), record
+
+    rows, record = torch._higher_order_ops.scan(advance, rows, (numbers, draws))
+    return rows, Stack(*record)

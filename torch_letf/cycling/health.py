@@ -52,9 +52,9 @@ class Health:
         self._cycles, self._warned = 0, False
         self.alarmed = ensemble.new_zeros(ensemble.shape[:-2], dtype=torch.bool)
 
-    def expect(self, observation: Observation | None) -> bool:
-        """Note the next cycle's observation. Returns whether a gate is in use."""
-        self._sizes.append(0 if observation is None else observation.value.shape[-1])
+    def expect(self, observation: Observation | None, cycles: int = 1) -> bool:
+        """Note the next cycles' observation. Returns whether a gate is in use."""
+        self._sizes += [0 if observation is None else observation.value.shape[-1]] * cycles
         if observation is not None and observation.gate is not None:
             self._offered.append((~observation.value.isnan()).sum(-1).to(self.alarmed.device))
         return bool(self._offered)

@@ -81,8 +81,10 @@ def assimilate(
     """
     timing = times, start, inputs
     course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
-    kept = [found.analysis.ensemble for found in course.recorded(progress) if keep]
-    return course.run(kept if keep else None)
+    if keep:
+        return course.run([found.analysis.ensemble for found in course.recorded(progress)])
+    course.finish(progress)
+    return course.run(None)
 
 
 def smooth(

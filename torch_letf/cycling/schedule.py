@@ -36,6 +36,9 @@ class Schedule:
             raise ValueError("start is given without times; pass times, one for each observation")
         self._inputs = None if inputs is None else self._rows(inputs, "inputs", like)
 
+    def is_empty(self) -> bool:
+        return not self._lengths
+
     def check(self, model: Any, count: int | None, what: str = "observations") -> None:
         """Refuse a model that cannot be called as it will be, and lengths other than ``count``."""
         if not callable(model) or isinstance(model, type):

@@ -44,6 +44,8 @@ def frozen(given: Any, converted: Any) -> Any:
 def network_of(observation: "Observation") -> Any:
     """The observation's `frozen` network, unless that has been replaced since."""
     operator, locations, network = observation._network
+    if isinstance(observation.operator, slice) and observation.locations is None:
+        return frozen(None, observation.operator)  # The compiler gives slices no identity.
     same = operator is observation.operator and locations is observation.locations
     return network if same else None
 

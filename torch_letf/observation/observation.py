@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, fits, widened
+from torch_letf.core.arrays import ArrayLike, as_tensor, ends, fits, widened
 from torch_letf.core.linalg import diagonal, identity
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
@@ -110,6 +110,13 @@ class Observation:
         """
         return series(cls, values, variance, varying, keywords)
 
+    def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> "Observation":
+        """The same network with another value, and perhaps another variance. Nothing is checked."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        other.value, other.variance = value, self.variance if variance is None else variance
+        return other
+
     def __repr__(self) -> str:
         given = ((name, part) for name, part in vars(self).items() if part is not None)
         parts = (f"{name}={_describe(part)}" for name, part in given if name[0] != "_")
@@ -141,7 +148,7 @@ class Observation:
             name, variance = "the diagonal of covariance", diagonal(self.covariance)
         if variance is None or traced() or variance.numel() == 0:
             return
-        if variance.ndim < 2 and all(0 < end < math.inf for end in _ends(variance)):
+        if variance.ndim < 2 and all(0 < end < math.inf for end in ends(variance)):
             return
         variance = variance.detach()
         unusable = ~((variance > 0) & (variance < torch.inf))
@@ -161,10 +168,6 @@ class Observation:
                 "a small one for a precise value, NaN as the value to leave it out, or "
                 "torch.nn.utils.parametrize to keep a learned one positive"
             )
-
-
-def _ends(variance: Tensor) -> list[float]:
-    return [variance.item()] if variance.ndim == 0 else torch.stack(variance.aminmax()).tolist()
 
 
 def standardised(covariance: Tensor) -> tuple[Tensor, Tensor]:

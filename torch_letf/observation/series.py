@@ -1,6 +1,5 @@
 """A record of observations, split along time."""
 
-import copy
 from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, overload
@@ -42,13 +41,24 @@ class _Series(Sequence["Observation"]):
         time = self._times[index]
         if isinstance(time, range):
             return _Series(self._whole, self._split_variance, time, self._varying)
-        observation = copy.copy(self._whole)
-        observation.value = observation.value[time]
-        if self._split_variance and observation.variance is not None:
-            observation.variance = observation.variance[time]
+        observation = self._whole.with_numbers(*[record[time] for record in self._records()])
         for name, record in self._varying.items():
             setattr(observation, name, record[time])
         return observation
+
+    @property
+    def steady(self) -> bool:
+        """Whether its times differ in nothing but their `numbers`, and no gate has to count."""
+        return not self._varying and self._whole.gate is None and self._times.step > 0
+
+    def numbers(self) -> list[Tensor]:
+        """The values, and the variances if they change, time first."""
+        times = self._times
+        return [record[times.start : times.stop : times.step] for record in self._records()]
+
+    def _records(self) -> list[Tensor]:
+        value, variance = self._whole.value, self._whole.variance
+        return [value, variance] if self._split_variance and variance is not None else [value]
 
     def __repr__(self) -> str:
         return f"<series of {len(self)} observations>"

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_letf.core.batch import Draws
-from torch_letf.core.linalg import all_finite, centred
+from torch_letf.core.linalg import all_finite, centred, finite
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
@@ -21,6 +20,8 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
     A member that is not finite fails its entry, unless its log-weight is −inf or the step replaces
     such members. ``work`` then sees only the survivors.
     """
+    if step.hopeful:
+        return _unguarded(work, step, members)
     ensemble, predicted, causes = members.ensemble, members.predicted, []
     if not all_finite(ensemble):
         marks = ~ensemble.isfinite()
@@ -52,20 +53,34 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
         counts = (step.log_weights > -torch.inf)[..., None]
         causes = [(marks & counts, cause, column) for marks, cause, column in causes]
     failed = torch.stack([marks.any(2) for marks, _, _ in causes]).any(0)
-    # A compiled cycle, which brings its own draws, is run again eagerly if it flags an entry.
-    replace = step.replace and not (traced() and isinstance(step.batch.generator, Draws))
-    hopeless = _too_few(failed) if replace else failed.any(1)
+    hopeless = _too_few(failed) if step.replace else failed.any(1)
     faults = NO_FAULTS
     for marks, cause, column in causes:
         entries = hopeless & marks.flatten(1).any(1)
         faults += occurred(Fault(entries, cause, "broken", marks, column))
     if members.past is not None:
         members = members._replace(past=members.past.nan_to_num(0.0, 0.0, 0.0))
-    if replace:
+    if step.replace:
         outcome = _replacing(work, step, members, failed & ~hopeless[:, None])
     else:
         outcome = work(step, members)
     return outcome._replace(faults=(*faults, *outcome.faults))
+
+
+def _unguarded(work: Work, step: Step, members: Members) -> Outcome:
+    assert step.data is not None
+    predicted = step.operator(members.ensemble) if members.predicted is None else members.predicted
+    if step.data.present is not None and not step.picks:
+        predicted = predicted.where(step.data.present[:, None], 0.0)
+    faults = _not_finite(members.ensemble, "a member"), _not_finite(predicted, "a prediction")
+    # Solvers must not see NaN, even though their result will be thrown away.
+    ensemble, predicted = [x.where(finite(x), 0.0) for x in (members.ensemble, predicted)]
+    outcome = work(step, members._replace(ensemble=ensemble, predicted=predicted))
+    return outcome._replace(faults=(*faults, *outcome.faults))
+
+
+def _not_finite(values: Tensor, what: str) -> Fault:
+    return Fault(~finite(values.detach().sum(1).sum(1)), f"{what} is not finite")
 
 
 def stand_ins(values: Tensor, failed: Tensor) -> Tensor:
@@ -187,9 +202,11 @@ def _refilled(outcome: Outcome, order: Tensor, step: Step) -> Outcome:
     )
 
 
-def kept_where_failed(outcome: Outcome, given: Members) -> Outcome:
+def kept_where_failed(outcome: Outcome, step: Step, given: Members) -> Outcome:
     """Flag an analysis that is not finite, and give failed entries their members back."""
     faults, ensemble = outcome.faults, outcome.members.ensemble
+    if step.hopeful:
+        return outcome._replace(faults=(*faults, _not_finite(ensemble, "the analysis")))
     if not all_finite(ensemble):
         overflowed = ~ensemble.isfinite().flatten(1).all(1)
         cause = "the analysis overflowed; rescale the state, or use float64"

@@ -125,7 +125,7 @@ def _truths(
     for _ in range(set_up.transient):
         start = model(start)
     errors = {"variance": set_up.variance, "operator": set_up.observed}
-    return start, *tl.simulate(model, start, steps, generator=generator, **errors)  # type: ignore[arg-type]
+    return start, *tl.simulate(model, start, steps, generator=generator, **errors)
 
 
 @lru_cache(maxsize=1)

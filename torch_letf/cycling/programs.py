@@ -1,0 +1,93 @@
+"""Functions under ``torch.compile``, kept for as long as their filter lives."""
+
+import types
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torch_letf.core.warnings import warn
+from torch_letf.cycling.forecast import Model, forecast
+from torch_letf.cycling.schedule import Arguments
+from torch_letf.filters.base import EnsembleFilter
+
+_COMPILED: WeakKeyDictionary[EnsembleFilter, dict[object, Callable[..., Any]]] = WeakKeyDictionary()
+
+
+class Program:
+    """A compiled function. If it cannot be compiled, calling it gives None.
+
+    Args:
+        whole: Whether it is of use only without graph breaks. Then its failure is no news.
+    """
+
+    def __init__(self, function: Any, letf: EnsembleFilter, whole: bool = False) -> None:
+        known = _COMPILED.setdefault(letf, {})
+        if function not in known:
+            # torch keeps only a few programs for each code object, so each filter gets its own.
+            own = types.FunctionType(function.__code__.replace(), function.__globals__)
+            known[function] = torch.compile(own, backend=backend, dynamic=False, fullgraph=whole)
+        self._function, self._whole, self.failed = known[function], whole, False
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.failed:
+            return None
+        try:
+            return self._function(*arguments)
+        except torch._dynamo.exc.TorchDynamoException as error:
+            self.failed, reason = True, str(error).strip().splitlines()[0]
+        except torch._dynamo.exc.FailOnRecompileLimitHit:
+            self.failed, reason = True, "too many programs"
+        if not self._whole:
+            warn(f"compile=True could not compile the cycle, so the run is eager ({reason:.200})")
+        return None
+
+
+def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
+    """torch's own compiler, with the settings that suit many small loops on a CPU."""
+    from torch import _inductor
+
+    wanted: dict[str, Any] = {"size_asserts": False}
+    if all(x.device.type == "cpu" for x in inputs if isinstance(x, Tensor)):
+        wanted["cpp.enable_floating_point_contract_flag"] = "fast"  # As in eager kernels.
+        # Loops in C++ and not in Python. Such a program can crash in an operator of the user's.
+        wanted["cpp_wrapper"] = not _has_foreign_operator(graph)
+    known = _inductor.list_options()
+    options = {name: value for name, value in wanted.items() if name in known}
+    return _inductor.compile(graph, inputs, options)
+
+
+def _has_foreign_operator(graph: torch.fx.GraphModule) -> bool:
+    parts = (part for part in graph.modules() if isinstance(part, torch.fx.GraphModule))
+    targets = (node.target for part in parts for node in part.graph.nodes)
+    operators = (
+        x for x in targets if isinstance(x, torch._ops.OpOverload | torch._ops.OpOverloadPacket)
+    )
+    return any(not str(operator).startswith(("aten.", "torch_letf.")) for operator in operators)
+
+
+def compiled_model(letf: EnsembleFilter, model: Model) -> Model:
+    """The model alone, for cycles whose course depends on their numbers."""
+    program = Program(_forecast, letf)
+
+    def advance(states: Tensor, *arguments: Any) -> Tensor:
+        traceable = as_tensors(arguments)
+        found = None if traceable is None else program(states.contiguous(), model, traceable)
+        return forecast(model, states, arguments) if found is None else found
+
+    return advance
+
+
+def as_tensors(arguments: tuple[Any, ...]) -> Arguments:
+    """Floats as tensors, for which a program is not specialised. None if there are others."""
+    if not arguments:
+        return arguments
+    found = tree_map_only(float, lambda x: torch.tensor(x, dtype=torch.float64), arguments)
+    return found if all(isinstance(leaf, Tensor) for leaf in tree_leaves(found)) else None
+
+
+def _forecast(states: Tensor, model: Model, arguments: Arguments) -> Tensor:
+    return forecast(model, states, arguments)
