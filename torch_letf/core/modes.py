@@ -35,9 +35,9 @@ def recording(*tensors: Tensor | None) -> bool:
     return transformed() or any(x is not None and x.requires_grad for x in tensors)
 
 
-def unrecorded() -> AbstractContextManager[Any]:
-    """Inference mode, in which small operations are a fifth faster, unless tracing."""
-    return nullcontext() if traced() else torch.inference_mode()
+def unrecorded(like: Tensor) -> AbstractContextManager[Any]:
+    """Inference mode, in which small operations are a fifth faster, for plain tensors."""
+    return nullcontext() if traced() or type(like) is not Tensor else torch.inference_mode()
 
 
 def static(function: F) -> F:

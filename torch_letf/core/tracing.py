@@ -40,6 +40,8 @@ def constant(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
         return _Folded.apply(function, *arguments)
     like = next(x for x in arguments if isinstance(x, Tensor) and x.is_floating_point())
     wide = needs_widening(like)
+    if compiling():  # An exported program may be run with gradients on.
+        arguments = tuple([x.detach() if isinstance(x, Tensor) else x for x in arguments])
     with torch.no_grad(), without_autocast(like.device):
         if not wide:
             return function(*arguments)
@@ -134,15 +136,16 @@ def _call(name: str, settings: Sequence[float], count: int, rare: Tensor, *rest:
         return _Folded.apply(partial(_call, name, settings, count), rare, *rest)
     call = torch.ops.torch_letf.patch.default if compiling() else _patch_operator
     results = [x.detach().clone(memory_format=torch.contiguous_format) for x in rest[:count]]
-    call(name, [float(x) for x in settings], rare, results, [x.detach() for x in rest[count:]])
+    call(name, [float(x) for x in settings], rare, [x.detach() for x in rest[count:]], *results)
     return tuple(results)
 
 
 def _patch_operator(
-    name: str, settings: Sequence[float], rare: Tensor, results: Tensors, inputs: Tensors
+    name: str, settings: Sequence[float], rare: Tensor, inputs: Tensors, *slots: Tensor | None
 ) -> None:
     rows = rare.nonzero()
     if rows.shape[0]:
+        results = [slot for slot in slots if slot is not None]
         function = _ROUTINES.get(name) or partial(_gradients, name[:-1], len(results))
         with without_autocast(rare.device):
             _with_rows(rows[:, 0], results, function, inputs, settings, copy=False)
@@ -159,8 +162,9 @@ def _gradients(name: str, count: int, *arguments: Any) -> Tensors:
 
 
 _library = torch.library.Library("torch_letf", "FRAGMENT")
-_library.define(
-    "patch(str name, float[] settings, Tensor rare, Tensor(a!)[] results, Tensor[] inputs) -> ()"
+_library.define(  # It writes into its results. Compiled loops cannot take those as a list.
+    "patch(str name, float[] settings, Tensor rare, Tensor[] inputs, Tensor(a!) first, "
+    "Tensor(b!)? second=None, Tensor(c!)? third=None, Tensor(d!)? fourth=None) -> ()"
 )
 _library.impl("patch", _patch_operator, "CompositeExplicitAutograd")
 torch.library.register_fake("torch_letf::patch", lambda *_: None, lib=_library)

@@ -117,8 +117,7 @@ class LookingBack(Cycler):
         trials += [self._first] * (self._first is not None and not result.requires_grad)  # type: ignore[list-item]
         self._first = self._first or trials[0]
         for given, span, expected in trials:
-            with torch.no_grad():
-                (found,) = self._run(given, [span])
+            found = self._run(given, [span])[0].detach()
             size = expected.abs().nan_to_num(0.0, 0.0, 0.0).median(-2, keepdim=True).values
             rounding = 100 * torch.finfo(found.dtype).eps * (size + expected.abs())
             if ((found - expected).abs() > rounding).any():

@@ -313,7 +313,7 @@ class EnsembleFilter(Configurable):
             beta = batch.option(self, "rejuvenation")
             ensemble = ensemble + mixture(anomalies_of(forecast), beta, batch)
         if "jitter" in changed:
-            noise = mixture(analysis - forecast, batch.option(self, "jitter"), batch)
+            noise = mixture(analysis - forecast, batch.option(self, "jitter"), batch, 1e-7)
             ensemble = ensemble + anomalies_of(noise)
         return ensemble if self.bounds is None else self.bounds(ensemble)
 

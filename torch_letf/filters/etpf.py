@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
@@ -14,12 +15,14 @@ from torch_letf.solvers.transport import Transport
 from torch_letf.step.particle import Weighted
 from torch_letf.step.sweep import Moved
 
+_FOR_THE_PAST = Riccati()
+
 
 class ETPF(EnsembleFilter):
     """The ensemble transform particle filter: D is the optimal transport plan.
 
     It has the importance-sampling mean and stays in the forecast's convex hull, but a small
-    ensemble loses spread.
+    ensemble loses spread. In a smoother, past states get the plan with the Riccati correction.
 
     Args:
         transport: `Exact` (the default), `Sinkhorn` or `GeomLoss`.
@@ -38,7 +41,13 @@ class ETPF(EnsembleFilter):
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
         plan, converged = self.transport.solve(points, weights, *problem.extras)
-        return Moved(product(rows, plan) - rows, converged)
+        if not problem.smoothing:
+            return Moved(product(rows, plan) - rows, converged)
+        # The plan averages members that are close now but were not then, however large M is.
+        matrix, corrected = _FOR_THE_PAST.solve(plan, weights)
+        now, past = rows[:, : points.shape[2]], rows[:, points.shape[2] :]
+        moved = torch.cat([product(now, plan), product(past, matrix)], 1)
+        return Moved(moved - rows, converged & corrected)
 
 
 class SecondOrderETPF(EnsembleFilter):

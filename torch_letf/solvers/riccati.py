@@ -54,7 +54,7 @@ class Correction(Solver):
         return matrix, converged
 
     def _scaled_root(self, plan: Tensor, weights: Tensor, points: Tensor | None) -> Tensors:
-        with unrecorded():
+        with unrecorded(plan):
             column = weights.unsqueeze(2)
             target, unit = _target(column)
             root, converged = self._root(_centred(plan, column, unit), target, unit, column, points)

@@ -65,7 +65,7 @@ class Sinkhorn(Entropic):
     """
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
-        with unrecorded():
+        with unrecorded(log_kernel):
             # u and v each span the kernel's range, so it may use up half of the exponent.
             most = math.log(torch.finfo(rows.dtype).tiny) / -2
             safe = isinstance(self.lam, float) and self.lam < most

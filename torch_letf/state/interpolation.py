@@ -43,9 +43,8 @@ class Interpolation(Located):
         self._nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
         cells = np.where(weights > 0, cells, self._nearest[:, None])
         if field.transform is None:  # The flat state holds the values themselves.
-            cells = field.start + (
-                cells if field.kept is None else np.searchsorted(field.kept, cells)
-            )
+            own = cells if field.kept is None else np.searchsorted(field.kept.numpy(), cells)
+            cells = field.start + own
         self._cells, self._weights = torch.from_numpy(cells), torch.from_numpy(weights)
 
     def __call__(self, states: Tensor) -> Tensor:

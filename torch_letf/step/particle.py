@@ -25,11 +25,13 @@ class Weighted(NamedTuple):
         anomalies: The members minus their mean, ``(n, d, M)``, in the units of the cost.
         log_weights: Normalised, ``(n, M)``.
         extras: The filter's own options and draws, each ``(n, ...)``.
+        smoothing: Whether the rows after the first d are past states.
     """
 
     anomalies: Tensor
     log_weights: Tensor
     extras: Sequence[Tensor]
+    smoothing: bool
 
 
 class ParticleMethod(Protocol):
@@ -83,14 +85,15 @@ def particle_stage(
         cause = "every member has a likelihood of zero; check the value, or use heavier tails"
         if impossible := occurred(Fault(empty, cause, "impossible")):
             log_weights = given.masked_fill(empty[:, None, None], 0.0).log_softmax(2)
-        members = members if method.copies_members else tamed(members, log_weights, layout, light)
+        members = tamed(members, log_weights, layout, light)
 
     count = members.ensemble.shape[1]
     extras = method.stage_extras(step.batch, count, 0)
 
     def move(chunk: Chunk, anomalies: Tensor, rows: Tensor) -> Moved:
         own = [chunk.of_entries(extra) for extra in extras]
-        return method.move_weighted(Weighted(anomalies, chunk.of_sites(log_weights), own), rows)
+        problem = Weighted(anomalies, chunk.of_sites(log_weights), own, members.past is not None)
+        return method.move_weighted(problem, rows)
 
     def size(block: Block, components: int) -> tuple[int, int]:
         return method.working_width(count, components, 0), 0

@@ -15,7 +15,6 @@ from torch_letf.core.linalg import (
 from torch_letf.core.modes import compiling
 from torch_letf.core.precision import precise, product, restored
 
-_RIDGE = 1e-13
 _FEW = 4  # Up to so many components, the compiler fuses Gram and Schmidt's process.
 
 
@@ -32,16 +31,19 @@ def inflate(ensemble: Tensor, factor: Tensor) -> Tensor:
     return torch.addcmul(ensemble, anomalies_of(ensemble), factor[:, None, None] - 1)
 
 
-def mixture(rows: Tensor, beta: Tensor, batch: Batch) -> Tensor:
-    """Σᵢ rowsᵢ β ξᵢⱼ / √(M − 1) for each member j, with standard normal ξ."""
+def mixture(rows: Tensor, beta: Tensor, batch: Batch, ridge: float = 1e-13) -> Tensor:
+    """Σᵢ rowsᵢ β ξᵢⱼ / √(M − 1) for each member j, with standard normal ξ.
+
+    Its covariance is right to within ``ridge``. Rows of low rank have roundings of eps / √ridge.
+    """
     members, components = rows.shape[1:]
-    scaled = (_condensed(rows) if components < members else rows) * beta[:, None, None]
+    scaled = (_condensed(rows, ridge) if components < members else rows) * beta[:, None, None]
     return product(
         batch.random(torch.randn, members, scaled.shape[1]), scaled / (members - 1) ** 0.5
     )
 
 
-def _condensed(rows: Tensor) -> Tensor:
+def _condensed(rows: Tensor, ridge: float) -> Tensor:
     """Qᵀ A, ``(batch, Nz, Nz)``, for an orthonormal basis Q of the columns of A.
 
     Random combinations of its Nz rows are distributed like those of A's M rows. Q comes from a
@@ -50,7 +52,7 @@ def _condensed(rows: Tensor) -> Tensor:
     columns = precise(rows.mT.contiguous())
     units = columns / magnitude(columns, 2)
     gram = product(units, units.mT)
-    gram = gram + torch.diag_embed(_RIDGE * diagonal(gram).clamp_min(1))
+    gram = gram + torch.diag_embed(ridge * diagonal(gram).clamp_min(1))
     few = compiling() and gram.shape[1] <= _FEW
     basis = _eliminated(gram, units) if few else solve_lower(cholesky(gram), units)
     return restored(product(basis, columns.mT), rows)
