@@ -29,6 +29,10 @@ TIGHT = {
     "esrf-random": lambda **o: tl.ESRF("random", **o),
     "hybrid": lambda **o: tl.Hybrid(tight(tl.Sinkhorn(10, 1e-13)), alpha=0.6, **o),
     "hybrid-ess": lambda **o: tl.Hybrid(tl.NETF(), target_ess=0.8, **o),
+    "esrf-adaptive": lambda **o: tl.ESRF(adaptive_inflation=True, **o),
+    "enkf-random": tl.EnKF,
+    "tempered-esrf": lambda **o: tl.Tempered(tl.ESRF(), 2, **o),
+    "tempered-netf": lambda **o: tl.Tempered(tl.NETF(), target_ess=0.7, **o),
 }
 DEFAULT = TIGHT | {
     "etpf-sinkhorn": lambda **o: tl.ETPF(tl.Sinkhorn(10), **o),
@@ -39,6 +43,7 @@ DEFAULT = TIGHT | {
     "sir": tl.SIR,
 }
 PARTICLE = [name for name in TIGHT if name.startswith(("etpf", "second", "netf"))]
+KALMAN = [name for name in TIGHT if "esrf" in name or "enkf" in name]
 
 every_filter = pytest.mark.parametrize("make", DEFAULT.values(), ids=DEFAULT)
 every_tight_filter = pytest.mark.parametrize("make", TIGHT.values(), ids=TIGHT)
@@ -81,6 +86,36 @@ def relative_error(found, expected):
     return ((found - expected).norm(dim=(-2, -1)) / expected.norm(dim=(-2, -1))).max().item()
 
 
+def kalman_filter(mean, covariance, steps):
+    """Forecast and analysis moments, for steps of (F, offset, Q, H, R, y). NaN is missing."""
+    record = []
+    for F, offset, Q, H, R, y in steps:
+        ahead, spread = F @ mean + offset, F @ covariance @ F.T + Q
+        seen = ~np.isnan(y)
+        H, R = H[seen], R[np.ix_(seen, seen)]
+        gain = spread @ H.T @ np.linalg.inv(H @ spread @ H.T + R)
+        mean, covariance = ahead + gain @ (y[seen] - H @ ahead), spread - gain @ H @ spread
+        record.append((F, ahead, spread, mean, covariance))
+    return record
+
+
+def rts_smoother(record):
+    """The means and standard deviations given all of a `kalman_filter` record."""
+    smoothed = [record[-1][3:]]
+    for (*_, mean, covariance), (F, ahead, spread, *_) in zip(
+        record[-2::-1], record[:0:-1], strict=True
+    ):
+        gain, (later, its) = covariance @ F.T @ np.linalg.inv(spread), smoothed[-1]
+        change = gain @ (its - spread) @ gain.T
+        smoothed.append((mean + gain @ (later - ahead), covariance + change))
+    means, covariances = map(np.array, zip(*smoothed[::-1], strict=True))
+    return means, np.sqrt(covariances.diagonal(0, 1, 2))
+
+
+def sample_moments(ensemble):
+    return ensemble.mean(0).numpy(), np.atleast_2d(ensemble.T.cov().numpy())
+
+
 def python(*arguments, **options):
     """Run the interpreter to a successful end."""
     result = subprocess.run(
@@ -90,10 +125,13 @@ def python(*arguments, **options):
     return result
 
 
-def torchrun(*arguments, **options):
-    """Run two ranks on loopback."""
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+        return probe.getsockname()[1]
+
+
+def torchrun(*arguments, **options):
+    """Run two ranks on loopback."""
+    launch = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"
     return python("-m", "torch.distributed.run", *launch.split(), *arguments, **options)

@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 import torch
-from support import DEFAULT, TIGHT, close, every_tight_filter, problem, randn, seeded, tight
+from support import DEFAULT, KALMAN, TIGHT, close, every_tight_filter, problem, randn, seeded, tight
 from torch.autograd import forward_ad
 from torch.distributions import Beta, Laplace, Poisson
 
@@ -186,7 +186,7 @@ def test_gradients_are_finite_where_naive_ones_are_not(name, dtype, localized):
         assert gradient.abs().max() > 0
 
 
-@pytest.mark.parametrize("name", [name for name in DEFAULT if "esrf" not in name])
+@pytest.mark.parametrize("name", [name for name in DEFAULT if name not in KALMAN])
 def test_gradients_are_finite_at_log_weights_of_minus_infinity(name):
     ensemble, observation = problem(2)
     log_weights = torch.zeros(2, 12).index_fill(1, torch.arange(5), -torch.inf)

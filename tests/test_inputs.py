@@ -8,7 +8,7 @@ import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import DEFAULT, PARTICLE, close, moments, problem, randn, seeded
+from support import DEFAULT, KALMAN, PARTICLE, close, moments, problem, randn, seeded
 from torch.distributions import Laplace, MultivariateNormal, Poisson, Uniform
 
 import torch_letf as tl
@@ -181,7 +181,7 @@ def test_nothing_observed_keeps_the_forecast(name, seed, members, dtype, localiz
         close(analysis.ess, members, 1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in DEFAULT if "esrf" not in name])
+@pytest.mark.parametrize("name", [name for name in DEFAULT if name not in KALMAN])
 def test_an_entry_whose_weights_are_all_zero_keeps_its_forecast_and_is_flagged(name):
     ensemble = randn(2, 8, 1)
     observation = tl.Observation([[0], [50]], 1, likelihood=lambda hz: Uniform(hz - 4, hz + 4))

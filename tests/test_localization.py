@@ -49,7 +49,7 @@ def test_a_step_wider_than_the_domain_is_the_global_esrf(rotation):
     close(local(ensemble, observation, generator=seeded()), expected)
 
 
-@pytest.mark.parametrize("name", [name for name in TIGHT if not name.startswith("hybrid")])
+@pytest.mark.parametrize("name", [n for n in TIGHT if not n.startswith(("hybrid", "temp", "enkf"))])
 @pytest.mark.parametrize("correlated", [False, True])
 def test_each_site_is_a_plain_filter_with_variances_divided_by_the_taper(name, correlated):
     """Scattered points, one to three variables each, and a global parameter, on a cylinder."""
@@ -121,7 +121,8 @@ def test_a_missing_value_equals_leaving_it_out(make, localized, errors):
     gappy[1, 2] = torch.nan
     found = analyse(gappy, everything)
     for entry, expected in enumerate([analyse(y, everything), analyse(y, [0, 1, 3, 4])]):
-        close(found.ensemble[entry], expected.ensemble[entry], 1e-8)
+        members = found.ensemble[entry], expected.ensemble[entry]
+        close(*(x.mean(0) if make is tl.EnKF else x for x in members), 1e-8)  # It draws for each.
         close(found.log_likelihood[entry], expected.log_likelihood[entry])
 
 
@@ -220,3 +221,43 @@ def test_no_tensor_grows_faster_than_the_grid():
     with Largest() as largest:
         tl.Hybrid(tl.ETPF(), localization=tl.Localization(4)).analyse(ensemble, observation)
     assert largest.elements < 3 * ensemble.numel()
+
+
+def test_the_sphere_equals_great_circles_at_the_poles_and_the_date_line():
+    def great_circle(a, b):
+        a, b = a.deg2rad()[:, None], b.deg2rad()
+        half = ((a - b) / 2).sin().square()
+        chord = half[..., 0] + a[..., 0].cos() * b[..., 0].cos() * half[..., 1]
+        return 2 * 6371 * chord.clamp(0, 1).sqrt().asin()
+
+    grid = torch.cartesian_prod(torch.arange(-90.0, 91, 30), torch.arange(0.0, 360, 40))
+    places = [[89, 10], [0, -179.5], [5, 179], [-90, 0], [20, -1]]
+    observation = tl.Observation(randn(5), 1.0, operator=randn(5, 63), locations=places)
+    ensemble = randn(8, 63)
+    for radius in (2500, 15_000):
+        found, expected = (
+            tl.ESRF(localization=tl.Localization(radius, grid, **way))(ensemble, observation)
+            for way in ({"sphere": 6371}, {"distance": great_circle})
+        )
+        close(found, expected)
+    with pytest.raises(ValueError, match="swapped"):
+        tl.Localization(1000, grid.flip(1), sphere=6371)
+
+
+@pytest.mark.parametrize("make", [tl.ESRF, tl.NETF, lambda **o: tl.Hybrid(tl.NETF(), **o)])
+def test_a_radius_below_max_radius_can_be_swept_and_learned(make):
+    ensemble, observation = randn(8, 12), tl.Observation(randn(4), 1.0, operator=slice(0, 12, 3))
+
+    def analysis(radius, **keywords):
+        letf = make(localization=tl.Localization(radius, period=12, **keywords))
+        return letf(ensemble.expand(3, -1, -1), observation)
+
+    radii = torch.tensor([0.3, 1.3, 2.9]).double()
+    close(analysis(radii, max_radius=3), [analysis(r.item())[0].numpy() for r in radii])
+    assert torch.autograd.gradcheck(
+        lambda r: analysis(r, max_radius=3), radii.requires_grad_(), fast_mode=True
+    )
+    learned = tl.Localization(torch.nn.Parameter(torch.tensor(1.0)), max_radius=3)
+    assert list(make(localization=learned).state_dict()) == ["localization.radius"]
+    with pytest.raises(ValueError, match="above max_radius"):
+        analysis(4.0, max_radius=3)

@@ -1,15 +1,18 @@
 import json
+import os
 import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 import torch
-from support import close, torchrun
+from support import close, free_port, python, torchrun
 
 import torch_letf as tl
+from torch_letf.montecarlo import ranks
 
 SCRIPT = """
 import os, signal, sys, torch, torch_letf as tl
@@ -129,3 +132,47 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
 def test_a_result_of_the_wrong_form_is_named(experiment, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tl.monte_carlo(experiment, 3, block=2)
+
+
+IN_A_GROUP = """
+import datetime, time, pytest, torch, torch.distributed as dist, torch_letf as tl
+
+dist.init_process_group("gloo")
+rank = dist.get_rank()
+dist.barrier()
+dist.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=0.2))
+
+def experiment(n, generator):
+    time.sleep(0.8 * rank)
+    return {"rank": torch.full((n,), rank)}
+
+assert tl.monte_carlo(experiment, 2, block=1)["rank"].tolist() == [0, 1]
+if rank == 0:
+    assert tl.monte_carlo(experiment, 2, block=1, distributed=False)["rank"].tolist() == [0, 0]
+for name, value in (("seed", rank), ("settings", {"M": rank})):
+    with pytest.raises(ValueError, match=f"{name} is .* on rank 1"):
+        tl.monte_carlo(experiment, 2, **{name: value})
+print("done")
+"""
+
+
+def test_inside_a_users_group_it_is_patient_compares_settings_and_can_run_alone(tmp_path):
+    (tmp_path / "group.py").write_text(IN_A_GROUP)
+    assert torchrun(tmp_path / "group.py").stdout.count("done") == 2
+    assert ranks.PATIENCE.total_seconds() * 1000 < 2**31
+
+
+def test_the_tasks_of_srun_share_the_blocks():
+    code = (
+        "import os, torch, torch_letf as tl; task = int(os.environ['SLURM_PROCID']); "
+        "found = tl.monte_carlo(lambda n, _: {'x': torch.full((n,), task)}, 3, block=1); "
+        "print(found['x'].tolist())"
+    )
+    step = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NODELIST": "127.0.0.[1-2]"}
+    step["MASTER_PORT"] = str(free_port())
+
+    def task(number):
+        return python("-c", code, env=os.environ | step | {"SLURM_PROCID": number}, timeout=120)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert [x.stdout.splitlines()[-1] for x in pool.map(task, "01")] == ["[0, 1, 0]"] * 2

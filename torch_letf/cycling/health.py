@@ -16,7 +16,8 @@ _WINDOW = 25  # Cycles between two examinations, at least.
 _MEMORY = 100  # Cycles that the innovations are judged over.
 _BYTES_A_WINDOW = 2**26
 _WILD = 10.0  # One misfit counts for no more, so that a few outliers raise no alarm.
-_MISFIT = 2.5  # The mean that is too large, before the allowance for its sampling error.
+_MISFIT = 1.7  # The mean that is too large, however many values it is of.
+_DEVIATIONS = 13  # Of a mean of independent values. Real ones come in bursts, with heavy tails.
 _GROWTH = 10.0
 
 _SYMPTOMS = {
@@ -49,7 +50,7 @@ class Health:
         self._offered: list[Tensor] = []  # The values that a gate has seen in them.
         self._recent: tuple[Tensor, ...] = ()  # The last misfits, and their sizes.
         self._spreads: _Spreads | None = None
-        self._cycles, self._warned = 0, False
+        self._cycles, self._warned, self._patience = 0, False, 5
         self.alarmed = ensemble.new_zeros(ensemble.shape[:-2], dtype=torch.bool)
 
     def expect(self, observation: Observation | None, cycles: int = 1) -> bool:
@@ -61,9 +62,9 @@ class Health:
 
     def add(self, stack: Stack, ensemble: Tensor) -> None:
         """Take some more cycles, which end with ``ensemble``."""
-        self._stacks.append(
-            Stack(*(x.detach() for x in stack)) if stack.mean.requires_grad else stack
-        )
+        if stack.mean.requires_grad:  # A short window of training is meant to have a wrong model.
+            stack, self._patience = Stack(*(x.detach() for x in stack)), _MEMORY // 2
+        self._stacks.append(stack)
         size = len(self._sizes)
         if size >= _WINDOW or size * stack.mean[0].nbytes > _BYTES_A_WINDOW:
             self.examine(ensemble)
@@ -116,8 +117,8 @@ class Health:
         )
         known = ~misfit.isnan()
         # A healthy misfit of n values has a variance of 2 / n.
-        allowance = 3 * (2 / (known * sizes).sum(0)).sqrt()
-        return (misfit.clamp_max(_WILD).nanmean(0) > _MISFIT + allowance) & (known.sum(0) >= 5)
+        limit = (1 + _DEVIATIONS * (2 / (known * sizes).sum(0)).sqrt()).clamp_min(_MISFIT)
+        return (misfit.clamp_max(_WILD).nanmean(0) > limit) & (known.sum(0) >= self._patience)
 
 
 class _Spreads:

@@ -1,0 +1,153 @@
+"""Input that is valid but probably not meant, and filters that have gone wrong."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from support import close, problem, randn
+
+import torch_letf as tl
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def lorenz(count, cycles, members):
+    model, start = tl.models.Lorenz63(), torch.tensor([1.5, -1.5, 25.5]) + randn(count, 3)
+    truth, observations = tl.simulate(model, start, cycles, variance=8.0, operator=[0])
+    return model, start[:, None] + randn(count, members, 3), observations, truth
+
+
+def with_a_parameter(letf, cycles):
+    """The first component is new noise in every cycle, and no value informs the second."""
+    ensemble = torch.cat([randn(60, 1), 0.4 + 0.2 * torch.rand(60, 1)], 1)
+    observations = tl.Observation.series(randn(cycles), 1.0, operator=[0])
+    return tl.assimilate(
+        letf, lambda z: torch.cat([randn(60, 1), z[:, 1:]], 1), ensemble, observations
+    )
+
+
+def test_the_misfit_is_the_innovation_in_units_of_its_own_spread():
+    ensemble, y = problem(2)[0], torch.tensor([[1.0, np.nan, -2.0], [0.5, 0.0, 1.0]])
+    terms = (y - ensemble.mean(1)).square() / (ensemble.var(1) + 0.7)
+    for letf in (tl.ESRF(), tl.Hybrid(), tl.Tempered(tl.NETF(), 3)):
+        run = tl.assimilate(letf, lambda z: z, ensemble, [tl.Observation(y, 0.7)])
+        close(run.misfit[0], terms.nanmean(1))
+    counts = tl.Observation([1, 1, 1], likelihood=lambda h: torch.distributions.Laplace(h, 5))
+    assert tl.NETF().analyse(ensemble, counts).misfit.isnan().all()
+
+
+def test_a_healthy_run_is_quiet_and_has_a_misfit_near_one():
+    *given, _ = lorenz(8, 200, 25)
+    assert 0.8 < tl.assimilate(tl.ESRF(rejuvenation=0.2), *given).misfit.mean() < 1.2
+
+
+def test_a_filter_that_lost_the_truth_says_so_once_and_changes_nothing():
+    model, ensemble, observations, truth = lorenz(2, 250, 10)
+    letf = tl.ESRF(inflation=[1.05, 0.7])
+    with pytest.warns(tl.DivergenceWarning, match=r"1 of 2 entries \(1\).*; add") as caught:
+        run = tl.assimilate(letf, model, ensemble, observations)
+    assert (len(caught), caught[0].filename) == (1, __file__)
+    assert tl.metrics.rmse(run.mean, truth)[:, 1].mean() > 5
+    for observation in observations:
+        ensemble = letf(model(ensemble), observation)
+    assert torch.equal(run.ensemble, ensemble)
+
+
+@pytest.mark.parametrize(
+    ("options", "symptom"),
+    [
+        ({"rejuvenation": 0.3}, "component 1 grow without end"),
+        ({"rejuvenation": 0.4, "bounds": ([None, 0.3], [None, 0.7])}, "bounds of component 1"),
+        ({"inflation": 0.8}, "component 1 has collapsed"),
+    ],
+)
+def test_a_parameter_that_is_ruined_is_named(options, symptom):
+    with pytest.warns(tl.DivergenceWarning, match=symptom):
+        with_a_parameter(tl.ESRF(**options), 300)
+
+
+def test_jitter_and_relaxation_leave_that_parameter_alone():
+    spread = with_a_parameter(tl.ESRF(jitter=0.2, relaxation=0.9), 300).spread[:, 1]
+    assert 0.7 < spread[-1] / spread[0] < 1.3
+
+
+def test_all_the_weight_on_one_member_is_reported_in_a_step_and_in_a_run():
+    ensemble, sharp = randn(200, 20), tl.Observation(torch.zeros(20), 1e-4)
+    with pytest.warns(tl.DivergenceWarning, match="one member has all the weight; use Tempered"):
+        tl.Hybrid(tl.NETF())(ensemble, sharp)
+    with pytest.warns(tl.DivergenceWarning, match="one member has all the weight"):
+        tl.assimilate(tl.NETF(), torch.randn_like, ensemble, [sharp] * 6)
+
+
+def test_a_gate_that_rejects_most_values_is_reported():
+    observations = tl.Observation.series(np.full(30, 50.0), 1.0, gate=4)
+    with pytest.warns(tl.DivergenceWarning, match="gate rejects most values"):
+        tl.assimilate(tl.ESRF(), lambda z: z, randn(10, 1), observations)
+
+
+@pytest.mark.parametrize(
+    ("where", "cause"),
+    [((7, 1), "member 7 is not finite"), ((slice(None), 2), "component 2 is NaN in every member")],
+)
+def test_a_failure_names_its_one_cause(where, cause):
+    ensemble, observation = problem()
+    ensemble[where] = np.nan
+    with pytest.warns(tl.ConvergenceWarning, match=cause) as caught:
+        tl.Hybrid()(ensemble, observation)
+    assert "max_iter" not in str(caught[0].message)
+
+
+def test_stored_predictions_are_noticed_and_can_ride_in_the_state():
+    ensemble, letf = randn(400, 1), tl.Hybrid(tl.NETF())
+    with pytest.warns(UserWarning, match="same predictions"):
+        letf(ensemble, tl.Observation(2.0, 1.0, operator=lambda _: ensemble))
+    riding = letf(torch.cat([ensemble, ensemble], 1), tl.Observation(2.0, 1.0, operator=[1]))
+    close(riding[:, 0].mean(), letf(ensemble, tl.Observation(2.0, 1.0)).mean(), 1e-6)
+    letf(ensemble, tl.Observation(0.0, 1.0, operator=lambda z: (z > 100).double()))
+
+
+def test_a_near_miss_of_an_option_warns_and_another_attribute_does_not():
+    letf = tl.ESRF()
+    letf.note = "mine"
+    with pytest.warns(UserWarning, match="did you mean 'localization'"):
+        letf.localisation = tl.Localization(3)
+
+
+def test_labelled_members_in_the_wrong_place_warn():
+    ensemble = xr.DataArray(randn(5, 5).numpy(), dims=("member", "x"))
+    tl.ESRF()(ensemble, tl.Observation(np.zeros(5), 1.0))
+    with pytest.warns(UserWarning, match="not 'member'"):
+        tl.ESRF()(ensemble.T, tl.Observation(np.zeros(5), 1.0))
+
+
+def test_what_varies_in_time_is_split_and_a_covariance_that_seems_to_warns():
+    ensemble, values = randn(20, 6), randn(3, 2)
+    parts = {
+        "covariance": np.stack([scale * np.eye(2) + 0.001 for scale in (100, 1, 0.01)]),
+        "operator": randn(3, 2, 6),
+        "locations": [[0, 1], [2.5, 4], [5, 1]],
+    }
+    by_hand = [tl.Observation(values[k], **{n: x[k] for n, x in parts.items()}) for k in range(3)]
+    series = tl.Observation.series(values, **parts, varying=list(parts))
+    letf = tl.ESRF(localization=tl.Localization(2))
+    found, expected = (tl.assimilate(letf, lambda z: z, ensemble, x) for x in (series, by_hand))
+    close(found.ensemble, expected.ensemble)
+    with pytest.warns(UserWarning, match='varying="covariance"'):
+        tl.Observation.series(values, covariance=parts["covariance"])
+    with pytest.raises(ValueError, match="time as its first"):
+        tl.Observation.series(values[:2], covariance=parts["covariance"], varying="covariance")
+
+
+def test_no_filter_warns_of_an_ordinary_step():
+    with warnings.catch_warnings(record=True) as caught:
+        tl.Hybrid(localization=tl.Localization(1))(*problem(50))
+    assert not caught
+
+
+def test_training_on_short_windows_is_quiet_but_a_long_run_is_not():
+    ensemble, far = randn(9, 1).requires_grad_(), tl.Observation.series(50 * randn(60), 1.0)
+    tl.assimilate(tl.ESRF(), lambda z: z, ensemble, far[:20])
+    with pytest.warns(tl.DivergenceWarning, match="innovations"):
+        tl.assimilate(tl.ESRF(), lambda z: z, ensemble, far)
