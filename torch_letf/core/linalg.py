@@ -48,7 +48,7 @@ def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
 def anomalies_of(values: Tensor, dim: int = -2) -> Tensor:
     """The second part of `centred`."""
     shifted = values - values.narrow(dim, 0, 1)
-    return shifted.sub(shifted.sum(dim, keepdim=True), alpha=1 / values.shape[dim])
+    return shifted.sub_(shifted.sum(dim, keepdim=True), alpha=1 / values.shape[dim])
 
 
 def spread_of(anomalies: Tensor, dim: int = -2) -> Tensor:

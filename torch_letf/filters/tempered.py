@@ -134,9 +134,10 @@ def _joined(before: Outcome, now: Outcome, going: Tensor) -> Outcome:
     if now.replaced is not None:
         new = now.replaced & going[:, None]
         replaced = new if replaced is None else replaced | new
+    some = maybe(~going)
     return before._replace(
-        members=restored_where(~going, before.members, now.members),
-        unspread=chosen(~going, before.unspread, now.unspread),
+        members=restored_where(~going, before.members, now.members) if some else now.members,
+        unspread=chosen(~going, before.unspread, now.unspread) if some else now.unspread,
         log_weights=chosen(~going, before.log_weights, now.log_weights),
         log_likelihood=score,
         replaced=replaced,

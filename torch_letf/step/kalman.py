@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import centred
+from torch_letf.core.linalg import centred, identity
 from torch_letf.core.modes import recording
+from torch_letf.core.precision import product
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk
 from torch_letf.solvers import kalman
@@ -82,7 +83,11 @@ def kalman_stage(
         own = [chunk.of_entries(extra) for extra in extras]
         near = None if noise is None else chunk.gather(noise, chunk.block.neighbours)
         problem = Whitened(observed, innovation, chunk.of_sites(gain), own, near)
-        return method.move_whitened(problem, rows)
+        if rows.shape[1] < 2 * count or 2 * observed.shape[1] < count:
+            return method.move_whitened(problem, rows)
+        # With so many rows, it is cheaper to form D − I and to multiply once.
+        moved = method.move_whitened(problem, identity(count, rows).expand(len(rows), -1, -1))
+        return moved._replace(change=product(rows, moved.change))
 
     def sizes(block: Block, components: int) -> tuple[int, int]:
         width = method.working_width(count, components, data.width(block))

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of, identity
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import maybe, recording
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 from torch_letf.step.values import Members
 
+_WORTH_A_WAIT = 2**22  # Numbers that take longer to pass over than a device takes to answer.
 _RECORDED_MATRICES = 8  # About what autograd keeps of one problem.
 
 
@@ -131,7 +132,7 @@ def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> li
             present[:, own.shape[1] : own.shape[1] * (1 + members.past.shape[2])] = 0
         change = change + anomalies_of(rows + change, 2) * ((inflation - 1) * present)
     result = change if update.copies else values + change
-    if active is not None:
+    if active is not None and (result.numel() < _WORTH_A_WAIT or maybe(~active)):
         result = _unless_idle(result, values, active.view(-1, 1, 1), update.copies)
         converged = None if converged is None else converged | ~active
 

@@ -1,0 +1,119 @@
+"""Tempered, and the two other filters that calibration leans on."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+from support import close, problem, randn, relative_error, seeded
+
+import torch_letf as tl
+
+TIMES = np.linspace(0.2, 3, 12)
+
+
+def decay(z):
+    z = np.asarray(z)
+    return np.exp(z[..., :1] - np.exp(z[..., 1:2]) * TIMES) + 0.2 * z[..., 2:]
+
+
+@pytest.mark.parametrize("steps", [1, 5, [0.1, 0.2, 0.7], None])
+@pytest.mark.parametrize("errors", [{"variance": 0.01}, {"covariance": [[0.1, 0.05], [0.05, 0.2]]}])
+def test_on_a_linear_problem_any_steps_are_one_kalman_update(steps, errors):
+    ensemble, observation = (
+        problem(3)[0],
+        tl.Observation(randn(3, 2), **errors, operator=randn(2, 3)),
+    )
+    found, once = (
+        x.analyse(ensemble, observation) for x in (tl.Tempered(tl.ESRF(), steps), tl.ESRF())
+    )
+    close(found.ensemble, once.ensemble)
+    close(found.log_likelihood, once.log_likelihood)
+
+
+def test_a_sharp_nonlinear_problem_gets_the_posterior_of_mcmc():
+    rng, truth = np.random.default_rng(0), np.array([0.5, -0.3, 0.4])
+    y = decay(truth) + 0.01 * rng.normal(size=12)
+
+    def log_posterior(z):
+        return -(((decay(z) - y) / 0.01) ** 2).sum(1) / 2 - ((z / 0.5) ** 2).sum(1) / 2
+
+    chains = truth + 0.01 * rng.normal(size=(2000, 3))
+    for _ in range(400):  # Metropolis, with steps along the differences of other chains.
+        proposed = chains + 0.7 * (rng.permutation(chains) - rng.permutation(chains))
+        accept = np.log(rng.random(2000)) < log_posterior(proposed) - log_posterior(chains)
+        chains[accept] = proposed[accept]
+    prior, observation = 0.5 * randn(400, 3), tl.Observation(y, 0.01**2, operator=decay)
+    found, once = (x(prior, observation).numpy() for x in (tl.Tempered(tl.ESRF()), tl.ESRF()))
+    close((found.mean(0) - chains.mean(0)) / chains.std(0), 0, 0.3)
+    close(found.std(0) / chains.std(0), 1, 0.15)
+    assert (once.std(0) / chains.std(0)).max() > 2
+
+
+def test_the_simulator_runs_once_a_step_and_may_crash():
+    calls = []
+
+    def simulator(z):
+        calls.append(len(z))
+        return np.where(np.arange(len(z))[:, None] == len(calls), np.nan, decay(z))
+
+    observation = tl.Observation(decay([0.5, -0.3, 0.4]), 0.05**2, operator=simulator)
+    found = tl.Tempered(tl.ESRF(), 6, replace_failed=True).analyse(0.5 * randn(60, 3), observation)
+    assert (len(calls), int(found.replaced.sum()), bool(found.converged)) == (6, 6, True)
+    close(found.ensemble.mean(0), [0.5, -0.3, 0.4], 0.2)
+
+
+def test_an_entry_at_max_steps_finishes_the_likelihood_and_is_flagged():
+    ensemble, observation = randn(2, 30, 3), tl.Observation(randn(3), [[100.0], [1e-6]])
+    with pytest.warns(tl.ConvergenceWarning, match="max_steps"):
+        found = tl.Tempered(tl.ESRF(), max_steps=3).analyse(ensemble, observation)
+    assert found.converged.tolist() == [True, False]
+    close(found.ensemble, tl.ESRF()(ensemble, observation), 1e-7)
+
+
+def test_inner_options_act_in_every_step_and_outer_ones_once():
+    ensemble, vague = randn(9, 2), tl.Observation([0, 0], 1e30)
+    found = tl.Tempered(tl.ESRF(inflation=2), 3, inflation=5)(ensemble, vague)
+    close(found.std(0), 40 * ensemble.std(0))
+
+
+def test_a_long_call_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr("torch_letf.core.progress._PATIENCE", 0)
+    tl.Tempered(tl.ESRF(), 3, progress=True)(*problem())
+    assert "of the likelihood" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("errors", [{"variance": [0.5, 2]}, {"covariance": [[1, 0.6], [0.6, 1]]}])
+def test_the_enkf_has_the_kalman_mean_and_on_average_its_covariance(errors):
+    ensemble, observation = problem()[0], tl.Observation([1, 0], **errors, operator=[0, 1])
+    expected = tl.ESRF()(ensemble, observation)
+    hybrid = tl.Hybrid(tl.NETF(), tl.EnKF(), alpha=0)
+    for letf in (tl.EnKF(), hybrid, tl.Tempered(tl.EnKF(), 1)):
+        found = letf(ensemble.expand(3000, -1, -1), observation)
+        close(found.mean(1) - expected.mean(0), 0)
+        anomalies = found - expected.mean(0)
+        assert relative_error((anomalies.mT @ anomalies).mean(0) / 11, expected.T.cov()) < 0.03
+
+
+@pytest.mark.parametrize(("observed", "certainty", "far"), [(2, True, 4), (12, 2.0, 2), (3, 1, 0)])
+def test_adaptive_inflation_minimises_the_dual_cost(observed, certainty, far):
+    ensemble, y, M = randn(8, 12), far * randn(observed), 8
+    mean = ensemble.mean(0)
+    u, s, _ = np.linalg.svd((ensemble - mean)[:, :observed].T / 0.5**0.5, full_matrices=False)
+    d = u.T @ (y - mean[:observed]).numpy() / 0.5**0.5
+    p = ((M - 1) / (np.pad(s, (0, M - len(s))) ** 2 + M - 1)).mean()
+    mode = ((M + 1) / M / (M / (M - 1))) ** (p / 2)
+    e, c = certainty * (M + 1) / M / mode, certainty * M / (M - 1) * mode
+
+    def cost(x):
+        return (d**2 / (x**2 * s**2 + M - 1)).sum() + e / x**2 + c * np.log(x**2)
+
+    factor = minimize_scalar(cost, bounds=(0.3, 10), options={"xatol": 1e-10}).x
+    observation = tl.Observation(y, 0.5, operator=slice(observed))
+    expected = tl.ESRF()(mean + factor * (ensemble - mean), observation)
+    close(tl.ESRF(adaptive_inflation=certainty)(ensemble, observation), expected, 1e-6)
+
+
+@pytest.mark.parametrize("letf", [tl.ESRF(adaptive_inflation=True), tl.ESRF("random"), tl.EnKF()])
+def test_many_more_parameters_than_members_move_as_each_would_alone(letf):
+    ensemble, observation = randn(6, 40), tl.Observation(randn(4), 0.1, operator=slice(4))
+    found, alone = (letf(z, observation, generator=seeded()) for z in (ensemble, ensemble[:, :6]))
+    close(found[:, :6], alone)
