@@ -1,0 +1,96 @@
+"""Run every filter on a device that, like Apple's MPS, has no float64 and no factorisations.
+
+Registering a device cannot be undone, so this is a script.
+"""
+
+import warnings
+
+import torch
+from support import DEFAULT, close, problem, seeded
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+import torch_letf as tl
+
+_setup_privateuseone_for_python_backend(rename="pretend")
+DEVICE, aten = torch.device("pretend", 0), torch.ops.aten
+MISSING = ("eigh", "svd", "linalg_qr", "cholesky", "solve")
+
+
+class Pretend(torch.Tensor):
+    @staticmethod
+    def __new__(cls, inner):
+        if inner.dtype in (torch.float64, torch.complex128):
+            raise TypeError("this device has no float64")
+        layout = inner.shape, inner.stride(), inner.storage_offset()
+        self = torch.Tensor._make_wrapper_subclass(cls, *layout, dtype=inner.dtype, device=DEVICE)
+        self.inner = inner
+        return self
+
+    def tolist(self):
+        return self.inner.tolist()
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        return run(function, *args, **(kwargs or {}))
+
+
+def run(function, *args, **kwargs):
+    if any(word in function.__name__ for word in MISSING):
+        raise NotImplementedError(f"this device has no {function}")
+    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+    strays = [x for x in tensors if not isinstance(x, Pretend) and x.ndim and x.is_floating_point()]
+    if strays and function not in (aten.copy_.default, aten._to_copy.default):
+        raise RuntimeError(f"{function} got tensors on two devices")
+    leaves = kwargs.get("device") is not None and kwargs["device"].type == "cpu"
+    plain, keywords = tree_map_only(Pretend, lambda x: x.inner, (args, kwargs))
+    found = function(*plain, **keywords | ({"device": "cpu"} if "device" in kwargs else {}))
+    known = {id(getattr(x, "inner", x)): x for x in tensors if function._schema.is_mutable}
+
+    def wrapped(x):
+        if not isinstance(x, torch.Tensor) or leaves:
+            return x
+        return known[id(x)] if id(x) in known else Pretend(x)
+
+    return tree_map(wrapped, found)
+
+
+class Factories(TorchFunctionMode):
+    """Tensors that are made from Python's own numbers."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function is torch.Tensor.new_tensor and isinstance(args[0], Pretend):
+            return Pretend(args[0].inner.new_tensor(*args[1:], **kwargs))
+        if function is torch.tensor and kwargs.get("device") == DEVICE:
+            return Pretend(function(*args, **kwargs | {"device": "cpu"}))
+        return function(*args, **kwargs)
+
+
+library = torch.library.Library("aten", "IMPL")
+for made in (aten.empty.memory_format, aten.empty_strided.default, aten.eye.default):
+    library.impl(made, lambda *a, made=made, **k: run(made, *a, **k), "PrivateUse1")
+warnings.simplefilter("ignore", tl.DivergenceWarning)
+
+ensemble = problem(2)[0].float()
+OBSERVATIONS = [
+    tl.Observation([0.1, torch.nan, 0.3], [1, 1, 1e-9]),
+    tl.Observation([0.1, 0.2], covariance=[[1, 0.5], [0.5, 1]], operator=[0, 1]),
+]
+for name, make in DEFAULT.items():
+    for local, lag in zip((None, tl.Localization(1.5)), (1, None), strict=True):
+        letf = make(localization=None if name == "sir" else local, jitter=0.1, bounds=(-3, 3))
+        results = []
+        for z in (ensemble.clone().requires_grad_(), Pretend(ensemble).requires_grad_()):
+            with Factories(), torch.autograd.set_multithreading_enabled(False):
+                given = letf, torch.sin, z, OBSERVATIONS[name.startswith(("etpf", "sec")) :]
+                found = tl.smooth(*given, lag=lag, generator=seeded())
+                (gradient,) = torch.autograd.grad(found.mean.sum() + found.log_likelihood.sum(), z)
+            assert found.mean.device == gradient.device == z.device
+            assert gradient.cpu().isfinite().all()
+            results.append(found.mean.cpu())
+        close(*results, 2e-3)
+print("ran", len(DEFAULT))

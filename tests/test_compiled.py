@@ -1,0 +1,109 @@
+"""compile=True against eager runs. Only one test builds machine code, since that is slow."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from support import close, randn, seeded
+from torch._dynamo.backends.debugging import aot_eager
+
+import torch_letf as tl
+from torch_letf.cycling import programs
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """The graphs that get compiled."""
+    found = []
+
+    def backend(graph, inputs):
+        found.append(aot_eager(graph, inputs))
+        return found[-1]
+
+    monkeypatch.setattr(programs, "backend", backend)
+    return found
+
+
+def both(run, *given, **keywords):
+    return [run(*given, compile=flag, generator=seeded(), **keywords) for flag in (True, False)]
+
+
+def agree(found, expected, tol=1e-9):
+    for name, value in vars(expected).items():
+        torch.testing.assert_close(getattr(found, name), value, rtol=0, atol=tol, equal_nan=True)
+
+
+def series(count, **keywords):
+    values = randn(count, 2, 2)
+    values[3], values[5, 0] = np.nan, np.nan
+    return tl.Observation.series(values, 1 + torch.rand(count, 1, 2), operator=[0, 2], **keywords)
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="there is no C++ compiler")
+@pytest.mark.filterwarnings("error:compile=True")
+def test_a_lorenz_run_in_machine_code():
+    model, start = tl.models.Lorenz63(), torch.tensor([1.5, -1.5, 25.5]) + randn(2, 3)
+    _, observations = tl.simulate(model, start, 120, variance=8.0, operator=[0])
+    given = tl.ESRF(inflation=1.1), model, start[:, None] + randn(2, 8, 3), observations
+    agree(*both(tl.assimilate, *given), 1e-6)
+
+
+def test_a_series_is_one_program_with_the_same_draws(graphs, monkeypatch):
+    monkeypatch.setattr("torch_letf.cycling.compiled._CYCLES_A_CALL", 4)
+    agree(*both(tl.assimilate, tl.ESRF(jitter=0.3), torch.sin, randn(2, 6, 3), series(12)))
+    assert len(graphs) == 1
+
+
+def test_times_inputs_gaps_and_a_lag_need_one_program(graphs):
+    def model(z, t0, t1, u):
+        return (z * (t1 - t0)).sin() + u
+
+    observations = [*series(8)[:6], None, *series(8)[:3]]
+    timing = {"times": np.arange(10.0) ** 1.3, "inputs": randn(10, 3), "lag": 2}
+    letf = tl.EnKF(localization=tl.Localization(1))
+    agree(*both(tl.smooth, letf, model, randn(2, 6, 3), observations, **timing))
+    assert len(graphs) == 1
+
+
+def test_a_crash_keeps_its_flag_and_its_warning(graphs):
+    def model(z):
+        return (z + 1).where(z[..., 1:2] < 4, np.nan)
+
+    ensemble = randn(2, 6, 3) / 9
+    ensemble[1, :, 1] -= 50
+    with pytest.warns(tl.ConvergenceWarning, match=r"1 of 2 entries \(0\)") as caught:
+        found, expected = both(tl.assimilate, tl.NETF(jitter=0.1), model, ensemble, series(9))
+    agree(found, expected)
+    assert [w.category for w in caught].count(tl.ConvergenceWarning) == 2
+    assert graphs
+    assert found.converged[:3].all()
+
+
+def test_a_member_is_replaced_and_gradients_pass(graphs):
+    gain = torch.tensor(0.9).double().requires_grad_()
+
+    def model(z, crash):
+        return (gain * z).where(crash[:, None] == 0, np.nan)
+
+    crashes = torch.zeros(6, 6)
+    crashes[4, 1] = 1
+    given = tl.ESRF(replace_failed=True), model, randn(2, 6, 3), series(6)
+    found, expected = both(tl.assimilate, *given, inputs=crashes)
+    agree(found, expected)
+    close(*[torch.autograd.grad(run.log_likelihood.sum(), gain)[0] for run in (found, expected)])
+
+
+def test_looking_back_compiles_the_model_alone(graphs):
+    given = tl.Tempered(tl.ESRF(), 2), tl.models.Lorenz63(steps=3), randn(2, 6, 3), series(6)
+    agree(*both(tl.assimilate, *given, lookback=2))
+    assert len(graphs) == 1
+
+
+def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
+    def no_compiler(*_):
+        raise OSError("no C++ compiler")
+
+    monkeypatch.setattr(programs, "backend", no_compiler)
+    with pytest.warns(UserWarning, match="the run is eager"):
+        agree(*both(tl.assimilate, tl.ESRF(), torch.sin, randn(2, 6, 3), series(8)))
