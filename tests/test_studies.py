@@ -56,6 +56,26 @@ def test_the_esrf_scores_as_published_in_an_alpha_sweep():
     assert hybrid < kalman - 0.2
 
 
+def test_looking_back_and_smoothing_beat_the_plain_filter():
+    command = "lorenz63 --filters enkf-n --members 12 --repeats 16 --cycles 60 --spin-up 10"
+    plain, back, smoothed = (
+        float(results(f"{command} {flags}", f"out{number}")[0]["rmse"])
+        for number, flags in enumerate(
+            ["", "--lookback 2 --steps 2 --rejuvenation 0 --jitter 0.1 --inflation 1.01", "--lag 4"]
+        )
+    )
+    assert max(back, smoothed) < 0.85 * plain
+
+
+def test_the_scoreboard_meets_published_scores_and_resumes():
+    command = "scoreboard --repeats 2 --cycles 60 --spin-up 30 --only raanes2016"
+    first = results(command)
+    close([float(row["rmse"]) / float(row["published"]) for row in first], 1, 0.15)
+    finished = {path: path.stat().st_mtime_ns for path in Path().glob("out/blocks/*/*.pt")}
+    assert results(command) == first
+    assert [path.stat().st_mtime_ns for path in finished] == list(finished.values()) != []
+
+
 def test_two_ranks_give_the_scores_of_one_process_and_print_once():
     results(SMALL)
     printed = torchrun("-m", "torch_letf", *SMALL.split(), "--out", "two").stdout

@@ -12,7 +12,14 @@ import torch
 
 from torch_letf import __version__
 from torch_letf.montecarlo import ranks
-from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk, scenewalk_report
+from torch_letf.studies import (
+    lorenz,
+    lorenz_report,
+    recordings,
+    scenewalk,
+    scenewalk_report,
+    scoreboard,
+)
 from torch_letf.studies.names import NAMES, is_kalman, named_filter
 from torch_letf.studies.output import open_folder
 from torch_letf.studies.setups import SET_UPS
@@ -59,6 +66,14 @@ def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
     scores = study.run(folder / "blocks")
     if ranks.position()[0] == 0:
         lorenz_report.report(study, scores, folder)
+
+
+def _run_scoreboard(out: Path | None, settings: dict[str, Any]) -> None:
+    names = list(dict.fromkeys(settings.pop("only")))  # Any choice of them shares one folder.
+    sizes = {name: settings[name] for name in ("repeats", "cycles", "spin_up")}
+    given = {name: size for name, size in sizes.items() if size is not None}
+    rest = settings["seed"], settings["dtype"], settings["device"]
+    scoreboard.run(open_folder(out, settings), names, given, *rest)
 
 
 def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
@@ -122,7 +137,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torch-letf", description="Run the studies of the paper.")
+    parser = _Parser(prog="torch-letf", description="Run the studies of the paper, and others.")
     parser.add_argument("--version", action="version", version=f"torch-letf {__version__}")
     studies = parser.add_subparsers(dest="study", required=True)
     for name, defaults in _LORENZ_DEFAULTS.items():
@@ -135,12 +150,19 @@ def _parser() -> argparse.ArgumentParser:
     _add_scenewalk_flags(study.add_argument)
     filters = ["etpf", "second-order", "netf", "netf-symmetric"]
     study.set_defaults(run=_run_scenewalk, filters=filters, members=[500])
+    study = studies.add_parser("scoreboard", help="published set-ups, and the best settings found")
+    _add_scoreboard_flags(study.add_argument)
+    study.set_defaults(run=_run_scoreboard)
     return parser
 
 
 def _add_common_flags(add: Callable[..., object]) -> None:
     add("--filters", nargs="+", metavar="NAME", help=NAMES)
     add("--members", nargs="+", type=_number(int, 2), metavar="M", help="ensemble sizes")
+    _add_run_flags(add)
+
+
+def _add_run_flags(add: Callable[..., object]) -> None:
     add("--seed", type=_number(int, 0), default=0, help="of all the random numbers")
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
     add("--dtype", choices=["float32", "float64"], default="float64", help="of the ensembles")
@@ -162,6 +184,15 @@ def _add_lorenz_flags(add: Callable[..., object]) -> None:
     add("--steps", type=count, metavar="N", help="temper each filter in so many equal shares")
     add("--lookback", type=depth, metavar="L", help="update the ensemble of L cycles ago")
     add("--lag", type=depth, metavar="L", help="score states smoothed by L more observations")
+
+
+def _add_scoreboard_flags(add: Callable[..., object]) -> None:
+    names, own = list(scoreboard.BOARDS), "in place of each set-up's own"
+    add("--only", nargs="+", choices=names, default=names, metavar="NAME", help="the set-ups")
+    add("--repeats", type=_number(int, 1), metavar="N", help=own)
+    add("--cycles", type=_number(int, 1), metavar="K", help=own)
+    add("--spin-up", type=_number(int, 0), metavar="K0", help=own)
+    _add_run_flags(add)
 
 
 def _add_scenewalk_flags(add: Callable[..., object]) -> None:

@@ -1,0 +1,202 @@
+"""Published scores beside the library's own."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torch_letf as tl
+from torch_letf.core.progress import progress_bar
+from torch_letf.montecarlo import ranks
+from torch_letf.studies import twin
+from torch_letf.studies.lorenz import Point, summarise
+from torch_letf.studies.output import print_table, write_table
+from torch_letf.studies.setups import SET_UPS
+from torch_letf.studies.twin import Method
+
+
+class Row(NamedTuple):
+    """A method on a set-up. ``published`` is the score of the same method elsewhere."""
+
+    members: int
+    method: Method
+    published: float | None = None
+
+
+class Board(NamedTuple):
+    """The rows of one set-up, which all see the same truths."""
+
+    rows: Sequence[Row]
+    repeats: int = 32
+    cycles: int = 1000
+    spin_up: int = 100
+    block: int = 32
+
+
+_SECOND = "second-order:40"
+
+# The settings without a published score were chosen on other seeds than the default one.
+BOARDS = {
+    "lorenz63": Board(
+        [
+            Row(35, Method(_SECOND, steps=2, jitter=0.15, lookback=3)),
+            Row(35, Method(_SECOND, jitter=0.21, lookback=3)),
+            Row(245, Method("sir", rejuvenation=0.11)),
+            Row(15, Method(_SECOND, 0.7, steps=2, jitter=0.25, lookback=3)),
+            Row(195, Method("sir", rejuvenation=0.11)),
+            Row(1000, Method("sir", rejuvenation=0.05)),
+            Row(35, Method("esrf", rejuvenation=0.2, lag=6)),
+            Row(35, Method(_SECOND, 0.7, rejuvenation=0.2, lag=6)),
+        ]
+    ),
+    "lorenz96": Board(
+        [
+            Row(30, Method("etpf", 0.55, 8, steps=2, jitter=0.28, lookback=3)),
+            Row(30, Method("etpf", 0.45, 7, jitter=0.27, lookback=2)),
+            Row(150, Method("etpf", 0.6, 7, jitter=0.22)),
+            Row(390, Method("etpf", 0.6, 8, jitter=0.18)),
+        ],
+        *(12, 500, 100, 12),
+    ),
+    "sakov2012": Board(
+        [
+            Row(10, Method("esrf-random", inflation=1.02), 0.60),
+            Row(10, Method("enkf", inflation=1.04), 0.65),
+            Row(10, Method("enkf-n"), 0.54),
+            Row(10, Method("esrf-random", steps=8, growth=1.5, inflation=0.99, lookback=2)),
+            Row(170, Method("sir", rejuvenation=0.25)),
+        ]
+    ),
+    "sakov2008": Board(
+        [
+            Row(40, Method("enkf", inflation=1.06), 0.22),
+            Row(24, Method("enkf-n"), 0.21),
+            Row(24, Method("enkf-n:2"), 0.18),
+            Row(24, Method("esrf-random", inflation=1.013), 0.18),
+            Row(7, Method("esrf-random", radius=7.28, inflation=1.04), 0.22),
+        ]
+    ),
+    "raanes2016": Board(
+        [
+            Row(25, Method("esrf", inflation=1.08), 0.34),
+            Row(25, Method("esrf", inflation=1.08, lag=12), 0.21),
+            Row(25, Method("esrf", inflation=1.08, lag=None), 0.20),
+        ],
+        repeats=16,
+    ),
+    "spantini2019": Board(
+        [
+            Row(40, Method("esrf", radius=7.28, inflation=1.1), 1.0),
+            Row(40, Method("enkf-n:6", steps=12, growth=1.5, inflation=1.14, lookback=2)),
+            Row(1000, Method("enkf")),
+        ],
+        *(16, 500, 50, 16),
+    ),
+    "bach": Board(
+        [
+            Row(20, Method("etpf", 0.1, 5, inflation=1.03, jitter=0.24, lookback=1)),
+            Row(60, Method("etpf", 0.25, 5, jitter=0.2)),
+        ],
+        repeats=16,
+    ),
+    "bocquet2019": Board(
+        [
+            Row(4, Method("esrf-random", radius=15, inflation=1.11), 0.18),
+            Row(6, Method("esrf-random", radius=25, inflation=1.06), 0.14),
+            Row(16, Method("esrf-random", radius=51, inflation=1.02), 0.11),
+        ],
+        *(8, 1500, 200),
+    ),
+    "ocean": Board(
+        [
+            Row(25, Method("esrf", radius=18.2, inflation=1.04), 0.64),
+            Row(25, Method("netf", 0.02, 18.2, inflation=1.04)),
+        ],
+        *(2, 250, 50, 1),
+    ),
+}
+
+
+def run(
+    folder: Path, names: Sequence[str], sizes: dict[str, int], seed: int, dtype: str, device: str
+) -> None:
+    """Score the named set-ups, with ``sizes`` in place of a `Board`'s own, and report."""
+    boards = {name: BOARDS[name]._replace(**sizes) for name in names}  # type: ignore[arg-type]
+    work = [(name, board, row) for name, board in boards.items() for row in board.rows]
+    (rank, world), table = ranks.position(), []
+    for name, board, row in work:
+        settings = {"set_up": name, "members": row.members, **_changed(row.method), "dtype": dtype}
+        settings |= {key: x for key, x in board._asdict().items() if key != "rows"}
+        digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
+        letf = row.method.build(SET_UPS[name]).to(ranks.own_device(device))
+        total = (board.spin_up + board.cycles) * len(range(0, board.repeats, board.block * world))
+        label = f"{name}, {row.method.filter}"
+        with progress_bar(None if rank == 0 else False, total, "cycle", desc=label) as bar:
+            results = tl.monte_carlo(
+                partial(_experiment, name, board, row, letf, dtype, bar.update),
+                board.repeats,
+                block=board.block,
+                seed=seed,
+                device=device,
+                checkpoint=folder / "blocks" / f"{name}-{digest}",
+                progress=False,
+                settings=settings,
+            )
+        table.append(_line(name, board, row, results))
+    if rank == 0:
+        print_table([{key: _cell(x) for key, x in line.items()} for line in table])
+        write_table(folder / "results.csv", table)
+
+
+def _experiment(
+    name: str,
+    board: Board,
+    row: Row,
+    letf: tl.EnsembleFilter,
+    dtype: str,
+    tick: Callable[[], object],
+    count: int,
+    generator: torch.Generator,
+) -> dict[str, Tensor]:
+    set_up, steps = SET_UPS[name], board.spin_up + board.cycles
+    made = set_up.twin(count, row.members, steps, generator)
+    made = made._replace(ensemble=made.ensemble.to(getattr(torch, dtype)))
+    compile = row.method.repays_compiling(set_up.model(), made.ensemble.numel(), steps)
+    options: dict[str, Any] = {"generator": generator, "compile": compile, "tick": tick}
+    return twin.scores(row.method, letf, set_up, made, spin_up=board.spin_up, **options)
+
+
+def _changed(method: Method) -> dict[str, Any]:
+    fields = dataclasses.fields(method)
+    return {f.name: x for f in fields if (x := getattr(method, f.name)) != f.default}
+
+
+def _line(name: str, board: Board, row: Row, results: dict[str, Tensor]) -> dict[str, Any]:
+    point = Point(row.method.filter, row.members, (1.0,))
+    (score,) = summarise(point, results, SET_UPS[name].lost_above)
+    settings = (f"{key}={x}" for key, x in _changed(row.method).items() if key != "filter")
+    return {
+        "set_up": name,
+        "filter": score.filter,
+        "members": row.members,
+        "settings": " ".join(settings),
+        "model_runs": row.members * row.method.model_runs(),
+        "published": row.published,
+        "rmse": score.rmse,
+        "rmse_se": score.rmse_se,
+        "rmse_median": score.rmse_median,
+        "lost": score.lost + score.blown_up,
+        "alarmed": int(results["alarmed"].sum()),
+        "repeats": score.repeats,
+        "cycles": board.cycles,
+    }
+
+
+def _cell(value: object) -> object:
+    return f"{value:.3f}" if isinstance(value, float) else "" if value is None else value
