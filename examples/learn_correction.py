@@ -1,5 +1,7 @@
 """Learn the term that a Lorenz-96 model lacks, from observations alone."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import torch
 from torch import nn
@@ -50,7 +52,9 @@ def score(model, truth, observations, ensemble):
     """The analysis RMSE at the inflation that suits this model best. The sweep is one batch."""
     inflation = torch.tensor([1.01, 1.02, 1.04, 1.08, 1.15, 1.25, 1.4])[:, None]
     letf = tl.ESRF(localization=RING, inflation=inflation)
-    run = tl.assimilate(letf, model, ensemble.expand(7, -1, -1, -1), observations)
+    with warnings.catch_warnings(action="ignore", category=tl.DivergenceWarning):
+        # A wrong model loses track at the low end of the sweep.
+        run = tl.assimilate(letf, model, ensemble.expand(7, -1, -1, -1), observations)
     return tl.metrics.rmse(run.mean, truth[:, None])[len(truth) // 5 :].mean((0, 2)).min().item()
 
 

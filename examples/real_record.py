@@ -1,4 +1,4 @@
-"""Weekly CO₂ at Mauna Loa, with its gaps and heavy-tailed errors: from pandas to a plot.
+"""A reanalysis of weekly CO₂ at Mauna Loa, across its gaps and with heavy-tailed errors.
 
 The record is Keeling and Whorf's, of the Scripps Institution of Oceanography, as statsmodels ships
 it. The state is a level, its slope, and a yearly and a half-yearly wave.
@@ -35,22 +35,23 @@ def main(last="1966", members=1000):
     )
     ensemble = torch.randn(members, 6) * torch.tensor([1.5, 0.01, 2, 2, 0.7, 0.7])
     ensemble[:, :2] += torch.tensor([315, 0.015])
-    run = tl.assimilate(tl.NETF(), model, ensemble, observations, keep=True)
-
-    signal = run.ensembles @ torch.tensor(LEVEL_AND_WAVES[0])
-    quantiles = signal.quantile(torch.tensor([0.025, 0.5, 0.975]), dim=1)
-    band = pd.DataFrame(quantiles.T.numpy(), record.index, ["low", "median", "high"])
     print(f"{len(record)} weeks, {record.isna().sum()} of them missing")
-    print(f"log-likelihood {run.log_likelihood.sum():.1f}")
 
     _, axes = plt.subplots(figsize=(11, 4), layout="constrained")
-    axes.fill_between(band.index, band["low"], band["high"], alpha=0.4, label="95 % band")
-    axes.plot(band.index, run.mean[:, 0], label="level")
+    bands = {}
+    for name, method in (("filtered", tl.assimilate), ("smoothed", tl.smooth)):
+        run = method(tl.NETF(), model, ensemble, observations, keep=True)
+        signal = run.ensembles @ torch.tensor(LEVEL_AND_WAVES[0])
+        quantiles = signal.quantile(torch.tensor([0.025, 0.5, 0.975]), dim=1)
+        band = pd.DataFrame(quantiles.T.numpy(), record.index, ["low", "median", "high"])
+        bands[name] = (band["high"] - band["low"])[record.isna()].mean()
+        print(f"{name}: the band is {bands[name]:.2f} ppm wide in the gaps")
+        axes.fill_between(band.index, band["low"], band["high"], alpha=0.5, label=f"{name}, 95 %")
     axes.plot(record, "k.", markersize=2, label="measured")
     axes.set(ylabel="CO₂ (ppm)", ylim=(310, 326))
     axes.legend()
     plt.savefig("real_record.png")
-    return band.assign(measured=record)
+    return bands, (band["median"] - record).abs().median()
 
 
 if __name__ == "__main__":

@@ -29,11 +29,17 @@ EXAMPLES = {
     "own_model_sweep": ({"repeats": 8, "cycles": 30}, lambda rmse: rmse.mean() < 0.6),
     "real_record": (
         {"last": "1959", "members": 300},
-        lambda band: (band["median"] - band["measured"]).abs().median() < 0.3,
+        lambda found: found[0]["smoothed"] < 0.7 * found[0]["filtered"] and found[1] < 0.3,
     ),
+    "calibration": ({}, lambda misfits: misfits[1] < 2 < misfits[0]),
+    "epidemic": ({}, lambda band: band["counted"].between(band["low"], band["high"]).mean() > 0.7),
+    "ocean": ({"side": 33, "members": 8, "cycles": 4, "spin_up": 20}, lambda x: x[1] < x[0]),
+    "sea_surface": ({"scored": [3, 20, 35]}, lambda rmse: rmse[1] < 0.6 * rmse[0]),
+    "surrogate": ({"cycles": 160}, lambda losses: losses[-5:].mean() < losses[:5].mean() - 1),
 }
 
 matplotlib.use("Agg")
+pytestmark = pytest.mark.filterwarnings("error::torch_letf.DivergenceWarning")
 
 
 @pytest.mark.parametrize("page", PAGES)
