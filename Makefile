@@ -1,4 +1,5 @@
 PYTHON ?= python3
+RUNS ?= 5
 BIN := .venv/bin
 
 .PHONY: demo test bench docs
@@ -14,7 +15,7 @@ test: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 bench: .venv/installed .venv-dapper/installed .venv-jax/installed
-	$(BIN)/python benchmarks/run.py $(ONLY)
+	$(BIN)/python benchmarks/run.py --runs $(RUNS) $(ONLY)
 
 docs: .venv/installed
 	$(BIN)/mkdocs serve

@@ -8,7 +8,6 @@ import peers
 import torch
 from timing import (
     RING,
-    THREADS,
     VARIANCE,
     check,
     figure,
@@ -84,24 +83,22 @@ def _difference(work, found, expected, limit):
 
 
 def _report(work, batch, count, rivals, difference):
-    loop, *ours = race(dict(enumerate(rivals)), rounds=5).values()
+    loop, *ours = race(dict(enumerate(rivals))).values()
     times = [micro(seconds / count) for seconds in (loop, *ours)]
     row(work, batch, *times, *(f"{figure(loop / seconds)}×" for seconds in ours), difference)
 
 
-def in_products():
-    table("Second order at λ = 10, in batched M × M products", "dtype", "product, µs", "analysis")
+def against_etkf():
+    table(
+        "One ESRF analysis against a five-line NumPy ETKF, in µs", "NumPy", "ours", "ours over it"
+    )
     forecast, observation = lorenz63(1024)
-    letf = tl.SecondOrderETPF(tl.Sinkhorn(10))
-    for dtype in (torch.float64, torch.float32):
-        matrices = torch.rand(1024, 30, 30, dtype=dtype)
-        product, analysis = race(
-            {
-                "product": partial(torch.bmm, matrices, matrices),
-                "analysis": partial(letf, forecast.to(dtype), observation),
-            }
-        ).values()
-        row(str(dtype)[6:], micro(product / 1024), figure(analysis / product))
+    z, y = forecast[0], observation.value[0]
+    theirs = partial(peers.etkf, z.numpy(), y.numpy(), VARIANCE)
+    ours = partial(tl.ESRF(), z, tl.Observation(y, VARIANCE, operator=[0]))
+    check(np.abs(ours().numpy() - theirs()).max(), 1e-10, "ETKF")
+    plain, layer = race({"numpy": theirs, "ours": ours}, rounds=9, threads=[1]).values()
+    row(micro(plain), micro(layer), f"{figure(layer / plain)}×")
 
 
 def against_pot():
@@ -130,7 +127,7 @@ def against_pot():
         heats = race({way: partial(pot, way, 128) for way in ways}, rounds=1)
         best = min(heats, key=heats.get)
         difference = check((pot(best) - ours()).abs().max().item(), 1e-4, "Sinkhorn")
-        slow, fast = race({"pot": partial(pot, best), "ours": ours}, rounds=5).values()
+        slow, fast = race({"pot": partial(pot, best), "ours": ours}).values()
         row(
             lam, best, micro(slow / 1024), micro(fast / 1024), f"{figure(slow / fast)}×", difference
         )
@@ -141,15 +138,15 @@ def transports():
         "Each transport in float64: µs a plan, and its distance from the exact plan",
         *("transport", "M = 10", "M = 30", "M = 100", "M = 300"),
     )
-    solvers = {f"`Sinkhorn({lam})`": tl.Sinkhorn(lam) for lam in (10, 40, 200, 1000)}
-    solvers |= {f"`GeomLoss({lam})`": tl.GeomLoss(lam) for lam in (200, 1000)}
+    solvers = {f"`Sinkhorn({lam})`": tl.Sinkhorn(lam) for lam in (10, 40, 200)}
+    solvers["`GeomLoss(200)`"] = tl.GeomLoss(200)
     solvers["`Exact()`"] = tl.Exact()
     cells = {name: [] for name in solvers}
     for members, batch in ((10, 512), (30, 256), (100, 32), (300, 4)):
         forecast, observation = lorenz63(batch, members)
         weights = tl.NETF().analyse(forecast, observation).weights
         moved = {name: s(forecast, weights).mT @ forecast for name, s in solvers.items()}
-        times = race({name: partial(s, forecast, weights) for name, s in solvers.items()}, rounds=3)
+        times = race({name: partial(s, forecast, weights) for name, s in solvers.items()}, rounds=1)
         exact = moved["`Exact()`"]
         spread = (exact - exact.mean(1, keepdim=True)).norm(dim=(1, 2))
         for name in solvers:
@@ -157,14 +154,3 @@ def transports():
             cells[name].append(f"{micro(times[name] / batch)}, {100 * error:.0f} %")
     for name, found in cells.items():
         row(name, *found)
-
-    table("`Exact` at M = 30 by torch's threads", "threads", "µs a plan")
-    forecast, observation = lorenz63(1024)
-    weights = tl.NETF().analyse(forecast, observation).weights
-
-    def solve(threads):
-        torch.set_num_threads(threads)
-        tl.Exact()(forecast, weights)
-
-    for count, seconds in race({n: partial(solve, n) for n in THREADS}, 15, [1]).items():
-        row(count, micro(seconds / 1024))

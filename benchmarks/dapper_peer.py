@@ -20,25 +20,28 @@ dapper.tools.progressbar.disable_progbar = True
 dapper.tools.progressbar.disable_user_interaction = True
 
 
-def run(start, observed, steps, cycles, inflation, radius, threads):
+def run(start, observed, steps, cycles, variance, members, inflation, radius=None, lag=None):
     size, observed = len(start), np.array(observed)
     dynamics = {"M": size, "model": (Lorenz63 if size == 3 else Lorenz96).step, "noise": 0}
-    observation = modelling.partial_Id_Obs(size, observed) | {"noise": 8}
-    method = da.EnKF("Sqrt", N=30, infl=inflation)
+    observation = modelling.partial_Id_Obs(size, observed) | {"noise": variance}
+    method = da.EnKF("Sqrt", N=members, infl=inflation)
+    if lag:
+        method = da.EnKS("Sqrt", N=members, infl=inflation, Lag=lag)
     if radius:
         # Two points share a transform, as in DAPPER's own Lorenz-96 set-up.
         observation["localizer"] = nd_Id_localization((size,), (2,), observed)
-        method = da.LETKF(N=30, infl=inflation, loc_rad=radius / 1.82)
+        method = da.LETKF(N=members, infl=inflation, loc_rad=radius / 1.82)
     chronology = modelling.Chronology(0.01, dko=steps, Ko=cycles - 1, BurnIn=0)
     model = modelling.HiddenMarkovModel(
         dynamics, observation, chronology, modelling.GaussRV(mu=np.array(start), C=1)
     )
     truth, values = model.simulate()
-    with threadpool_limits(threads):
+    with threadpool_limits(1):  # Two threads slow its small products down.
         began = time.perf_counter()
         method.assimilate(model, truth, values, liveplots=False)
         seconds = time.perf_counter() - began
-    return seconds, method.stats.err.rms.a[cycles // 5 :].mean()
+    errors = method.stats.err.rms
+    return seconds, (errors.s if lag else errors.a)[cycles // 5 :].mean()
 
 
 dapper.set_seed(1)

@@ -45,7 +45,7 @@ def backward():
             error = 100 * error / expected.norm(dim=(1, 2))
             errors.append(f"{error.median():.2f} % ({error.max():.2f} %)")
         rivals = {"forward": partial(letf, *problem), "both": partial(gradient, letf, forecast)}
-        forward, both = race(rivals, rounds=5).values()
+        forward, both = race(rivals).values()
         row(name, micro(forward / len(forecast)), f"{both / forward:.1f}×", *errors)
 
 

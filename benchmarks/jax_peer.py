@@ -109,26 +109,32 @@ def sinkhorn(ensemble, weights, lam):
     return len(weights) * found.matrix
 
 
-def prepare(work, file, shared):
+def prepare(work, file, shared, singly):
     """Compile each way, and keep the fastest. Returns the seconds that it took to compile."""
     batched = [jnp.asarray(x) for x in np.load(file).values()]
     one = partial(globals()[work], **{name: np.asarray(x) for name, x in shared.items()})
     ways = {"vmap": jax.vmap(one), "lax.map": lambda *xs: lax.map(lambda row: one(*row), xs)}
+    ways, calls = ({"jit": one}, list(zip(*batched, strict=True))) if singly else (ways, [batched])
     trials = []
     for name, way in ways.items():
         start = time.perf_counter()
-        program = partial(jax.jit(way).lower(*batched).compile(), *batched)
+        program = partial(each, jax.jit(way).lower(*calls[0]).compile(), calls)
         compiling = time.perf_counter() - start
         trials.append((min(seconds(program) for _ in range(2)), name, compiling, program))
     _, name, compiling, PROGRAMS["current"] = min(trials)
-    np.save(f"{file}.npy", PROGRAMS["current"]())
+    found = PROGRAMS["current"]()
+    np.save(f"{file}.npy", np.stack(found) if singly else found[0])
     return name, compiling
+
+
+def each(program, calls):
+    return [program(*arguments).block_until_ready() for arguments in calls]
 
 
 def seconds(program=None):
     calls, start = 0, time.perf_counter()
     while (elapsed := time.perf_counter() - start) < 0.1:
-        (program or PROGRAMS["current"])().block_until_ready()
+        (program or PROGRAMS["current"])()
         calls += 1
     return elapsed / calls
 

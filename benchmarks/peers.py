@@ -68,3 +68,12 @@ def local_hybrid(ensemble, y, variance, sites, lam, alpha):
         matrix = _transform(ensemble[:, k, None], misfit[:, near] @ taper, lam, uniform)
         middle[:, k] = ensemble[:, k] @ matrix
     return letkf(middle, y, variance / (1 - alpha), sites)
+
+
+def etkf(ensemble, y, variance):
+    """Hunt, Kostelich and Szunyogh's transform, for an observation of the first component."""
+    mean, scale = ensemble.mean(0), ((len(ensemble) - 1) * variance) ** -0.5
+    observed = (ensemble - mean)[:, :1] * scale
+    values, vectors = np.linalg.eigh(np.eye(len(ensemble)) + observed @ observed.T)
+    shift = vectors @ (vectors.T @ observed @ (y - mean[:1]) * scale / values)
+    return mean + (shift + vectors / np.sqrt(values) @ vectors.T) @ (ensemble - mean)

@@ -1,29 +1,61 @@
-"""Print every benchmark as a Markdown table, or only those that are named as arguments."""
+"""Print benchmarks as Markdown tables: the medians of separate runs, and the ranges of ratios."""
 
+import argparse
+import re
+import subprocess
 import sys
 
+import alarms
 import analyses
+import calibration
+import compiled
 import cycles
 import gradients
+import launches
 import scaling
 from timing import machine
 
 BENCHMARKS = {
+    "jax": compiled.against_jax,
+    "compile": compiled.first_call,
     "numpy": analyses.against_numpy,
-    "products": analyses.in_products,
+    "etkf": analyses.against_etkf,
     "pot": analyses.against_pot,
     "dapper": cycles.against_dapper,
-    "published": cycles.published_scores,
+    "calibration": calibration.against_esmda,
     "gradients": gradients.backward,
     "transports": analyses.transports,
-    "scaling": scaling.sizes,
     "grids": scaling.grids,
+    "launches": launches.counts,
+    "alarms": alarms.on_lorenz,
 }
+UNTIMED = ("launches", "alarms")
+NUMBER = re.compile(r"(\d[\d,]*\d(?:\.\d+)?(?:e-\d+)?×?|\d(?:\.\d+)?(?:e-\d+)?×?)")
+
+
+def merged(lines):
+    """One line of several runs. Its words are the first run's, and each number is the median."""
+    parts = [NUMBER.split(line) for line in lines]
+    for index in range(1, len(parts[0]), 2):
+        found = sorted((x[index] for x in parts), key=lambda x: float(re.sub("[,×]", "", x)))
+        ends = f" ({found[0][:-1]}–{found[-1][:-1]})" if found[0].endswith("×") else ""
+        parts[0][index] = found[len(found) // 2] + ends
+    return "".join(parts[0])
+
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or BENCHMARKS
-    if not set(names) <= set(BENCHMARKS):
-        sys.exit(f"choose from {', '.join(BENCHMARKS)}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(BENCHMARKS))
+    parser.add_argument("--runs", type=int, default=5)
+    given = parser.parse_args()
+    if not set(given.names) <= set(BENCHMARKS):
+        parser.error(f"choose from {', '.join(BENCHMARKS)}")
     print(machine())
-    for name in names:
-        BENCHMARKS[name]()
+    for name in given.names or BENCHMARKS:
+        if given.runs == 1 or name in UNTIMED:
+            BENCHMARKS[name]()
+            continue
+        command = [sys.executable, __file__, "--runs", "1", name]
+        runs = [subprocess.check_output(command, text=True) for _ in range(given.runs)]
+        for lines in zip(*(run.splitlines()[1:] for run in runs), strict=True):
+            print(merged(lines), flush=True)

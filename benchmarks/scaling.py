@@ -1,65 +1,14 @@
-"""How time and memory grow with the batch, the ensemble, the observations and the grid."""
+"""Time and memory on large grids and batches."""
 
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
-from timing import THREADS, VARIANCE, figure, lorenz63, lorenz96, micro, race, row, table
+from timing import THREADS, VARIANCE, figure, lorenz63, lorenz96, race, row, table
 
 import torch_letf as tl
-
-FIGURE = Path("results/scaling.png")
-
-
-def sizes():
-    forecast, observation = lorenz63(1024)
-
-    def by_batch(batch):
-        index = torch.arange(batch) % 1024
-        return forecast[index], tl.Observation(observation.value[index], VARIANCE, operator=[0])
-
-    def by_members(members):
-        z = forecast[:8, torch.arange(members) % 30] + 0.3 * torch.randn(8, members, 3)
-        return z, tl.Observation(observation.value[:8], VARIANCE, operator=[0])
-
-    def by_observations(count):
-        values = observation.value[:8].expand(8, count)
-        return forecast[:8], tl.Observation(values, VARIANCE * count, operator=[0] * count)
-
-    batched = {f"second order, λ = {lam}": tl.SecondOrderETPF(tl.Sinkhorn(lam)) for lam in (10, 40)}
-    batched |= {"NETF": tl.NETF(), "ESRF": tl.ESRF()}
-    linear = {kind.__name__: kind(rejuvenation=0.2) for kind in (tl.NETF, tl.ESRF, tl.SIR)}
-    plot = Figure(figsize=(11, 3.6), layout="constrained")
-    panels = plot.subplots(1, 3)
-    _sweep(panels[0], "batch", [1, 16, 256, 1024, 4096, 16384], by_batch, batched)
-    _sweep(panels[1], "members", [100, 1000, 10_000, 100_000], by_members, linear)
-    _sweep(
-        panels[2],
-        "observations",
-        [100, 1000, 10_000, 100_000],
-        by_observations,
-        {"ESRF": tl.ESRF()},
-    )
-    FIGURE.parent.mkdir(exist_ok=True)
-    plot.savefig(FIGURE, dpi=110)
-
-
-def _sweep(axes, along, values, make, filters):
-    table(f"µs a filter by {along}, float64", "filter", *(f"{value:,}" for value in values))
-    problems = {value: make(value) for value in values}
-    for name, letf in filters.items():
-        times = race({value: partial(letf, *p) for value, p in problems.items()}, rounds=3)
-        each = [seconds / len(problems[value][0]) for value, seconds in times.items()]
-        row(name, *map(micro, each))
-        axes.loglog(values, [1e6 * seconds for seconds in each], "o-", label=name)
-    axes.set(xlabel=along, ylabel="µs a filter")
-    axes.grid(alpha=0.3)
-    axes.legend()
 
 
 def grids():
@@ -71,8 +20,17 @@ def grids():
     piece = lorenz96(1, 20, 1000)
     for size in (100_000, 1_000_000):
         row(f"{size:,}", *_in_a_fresh_process(_grid, size, *piece))
+    table(
+        "A cycle of the ocean model, 16,641 components, M = 25",
+        *("filter", "model, s", "analysis, s", "peak, GiB"),
+    )
+    model = tl.models.QuasiGeostrophic(steps=8)
+    state = tl.models.QuasiGeostrophic(steps=600)(torch.zeros(129**2, dtype=torch.float64))
+    states = torch.stack([state := model(state) for _ in range(26)])
+    for name in ("LETKF", "`Hybrid(NETF())`"):
+        row(name, *_in_a_fresh_process(_ocean, name, states))
     table("Second order at λ = 10, M = 30, float64", "batch", "input, MiB", "peak above it, MiB")
-    for batch in (1024, 16_384, 131_072):
+    for batch in (1024, 32_768):
         row(f"{batch:,}", *_in_a_fresh_process(_batch, batch, *lorenz63(1024)))
 
 
@@ -101,10 +59,28 @@ def _grid(size, forecast, observation):
     rivals = {"tenth": analysis(size // 10, True), "later": analysis(size, True)}
     for rival in rivals.values():
         rival()
-    tenth, later = race(rivals, rounds=5 if size < 10**6 else 1, threads=THREADS[-1:]).values()
+    tenth, later = race(rivals, rounds=3 if size < 10**6 else 1, threads=THREADS[-1:]).values()
     del rivals, rival
     (first,) = race({"first": analysis(size, False)}, rounds=1, threads=THREADS[-1:]).values()
     return figure(first), figure(later), f"{later / tenth:.1f}×", f"{_peak() / 2**30:.2f}"
+
+
+def _ocean(name, states):
+    line, tracks = torch.arange(129), torch.arange(300) * 129**2 // 300
+    local = tl.Localization(18.2, torch.cartesian_prod(line, line))
+    hybrid = tl.Hybrid(tl.NETF(), alpha=0.02, localization=local)
+    letf, model = (
+        tl.ESRF(localization=local) if name == "LETKF" else hybrid,
+        tl.models.QuasiGeostrophic(),
+    )
+
+    def analysis():  # The tracks move, so each analysis searches for its neighbours.
+        moved = tracks + torch.randint(55, ())
+        letf(states[1:], tl.Observation(states[0, moved], 4.0, operator=moved))
+
+    analysis()
+    times = race({"model": lambda: model(states[1:]), "analysis": analysis}, 1, THREADS[-1:])
+    return *map(figure, times.values()), f"{_peak() / 2**30:.2f}"
 
 
 def _batch(batch, forecast, observation):

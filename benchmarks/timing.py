@@ -1,9 +1,14 @@
 """Timing rivals in turn, on forecasts from a running filter."""
 
+import json
 import os
 import statistics
+import subprocess
 import time
+import warnings
+from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -14,9 +19,10 @@ from torch_letf.models import Lorenz63, Lorenz96
 THREADS = sorted({1, torch.get_num_threads()})
 RING = tl.Localization(4, period=40)
 VARIANCE = 8.0
+warnings.simplefilter("ignore", tl.DivergenceWarning)  # A few of 1,024 filters lose track.
 
 
-def race(rivals, rounds=7, threads=THREADS):
+def race(rivals, rounds=3, threads=THREADS):
     """Each rival's median seconds at its best number of threads.
 
     They take turns, so a slow spell of the machine hits them all. A turn is at least 0.1 s.
@@ -33,6 +39,23 @@ def race(rivals, rounds=7, threads=THREADS):
                 found.append(elapsed / calls)
     torch.set_num_threads(THREADS[-1])
     return {name: min(statistics.median(times[name, n]) for n in threads) for name in rivals}
+
+
+@contextmanager
+def peer(name, **options):
+    """A function that asks ``NAME_peer.py``, which runs in an environment of its own."""
+    here = Path(__file__).parent
+    python = here.parent / f".venv-{name}" / "bin" / "python"
+    if not python.exists():
+        raise SystemExit(f"{python} is missing; `make bench` builds it")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([python, here / f"{name}_peer.py"], **pipes, **options) as process:
+
+        def ask(**request):
+            print(json.dumps(request), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask
 
 
 def table(title, *header):
