@@ -5,7 +5,9 @@ BIN := .venv/bin
 .PHONY: demo test bench docs
 
 demo: .venv/installed
-	$(BIN)/torch-letf lorenz63
+	$(BIN)/torch-letf lorenz63 --members 15 35 --cycles 200 --spin-up 50
+	$(BIN)/torch-letf lorenz63 --members 15 35 --cycles 200 --spin-up 50 --filters second-order:40 \
+		--alpha 0.8 --lookback 3 --jitter 0.28 --rejuvenation 0
 
 test: .venv/installed
 	$(BIN)/ruff check .

@@ -2,12 +2,18 @@ site_name: torch-letf
 theme: readthedocs
 nav:
   - index.md
+  - gallery.md
+  - conventions.md
   - choosing.md
   - observations.md
   - models.md
+  - fields.md
+  - smoothing.md
+  - calibration.md
   - training.md
   - monte-carlo.md
   - studies.md
+  - scoreboard.md
   - findings.md
   - performance.md
   - method.md

@@ -42,6 +42,7 @@ def main(iterations=300, batch=32):
     state = Lorenz63(steps=1000)(10 * torch.randn(batch, 3))
     ensemble, tracker = state[:, None] + torch.randn(batch, 20, 3), Tracker()
     optimiser = torch.optim.Adam(tracker.parameters(), lr=0.015)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
     history = []
     for _ in range(iterations):
         ensemble, loss = ensemble.detach(), 0
@@ -53,6 +54,7 @@ def main(iterations=300, batch=32):
         loss.backward()
         nn.utils.clip_grad_norm_(tracker.parameters(), 1.0)
         optimiser.step()
+        schedule.step()
         history.append([loss.item(), tracker.letf.alpha.item(), tracker.letf.inflation.item()])
 
     history, names = torch.tensor(history), ["CRPS", "alpha", "inflation"]

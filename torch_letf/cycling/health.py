@@ -18,7 +18,7 @@ _BYTES_A_WINDOW = 2**26
 _WILD = 10.0  # One misfit counts for no more, so that a few outliers raise no alarm.
 _MISFIT = 1.7  # The mean that is too large, however many values it is of.
 _DEVIATIONS = 13  # Of a mean of independent values. Real ones come in bursts, with heavy tails.
-_GROWTH = 10.0
+_GROWTH = 10.0  # Of a parameter's spread. A flow can do that to its own, so there it is squared.
 
 _SYMPTOMS = {
     "gate": "its gate rejects most values, so it has lost track or the variance is too small; add "
@@ -146,5 +146,5 @@ class _Spreads:
         gone = now <= rounding.maximum(1e-9 * self._first)
         had = self._first > 100 * rounding
         collapsed = gone & had & (self.static | gone.all(-1, keepdim=True))
-        grown = after[-_WINDOW:].mean(0) > _GROWTH * self._early
-        return collapsed, grown & (self._by_filter.exp() > _GROWTH)
+        factor = (after[-_WINDOW:].mean(0) / self._early).minimum(self._by_filter.exp())
+        return collapsed, factor > torch.where(self.static, _GROWTH, _GROWTH**2)

@@ -1,6 +1,8 @@
 """Functions under ``torch.compile``, kept for as long as their filter lives."""
 
+import logging
 import types
+import warnings
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -57,7 +59,20 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
         wanted["cpp_wrapper"] = not _has_foreign_operator(graph)
     known = _inductor.list_options()
     options = {name: value for name, value in wanted.items() if name in known}
-    return _inductor.compile(graph, inputs, options)
+    log = logging.getLogger("torch._inductor.ir")
+    log.addFilter(_is_news)
+    try:
+        with warnings.catch_warnings(
+            action="ignore", category=FutureWarning
+        ):  # Of torch's own code.
+            return _inductor.compile(graph, inputs, options)
+    finally:
+        log.removeFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """C++ reaches some factorisations by a detour, which is nothing that a user can change."""
+    return "c-shim" not in str(record.msg)
 
 
 def _has_foreign_operator(graph: torch.fx.GraphModule) -> bool:

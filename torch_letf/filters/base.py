@@ -264,7 +264,8 @@ class EnsembleFilter(Configurable):
     def _warned(self, call: Call) -> Outcome:
         outcome = self.run_call(call)
         report(outcome.faults, self, call.step.batch)
-        if outcome.log_weights is not None and not traced():
+        # In training, a poor encoder or model is meant to give poor weights now and then.
+        if outcome.log_weights is not None and not (traced() or outcome.log_weights.requires_grad):
             _check_weights(outcome.log_weights, self, call.step.batch)
         return outcome
 
@@ -333,8 +334,7 @@ def _checked_call(
 
 def _check_weights(log_weights: Tensor, letf: EnsembleFilter, batch: Batch) -> None:
     """Warn of entries in which one member has nearly all the weight, at most of the sites."""
-    most = math.log1p(-0.001 * min(log_weights.shape[2], 50))
-    alone = log_weights.detach().amax(2) > most
+    alone = log_weights.amax(2) > math.log(0.999)
     if alone.any() and (entries := 2 * alone.sum(1) > alone.shape[1]).any():
         warn(
             f"{type(letf).__name__} is not to be trusted in "

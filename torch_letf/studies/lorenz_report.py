@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch_letf.studies.lorenz import Score, Study
+from torch_letf.studies.lorenz import LATER_FLAGS, Score, Study
 from torch_letf.studies.names import is_kalman
 from torch_letf.studies.output import print_table, write_figure, write_table
 
@@ -15,6 +15,8 @@ _LABELS = {"rmse": "RMSE", "crps": "CRPS of the observed components"}
 
 def report(study: Study, scores: Sequence[Score], folder: Path) -> None:
     title = f"{study.set_up.title}: {study.repeats:,} repeats of {study.cycles:,} cycles"
+    flags = [f"{name} {x:g}" for name, x in study.settings().items() if name in LATER_FLAGS]
+    title += f" ({', '.join(flags)})" if flags else ""
     print(f"{title}, with standard errors. Lost: RMSE above {study.set_up.lost_above:g}.\n")
     print_table([_row(score) for score in scores])
     print()
