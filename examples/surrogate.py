@@ -76,7 +76,7 @@ def main(cycles=800):
     curve.plot(losses)
     curve.set(xlabel="window of four cycles", ylabel="−log-likelihood a reading")
     for axes, title, state in zip(maps, ["truth", "estimate"], [truth[-1], estimate], strict=True):
-        axes.imshow(layout.unflatten(state)["tracer"][0], vmin=0, vmax=2.5)
+        axes.imshow(layout.unflatten(state)["tracer"][0], vmin=0, vmax=truth[-1].max())
         axes.set(title=title, xticks=[], yticks=[])
     maps[1].plot(x, y, "k.")
     plt.savefig("surrogate.png")

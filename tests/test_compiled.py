@@ -100,6 +100,13 @@ def test_looking_back_compiles_the_model_alone(graphs):
     assert len(graphs) == 1
 
 
+def test_a_lorenz_models_constant_gets_its_gradient(graphs):
+    model = tl.models.Lorenz63(steps=2, rho=torch.nn.Parameter(torch.tensor(27.0).double()))
+    runs = both(tl.assimilate, tl.ESRF(), model, randn(2, 6, 3), series(6)[:2], lookback=1)
+    close(*[torch.autograd.grad(run.log_likelihood.sum(), model.rho)[0] for run in runs])
+    assert len(graphs) <= 2  # The first ensemble has no gradient of its own.
+
+
 def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
     def no_compiler(*_):
         raise OSError("no C++ compiler")

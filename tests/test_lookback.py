@@ -102,3 +102,11 @@ def test_gradients():
 
     given = randn(6, 3), torch.tensor(0.9).double()
     assert torch.autograd.gradcheck(outputs, [x.requires_grad_() for x in given], fast_mode=True)
+
+
+def test_the_present_keeps_the_bounds():
+    letf, observations = tl.ESRF(bounds=(0, None)), tl.Observation.series([0.0] * 3, 1.0)
+    run = tl.assimilate(
+        letf, lambda z: z - 0.3, randn(20, 1).abs(), observations, lookback=2, keep=True
+    )
+    assert run.ensembles.min() == 0

@@ -58,9 +58,14 @@ def in_plain_mode(function: Callable[..., T], *arguments: Any) -> T:
         return pool.submit(function, *arguments).result()
 
 
-def repeated(step: Callable[..., Sequence[Tensor]], count: int, *state: Tensor) -> Sequence[Tensor]:
-    """Apply ``step`` so many times. The compiler gets a loop, where it would unroll Python's."""
-    looped = torch.compiler.is_dynamo_compiling() and not transformed() and count > 1
+def repeated(
+    step: Callable[..., Sequence[Tensor]], count: int, state: Sequence[Tensor], recorded: bool
+) -> Sequence[Tensor]:
+    """Apply ``step`` so many times. The compiler gets a loop, where it would unroll Python's.
+
+    It cannot differentiate such a loop, so it gets none if the steps are ``recorded``.
+    """
+    looped = torch.compiler.is_dynamo_compiling() and not (recorded or transformed()) and count > 1
     if looped and hasattr(torch, "while_loop"):
         start = torch.zeros((), dtype=torch.int64, device="cpu"), *[x.clone() for x in state]
         ends = torch.while_loop(lambda i, *_: i < count, lambda i, *x: (i + 1, *step(*x)), start)

@@ -10,7 +10,7 @@ from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
 from torch_letf.cycling.record import Stack, joined
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
-from torch_letf.step.bounds import Bounds
+from torch_letf.step.bounds import bounds_of
 
 _WINDOW = 25  # Cycles between two examinations, at least.
 _MEMORY = 100  # Cycles that the innovations are judged over.
@@ -44,7 +44,7 @@ class Health:
 
     def __init__(self, letf: EnsembleFilter, ensemble: Tensor) -> None:
         self._name, self._members = type(letf).__name__, ensemble.shape[-2]
-        self._bounds = next((part for part in letf.modules() if isinstance(part, Bounds)), None)
+        self._bounds = bounds_of(letf)
         self._stacks: list[Stack] = []
         self._sizes: list[int] = []  # Of the observations, in the cycles not yet examined.
         self._offered: list[Tensor] = []  # The values that a gate has seen in them.

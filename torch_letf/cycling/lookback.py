@@ -12,6 +12,7 @@ from torch_letf.cycling.forecast import Model, forecast
 from torch_letf.cycling.schedule import Arguments
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
+from torch_letf.step.bounds import bounds_of
 from torch_letf.step.call import call_of
 from torch_letf.step.failures import stand_ins
 from torch_letf.step.values import Members, Outcome
@@ -75,11 +76,13 @@ class LookingBack(Cycler):
             outcome = self.letf.run_call(call)
         start = call.ensemble(outcome.members.ensemble)
         self._path = [start, *self._run(start, self._intervals)]
-        outcome = self._at_present(
-            outcome,
-            batch.flatten(present, "ensemble", 2),
-            batch.flatten(self._path[-1], "ensemble", 2),
-        )
+        before, now = (batch.flatten(x, "ensemble", 2) for x in (present, self._path[-1]))
+        outcome = self._at_present(outcome, before, now)
+        bounds = bounds_of(self.letf)
+        if bounds is not None:  # The model may have carried members outside again.
+            now, seen_any = outcome.members.ensemble, ~observation.value.isnan().all(-1)
+            inside = bounds(now).where(batch.flatten(seen_any, "value")[:, None, None] > 0, now)
+            outcome = outcome._replace(members=outcome.members._replace(ensemble=inside))
         return cycle_of(self.letf, call, outcome)
 
     def _run(self, states: Tensor, intervals: Iterable[Arguments]) -> list[Tensor]:

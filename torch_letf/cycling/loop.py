@@ -16,7 +16,7 @@ from torch_letf.cycling.record import moments, stack_size
 from torch_letf.cycling.run import Run
 from torch_letf.cycling.smoothing import backward_ensembles, lagged_ensembles
 from torch_letf.filters.base import Analysis, EnsembleFilter
-from torch_letf.step.bounds import Bounds
+from torch_letf.step.bounds import bounds_of
 
 
 def cycle(
@@ -119,7 +119,7 @@ def smooth(
     else:
         check_record(2 * (course.length or 0) * keep, course.ensemble, "leave out keep=True")
         smoothed = lagged_ensembles(course, course.recorded(progress), as_count(lag, "lag", 0))
-    bounds = next((part for part in course.letf.modules() if isinstance(part, Bounds)), None)
+    bounds = bounds_of(course.letf)
     batch, most = Batch(widened(course.ensemble)), stack_size(course.ensemble)
     kept, waiting, parts = [], [], list[tuple[Tensor, Tensor]]()
     for found in smoothed:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
-from torch_letf.core.modes import repeated
+from torch_letf.core.modes import recording, repeated
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
 from torch_letf.models.constants import constant_for
 
@@ -29,7 +29,8 @@ class _Flow(Configurable):
         state = widened(given)
         constants = [constant_for(self, name, state) for name in self._ranges]
         fields = self._split(state.movedim(-1, 0).contiguous())
-        fields = repeated(lambda *x: self._step(x, constants), self.steps, *fields)
+        recorded = recording(state, *[x for x in constants if isinstance(x, Tensor)])
+        fields = repeated(lambda *x: self._step(x, constants), self.steps, fields, recorded)
         return self._join(fields).movedim(0, -1).contiguous().to(given.dtype)
 
     def _step(self, fields: Fields, constants: Sequence[Constant]) -> Fields:

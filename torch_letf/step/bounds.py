@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike
 from torch_letf.core.linalg import magnitude
@@ -147,3 +147,9 @@ def _pin(
         pins = torch.where(downwards, -under.sign(), over.sign())
         side = side + pins
     return (side, gain), pins.any(1)
+
+
+def bounds_of(letf: nn.Module) -> Bounds | None:
+    """A filter's own bounds, or else those of a filter inside it."""
+    own = getattr(letf, "bounds", None)
+    return own or next((part for part in letf.modules() if isinstance(part, Bounds)), None)
