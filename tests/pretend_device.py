@@ -13,6 +13,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 import torch_letf as tl
 
+torch.set_num_threads(1)
 _setup_privateuseone_for_python_backend(rename="pretend")
 DEVICE, aten = torch.device("pretend", 0), torch.ops.aten
 MISSING = ("eigh", "svd", "linalg_qr", "cholesky", "solve")

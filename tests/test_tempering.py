@@ -97,7 +97,7 @@ def test_the_enkf_has_the_kalman_mean_and_on_average_its_covariance(errors):
 def test_adaptive_inflation_minimises_the_dual_cost(observed, certainty, far):
     ensemble, y, M = randn(8, 12), far * randn(observed), 8
     mean = ensemble.mean(0)
-    u, s, _ = np.linalg.svd((ensemble - mean)[:, :observed].T / 0.5**0.5, full_matrices=False)
+    u, s, _ = np.linalg.svd((ensemble - mean).numpy()[:, :observed].T / 0.5**0.5, False)
     d = u.T @ (y - mean[:observed]).numpy() / 0.5**0.5
     p = ((M - 1) / (np.pad(s, (0, M - len(s))) ** 2 + M - 1)).mean()
     mode = ((M + 1) / M / (M / (M - 1))) ** (p / 2)
