@@ -67,9 +67,20 @@ def repeated(
     """
     looped = torch.compiler.is_dynamo_compiling() and not (recorded or transformed()) and count > 1
     if looped and hasattr(torch, "while_loop"):
-        start = torch.zeros((), dtype=torch.int64, device="cpu"), *[x.clone() for x in state]
-        ends = torch.while_loop(lambda i, *_: i < count, lambda i, *x: (i + 1, *step(*x)), start)
-        return ends[1:]
+        across = is_flipped(state[0])  # The loop keeps this layout, and else makes its own.
+
+        def turned(parts: Sequence[Tensor]) -> list[Tensor]:
+            return [flipped(x) if across else x for x in parts]
+
+        def carried(parts: Sequence[Tensor]) -> list[Tensor]:
+            return [x.clone(memory_format=torch.contiguous_format) for x in turned(parts)]
+
+        ends = torch.while_loop(
+            lambda i, *_: i < count,
+            lambda i, *x: (i + 1, *carried(step(*turned(x)))),
+            (torch.zeros((), dtype=torch.int64, device="cpu"), *carried(state)),
+        )
+        return turned(ends[1:])
     for _ in range(count):
         state = tuple(step(*state))
     return state
@@ -79,5 +90,20 @@ def stored(tensor: Tensor) -> Tensor:
     """Make the compiler keep a tensor, which it would compute again in each loop that reads it."""
     if not torch.compiler.is_dynamo_compiling() or transformed():
         return tensor
-    tensor = tensor.contiguous()
-    return tensor.as_strided(tensor.shape, tensor.stride())
+    tensor = flipped(tensor).contiguous()  # Those loops then run along the problems.
+    return flipped(tensor.as_strided(tensor.shape, tensor.stride()))
+
+
+def packed(tensor: Tensor) -> Tensor:
+    """Contiguous, unless the compiler is to choose the layout."""
+    return tensor if compiling() else tensor.contiguous()
+
+
+def flipped(tensor: Tensor) -> Tensor:
+    """A view with the axes in reverse order."""
+    return tensor.permute(tuple(range(tensor.ndim))[::-1])
+
+
+def is_flipped(tensor: Tensor) -> bool:
+    """Whether its numbers lie in memory as those of a `flipped` tensor do."""
+    return flipped(tensor).is_contiguous() and not tensor.is_contiguous()

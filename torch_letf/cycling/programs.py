@@ -81,7 +81,8 @@ def _has_foreign_operator(graph: torch.fx.GraphModule) -> bool:
     operators = (
         x for x in targets if isinstance(x, torch._ops.OpOverload | torch._ops.OpOverloadPacket)
     )
-    return any(not str(operator).startswith(("aten.", "torch_letf.")) for operator in operators)
+    known = "aten.", "prims.", "torch_letf."
+    return any(not str(operator).startswith(known) for operator in operators)
 
 
 def compiled_model(letf: EnsembleFilter, model: Model) -> Model:

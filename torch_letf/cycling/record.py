@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import widened
 from torch_letf.core.linalg import all_finite
+from torch_letf.core.modes import packed
 from torch_letf.cycling.cycles import Cycle
 
 _CYCLES_A_STACK = 100
@@ -34,7 +35,8 @@ def stack_size(ensemble: Tensor) -> int:
 
 def moments(ensembles: list[Tensor]) -> tuple[Tensor, Tensor]:
     """The means and the spreads of ensembles ``(..., M, Nz)``, as ``(K, ..., Nz)``."""
-    rows = widened(torch.stack([ensemble.mT for ensemble in ensembles]))
+    parts = [ensemble.mT for ensemble in ensembles]
+    rows = widened(torch.stack(parts) if len(parts) > 1 else packed(parts[0])[None])
     sound = None
     if rows.requires_grad and not all_finite(rows):  # Keep 0 × NaN out of the others' gradients.
         sound = rows.isfinite().all(-1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
-from torch_letf.core.modes import recording, repeated
+from torch_letf.core.modes import flipped, is_flipped, packed, recording, repeated
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
 from torch_letf.models.constants import constant_for
 
@@ -28,10 +28,11 @@ class _Flow(Configurable):
         self._check(given.shape[-1] if given.ndim else 0)
         state = widened(given)
         constants = [constant_for(self, name, state) for name in self._ranges]
-        fields = self._split(state.movedim(-1, 0).contiguous())
+        fields = self._split(packed(state.movedim(-1, 0)))
         recorded = recording(state, *[x for x in constants if isinstance(x, Tensor)])
         fields = repeated(lambda *x: self._step(x, constants), self.steps, fields, recorded)
-        return self._join(fields).movedim(0, -1).contiguous().to(given.dtype)
+        moved = self._join(fields).movedim(0, -1)
+        return (packed(moved) if is_flipped(state) else moved.contiguous()).to(given.dtype)
 
     def _step(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
         """One Runge–Kutta step, written in its stages and not their slopes, which saves passes."""
@@ -40,7 +41,7 @@ class _Flow(Configurable):
         third = self._euler(fields, self.dt, second, constants)
         # (first + 2 second + third − start) / 3
         stages = zip(fields, first, second, third, strict=True)
-        most = [a.lerp(c, 1 / 2).lerp_(b, 1 / 2).lerp_(start, -1 / 3) for start, a, b, c in stages]
+        most = [(c - start).add_(a).lerp_(b, 2 / 3) for start, a, b, c in stages]
         return self._euler(most, self.dt / 6, third, constants)
 
     def _check(self, components: int) -> None:
@@ -51,7 +52,7 @@ class _Flow(Configurable):
         raise NotImplementedError
 
     def _split(self, state: Tensor) -> Fields:
-        return [state]
+        return [state.contiguous()]
 
     def _join(self, fields: Fields) -> Tensor:
         return fields[0]
@@ -102,6 +103,8 @@ class Lorenz63(_Flow):
         return state.unbind()
 
     def _join(self, fields: Fields) -> Tensor:
+        if is_flipped(fields[0]):  # As a compiled run lays them out.
+            return flipped(torch.stack([flipped(x) for x in fields])).movedim(-1, 0)
         return torch.stack(list(fields))
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import all_finite, centred, finite
-from torch_letf.core.modes import maybe, recording, traced
+from torch_letf.core.modes import maybe, recording, stored, traced
 from torch_letf.core.precision import product
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
 from torch_letf.step.values import Members, Outcome, Step
@@ -74,7 +74,7 @@ def _unguarded(work: Work, step: Step, members: Members) -> Outcome:
         predicted = predicted.where(step.data.present[:, None], 0.0)
     faults = _not_finite(members.ensemble, "a member"), _not_finite(predicted, "a prediction")
     # Solvers must not see NaN, even though their result will be thrown away.
-    ensemble, predicted = [x.where(finite(x), 0.0) for x in (members.ensemble, predicted)]
+    ensemble, predicted = [stored(x.where(finite(x), 0.0)) for x in (members.ensemble, predicted)]
     outcome = work(step, members._replace(ensemble=ensemble, predicted=predicted))
     return outcome._replace(faults=(*faults, *outcome.faults))
 

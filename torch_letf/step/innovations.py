@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, centred, diagonal, solve_lower, spread_of
-from torch_letf.core.modes import maybe, recording, traced
+from torch_letf.core.modes import maybe, packed, recording, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.observation.observation import Observation, among, correlation_root, standardised
@@ -98,7 +98,7 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
 def surprise(data: Data, predicted: Tensor) -> Tensor:
     """y − mean h(z), in standard deviations of that difference, ``(batch, Ny)``. 0 if missing."""
     assert data.deviation is not None
-    mean, anomalies = centred(predicted.mT.contiguous(), 2)
+    mean, anomalies = centred(packed(predicted.mT), 2)
     found = (data.value - mean.squeeze(2)) / spread_of(anomalies, 2).squeeze(2).hypot(
         data.deviation
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import centred, identity
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import packed, recording
 from torch_letf.core.precision import product
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk
@@ -61,7 +61,7 @@ def kalman_stage(
     data, predicted, layout = gaussian_data(step), members.predicted, layout_of(step, localization)
     assert predicted is not None
     batch, count, size = predicted.shape
-    mean, anomalies = centred(predicted.mT.contiguous(), 2)
+    mean, anomalies = centred(packed(predicted.mT), 2)
     tables = data.standardised(anomalies), data.standardised(data.value.unsqueeze(2) - mean)
     faults = swamped(tables[0], predicted)
 
