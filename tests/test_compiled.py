@@ -1,6 +1,7 @@
 """compile=True against eager runs. Only one test builds machine code, since that is slow."""
 
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -18,8 +19,9 @@ def graphs(monkeypatch):
     found = []
 
     def backend(graph, inputs):
-        found.append(aot_eager(graph, inputs))
-        return found[-1]
+        program = aot_eager(graph, inputs)
+        found.append(graph)
+        return program
 
     monkeypatch.setattr(programs, "backend", backend)
     return found
@@ -42,11 +44,23 @@ def series(count, **keywords):
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="there is no C++ compiler")
 @pytest.mark.filterwarnings("error:compile=True")
-def test_a_lorenz_run_in_machine_code():
+def test_a_lorenz_run_is_one_loop_in_machine_code(monkeypatch):
+    builder = mock.Mock(wraps=torch._inductor.compile)
+    monkeypatch.setattr(torch._inductor, "compile", builder)
     model, start = tl.models.Lorenz63(), torch.tensor([1.5, -1.5, 25.5]) + randn(2, 3)
     _, observations = tl.simulate(model, start, 120, variance=8.0, operator=[0])
     given = tl.ESRF(inflation=1.1), model, start[:, None] + randn(2, 8, 3), observations
     agree(*both(tl.assimilate, *given), 1e-6)
+    ((graph, _, options),) = (call.args for call in builder.call_args_list)
+    assert "scan" in graph.code
+    assert options["cpp_wrapper"]
+
+
+def test_a_batch_of_one_with_a_constant_for_each_member_is_one_loop(graphs):
+    model = tl.models.Lorenz63(steps=2, rho=28 + randn(6))
+    observations = tl.Observation.series(randn(5, 1), 8.0, operator=[0])
+    agree(*both(tl.assimilate, tl.ESRF(), model, randn(1, 6, 3), observations))
+    assert ["scan" in graph.code for graph in graphs] == [True]
 
 
 def test_a_series_is_one_program_with_the_same_draws(graphs, monkeypatch):

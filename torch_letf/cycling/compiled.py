@@ -80,7 +80,8 @@ class Compiled(Cycler):
             if traceable is None:  # Dates, say. The model then runs eagerly.
                 moved = forecast(self.model, ensemble, arguments, self.mend)
             states = ensemble if moved is None else moved
-            found = self._one(states, self.letf, self.model, past, traceable, observation, draws)
+            given = self.letf, self.model, past, traceable, _without_scalars(observation), draws
+            found = self._one(states, *given)
             if found is not None and found[2]:
                 return found[0]
             if found is not None and not found[1].requires_grad:  # Or NaN would reach the gradient.
@@ -105,7 +106,7 @@ class Compiled(Cycler):
         """Many cycles in one call: their record and the last analysis, or else None."""
         if len(part) < 2 or not (self._scans and self._sound) or self._several.failed:
             return None
-        first, numbers = part[0], part.numbers()
+        first, numbers = _without_scalars(part[0]), part.numbers()
         needs = self._needs[self._kind(first)]
         gaps = numbers[0].isnan().flatten(1).all(1).tolist() if needs else []
         draws = [self._drawn(needs) for gap in gaps if not gap]
@@ -133,6 +134,14 @@ def has_fixed_course(letf: EnsembleFilter) -> bool:
     """Whether an analysis is few enough operations, and always the same, to be compiled."""
     tempered = any(isinstance(part, Tempered) for part in letf.modules())
     return not tempered and type(letf).analyse is EnsembleFilter.analyse
+
+
+def _without_scalars(observation: Observation) -> Observation:
+    """torch takes a tensor without dimensions for a Python number, and then traces twice."""
+    variance = observation.variance
+    if variance is None or variance.ndim:
+        return observation
+    return observation.with_numbers(observation.value, variance[None])
 
 
 def _cycle(

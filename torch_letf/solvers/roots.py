@@ -52,7 +52,7 @@ def _is_long(batch: Tensor) -> bool:
 
 def _times_along_last(left: Tensor, right: Tensor) -> Tensor:
     """A product with the problems along the last axis, where tiny matrices vectorise."""
-    if compiling():
+    if compiling() or len(left) <= 2:
         return (left.unsqueeze(2) * right).sum(1)
     (first, *columns), (top, *rows) = left.unsqueeze(2).unbind(1), right.unbind()
     total, add = first * top, Tensor.addcmul if transformed() else Tensor.addcmul_
