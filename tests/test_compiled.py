@@ -65,8 +65,12 @@ def test_a_batch_of_one_with_a_constant_for_each_member_is_one_loop(graphs):
 
 def test_a_series_is_one_program_with_the_same_draws(graphs, monkeypatch):
     monkeypatch.setattr("torch_letf.cycling.compiled._CYCLES_A_CALL", 4)
-    agree(*both(tl.assimilate, tl.ESRF(jitter=0.3), torch.sin, randn(2, 6, 3), series(12)))
-    assert len(graphs) == 1
+
+    def model(z):
+        return z.view(-1, 3).sin().view(z.shape)
+
+    agree(*both(tl.assimilate, tl.ESRF(jitter=0.3), model, randn(2, 6, 3), series(12)))
+    assert ["scan" in graph.code for graph in graphs] == [True]
 
 
 def test_times_inputs_gaps_and_a_lag_need_one_program(graphs):

@@ -171,6 +171,8 @@ def _cycles(
 
     def advance(rows: Tensor, now: Any) -> tuple[Tensor, list[Tensor]]:
         ensemble, observation = flipped(rows), first.with_numbers(*now[0])
+        if not getattr(model, "takes_any_strides", False):
+            ensemble = ensemble.contiguous()  # As in an eager run.
         found = _cycle(ensemble, letf, model, None, (), observation, list(now[1]))[0]
         return _rows(found.analysis.ensemble), [_rows(x[0]) for x in stacked([found], False)]
 

@@ -74,6 +74,7 @@ class Lorenz63(_Flow):
 
     _ranges = {"sigma": FINITE, "rho": FINITE, "beta": FINITE}
     _shown = ("dt", "steps", *_ranges)
+    takes_any_strides = True
 
     def __init__(
         self,
