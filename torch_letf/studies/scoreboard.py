@@ -93,10 +93,9 @@ BOARDS = {
     "spantini2019": Board(
         [
             Row(40, Method("esrf", radius=7.28, inflation=1.1), 1.0),
-            Row(40, Method("esrf-random", steps=16, growth=1.5, inflation=1.3, lookback=2)),
+            Row(40, Method("esrf-random", None, 14, 8, growth=1.6, inflation=1.15, lookback=1)),
             Row(40, Method("enkf-n:2", steps=8, growth=1.6, inflation=1.2, lookback=1)),
             Row(360, Method("enkf")),
-            Row(1320, Method("enkf")),
         ],
         *(16, 500, 50, 16),
     ),
