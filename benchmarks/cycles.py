@@ -20,10 +20,11 @@ def against_dapper():
     with peer("dapper") as dapper:
         _compare(dapper, "ESRF, Lorenz-63", Lorenz63(), 3, [0], 256, 300, **paper)
         _compare(dapper, "LETKF, Lorenz-96", Lorenz96(), 40, ring[::2], 32, 100, radius=4, **paper)
-        _compare(dapper, "EnKS, `raanes2016`", Lorenz96(steps=15), 40, ring, 32, 100, **raanes)
+        for work, compile in (("EnKS, `raanes2016`", False), ("the same, `compile=True`", True)):
+            _compare(dapper, work, Lorenz96(steps=15), 40, ring, 32, 100, compile, **raanes)
 
 
-def _compare(dapper, work, model, size, observed, batch, cycles, **settings):
+def _compare(dapper, work, model, size, observed, batch, cycles, compile=False, **settings):
     start, variance = on_attractor(model, batch, size), settings["variance"]
     truth, observations = tl.simulate(model, start, cycles, variance=variance, operator=observed)
     ensemble = start[:, None] + torch.randn(batch, settings["members"], size)
@@ -31,7 +32,8 @@ def _compare(dapper, work, model, size, observed, batch, cycles, **settings):
         localization=RING if "radius" in settings else None, inflation=settings["inflation"]
     )
     run = partial(tl.smooth, lag=settings["lag"]) if "lag" in settings else tl.assimilate
-    ours = partial(run, letf, model, ensemble, observations, progress=False)
+    ours = partial(run, letf, model, ensemble, observations, compile=compile, progress=False)
+    found = ours()
     settings |= {"observed": observed, "steps": model.steps, "cycles": cycles}
 
     slow, scores = zip(
@@ -41,7 +43,7 @@ def _compare(dapper, work, model, size, observed, batch, cycles, **settings):
     # A median, since a repeat that loses track would swamp so few.
     a, b = (
         statistics.median(scores),
-        tl.metrics.rmse(ours().mean, truth)[cycles // 5 :].mean(0).median(),
+        tl.metrics.rmse(found.mean, truth)[cycles // 5 :].mean(0).median(),
     )
     check(abs(a / b - 1), 0.25, work)
     row(

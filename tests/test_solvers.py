@@ -165,3 +165,11 @@ def test_where_the_published_recipe_diverges_it_is_flagged_and_riccati_holds():
         tl.EulerRiccati(step=0.2, max_iter=100)(plan, weights)
     root = tl.Riccati()(tl.Sinkhorn(10)(points, weights), weights) - weights[:, None]
     assert relative_error(root @ root.T, target(weights)) < 1e-3
+
+
+def test_scaling_alone_solves_most_plans_at_a_large_lambda():
+    points = randn(32, 60, 3)
+    weights = (-points[..., 0].square()).softmax(1)
+    # With so few iterations none is left for Newton's method.
+    solver, lam = tl.Sinkhorn(200, tol=1e-4, max_iter=160), torch.full((32,), 200.0).double()
+    assert solver.solve(points, weights, lam)[1].sum() >= 30

@@ -1,7 +1,7 @@
 """Entropic transport by Sinkhorn's scaling, finished by Newton's method where that crawls."""
 
+import itertools
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -18,10 +18,12 @@ from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
-_FIRST = 6  # Plain sweeps, which measure the rate.
-_SECOND = 10  # Over-relaxed sweeps, which every problem takes too.
-_STRIDE = 12
-_SWEEPS = 22  # And M more. A Newton step costs about as much as M sweeps, and a few finish a plan.
+_FIRST = 8  # Plain sweeps, which measure the rate.
+_SECOND = 12  # Over-relaxed sweeps, which every problem takes too.
+_STRIDE = 16
+# A Newton step costs about as much as M sweeps, so after M more a few of them finish the plan.
+# Beyond this λ they need a better start, which so many further strides give.
+_MILD_LAM, _MORE_STRIDES = 50.0, 5
 _SLOWEST_RATE = 0.99  # Caps the over-relaxation at 1.82.
 _EASY_LAM = 10.0  # Where the continuation in λ starts.
 
@@ -68,10 +70,11 @@ class Sinkhorn(Entropic):
         with unrecorded(log_kernel):
             # u and v each span the kernel's range, so it may use up half of the exponent.
             most = math.log(torch.finfo(rows.dtype).tiny) / -2
-            safe = isinstance(self.lam, float) and self.lam < most
-            kernel = log_kernel.exp() if safe else log_kernel.clamp_min(-most).exp_()
-            limit, fits = min(self.max_iter, _SWEEPS + rows.shape[1]), lam < most
-            u, v, error = _scalings(kernel, rows[:, None], fits, limit, tol)
+            largest = self.lam if isinstance(self.lam, float) else math.inf
+            kernel = log_kernel.exp() if largest < most else log_kernel.clamp_min(-most).exp_()
+            sweeps = _FIRST + _SECOND + _STRIDE * _strides(rows.shape[1], largest)
+            limit, fits = min(self.max_iter, sweeps), lam < most
+            u, v, error = _scalings(kernel, rows[:, None], lam, fits, limit, tol)
             plan = kernel.mul_(u.mT).mul_(v)
             usable = fits & (error < torch.inf)
             left = ~(usable & (error <= tol)) if limit < self.max_iter else ~usable
@@ -86,39 +89,29 @@ class _Scaling(NamedTuple):
     u: Tensor
     v: Tensor  # With which the column sums are exact.
     error: Tensor  # Of the row sums.
-    kv: Tensor
-    ku: Tensor
+    relaxed: Tensor  # The v that the next sweep starts from.
     relaxation: Tensor  # For the next sweeps.
 
 
-def _sweep(
-    kv: Tensor, ku: Tensor, kernel: Tensor, rows: Tensor, relaxation: Tensor | None
-) -> Tensors:
-    """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku. Also the new Ku before it is relaxed."""
-    kv = _towards(kv, bmm(ku.reciprocal(), kernel), relaxation)
-    exact = bmm(rows / kv, kernel)
-    return kv, _towards(ku, exact, relaxation), exact
+def _sweeps(
+    steps: int, u: Tensor, v: Tensor, relaxation: Tensor | None, kernel: Tensor, rows: Tensor
+) -> _Scaling:
+    """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku."""
+    changes = []
+    for step in range(steps):
+        u = _towards(u, rows / bmm(v, kernel), relaxation)
+        exact = bmm(u, kernel).reciprocal_()
+        if step in (steps - 3, steps - 1):
+            changes.append(norm((v / exact).log_(), keepdim=True))
+        v = _towards(v, exact, relaxation)
+    error = norm(bmm(exact, kernel).mul_(u).sub_(rows))
+    used = torch.ones_like(changes[0]) if relaxation is None else relaxation
+    return _Scaling(u, exact, error, v, _best_relaxation(changes[-1] / changes[0], used))
 
 
 def _towards(old: Tensor, new: Tensor, relaxation: Tensor | None) -> Tensor:
-    return new if relaxation is None else old.lerp(new, relaxation)
-
-
-def _sweeps(
-    steps: int, kv: Tensor, ku: Tensor, relaxation: Tensor | None, kernel: Tensor, rows: Tensor
-) -> _Scaling:
-    changes = []
-    for step in range(steps):
-        before = ku
-        kv, ku, exact = _sweep(kv, ku, kernel, rows, relaxation)
-        if step in (steps - 3, steps - 1):
-            changes.append(norm((exact / before).log_(), keepdim=True))
-    kv, ku = kv.abs(), ku.abs()  # Over-relaxation can overshoot zero.
-    u = rows / kv
-    v = bmm(u, kernel).reciprocal_()
-    error = norm(bmm(v, kernel).mul_(u).sub_(rows))
-    used = torch.ones_like(changes[0]) if relaxation is None else relaxation
-    return _Scaling(u, v, error, kv, ku, _best_relaxation(changes[-1] / changes[0], used))
+    """Over-relaxation can overshoot zero, and at a large λ a negative scaling does not recover."""
+    return new if relaxation is None else old.lerp(new, relaxation).abs_()
 
 
 def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
@@ -128,26 +121,33 @@ def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
     return torch.where(rate > excess, 2 / (1 - plain_rate).sqrt_().add_(1), used)
 
 
-def _scalings(kernel: Tensor, rows: Tensor, fits: Tensor, limit: int, tol: float) -> Tensors:
+def _scalings(
+    kernel: Tensor, rows: Tensor, lam: Tensor, fits: Tensor, limit: int, tol: float
+) -> Tensors:
     """u, v and the error. The first sweeps are the same for all, so that they can be compiled."""
     ones = torch.ones_like(rows)
     state = _sweeps(min(limit, _FIRST), ones, ones, None, kernel, rows)
     second = min(limit - _FIRST, _SECOND)
     if second > 0:
-        state = _sweeps(second, state.kv, state.ku, state.relaxation, kernel, rows)
+        state = _sweeps(second, state.u, state.relaxed, state.relaxation, kernel, rows)
     rest, slow = limit - _FIRST - second, fits & (state.error > tol)
-    return patch(slow, lambda: state[:3], sinkhorn_sweeps, (kernel, rows, *state), rest, tol)
+    return patch(slow, lambda: state[:3], sinkhorn_sweeps, (kernel, rows, lam, *state), rest, tol)
 
 
-def _stride(tol: float, steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
-    state = _sweeps(steps, state.kv, state.ku, state.relaxation, *problem)
-    return state, state.error > tol
+def _strides(members: int, lam: Any) -> Any:
+    return math.ceil(members / _STRIDE) + _MORE_STRIDES * (lam > _MILD_LAM)
 
 
 @routine
-def sinkhorn_sweeps(kernel: Tensor, rows: Tensor, *rest: Any) -> Tensors:
-    state, limit, advance = _Scaling(*rest[:-2]), int(rest[-2]), partial(_stride, rest[-1])
-    return iterate(advance, state, (kernel, rows), limit=limit, stride=_STRIDE, results=3)
+def sinkhorn_sweeps(kernel: Tensor, rows: Tensor, lam: Tensor, *rest: Any) -> Tensors:
+    (*first, limit, tol), taken = rest, itertools.count(1)
+
+    def stride(steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
+        state = _sweeps(steps, state.u, state.relaxed, state.relaxation, *problem[:2])
+        return state, (state.error > tol) & (problem[2] > next(taken))
+
+    problem = kernel, rows, _strides(rows.shape[2], lam)
+    return iterate(stride, _Scaling(*first), problem, limit=int(limit), stride=_STRIDE, results=3)
 
 
 @routine
