@@ -147,6 +147,7 @@ def test_inside_a_compiled_model():
         return letf(model(layer(z)), observation).tanh() + tl.Sinkhorn()(z, z[..., 0].exp()) @ z
 
     compiled = torch.compile(network, backend="aot_eager")
+    ensemble.requires_grad_()  # So that one program serves both checks.
     close(compiled(ensemble), network(ensemble))
     close(gradient(compiled, ensemble), gradient(network, ensemble))
 

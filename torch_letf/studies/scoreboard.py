@@ -57,12 +57,10 @@ BOARDS = {
     ),
     "lorenz96": Board(
         [
-            Row(30, Method("etpf", 0.55, 8, steps=2, jitter=0.28, lookback=3)),
-            Row(30, Method("etpf", 0.45, 7, jitter=0.27, lookback=2)),
+            Row(30, Method("etpf", 0.45, 6, inflation=1.02, jitter=0.24, lookback=2)),
             Row(150, Method("etpf", 0.6, 7, jitter=0.22)),
-            Row(390, Method("etpf", 0.6, 8, jitter=0.18)),
         ],
-        *(12, 500, 100, 12),
+        *(24, 500, 100, 12),
     ),
     "sakov2012": Board(
         [
