@@ -57,6 +57,18 @@ def test_a_whole_graph_is_right_forward_and_backward(name, options):
     agree(compiled(*given), layer(*given))
 
 
+@pytest.mark.parametrize(
+    ("name", "options"), [("etpf-sinkhorn", RING), ("esrf-adaptive", {})], ids=str
+)
+def test_a_whole_graph_takes_sizes_that_the_compiler_made_symbolic(name, options):
+    layer, given = Layer(DEFAULT[name](**options)), easy()
+    for dim in range(3):  # As the compiler does when a second call has other sizes.
+        torch._dynamo.maybe_mark_dynamic(given[0], dim)
+    torch._dynamo.reset()
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    close(*[torch.autograd.grad(loss(f(*given)), layer.gain)[0] for f in (compiled, layer)], 1e-7)
+
+
 @pytest.mark.filterwarnings("ignore::torch_letf.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("name", "options"),
@@ -65,7 +77,9 @@ def test_a_whole_graph_is_right_forward_and_backward(name, options):
 )
 def test_an_exported_program_is_right_on_hard_input(name, options):
     layer, given = Layer(DEFAULT[name](**options)), hard()
-    program = torch.export.export(layer, easy()).module()
+    shapes = ({0: torch.export.Dim("batch")},) * 3
+    program = torch.export.export(layer, easy(), dynamic_shapes=shapes).module()
+    given = [torch.cat([x] * 25) for x in given]  # Larger than any size that picks a method.
     agree(program(*given), layer(*given))
 
 

@@ -61,8 +61,8 @@ def spread_of(anomalies: Tensor, dim: int = -2) -> Tensor:
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
     """``matrices⁻¹ right``. A singular matrix gives non-finite numbers and no exception."""
     # torch would take one M × M right side for a batch of vectors if the batch had M entries.
-    right = right.expand(len(matrices), -1, -1)
-    if matrices.shape[-1] > 128 and len(matrices) > 1 and matrices.device.type == "cpu":
+    right = right.expand(matrices.shape[0], -1, -1)
+    if matrices.shape[-1] > 128 and matrices.shape[0] > 1 and matrices.device.type == "cpu":
         # MKL's batched LU can hang on large matrices once torch.set_num_threads has been called.
         pairs = zip(matrices, right, strict=True)
         return torch.stack([torch.linalg.solve_ex(*pair).result for pair in pairs])

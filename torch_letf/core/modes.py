@@ -49,6 +49,26 @@ def static(function: F) -> F:
     return function
 
 
+def concrete(value: Any) -> Any:
+    """A number, or nested tuples, with the program specialised to any that is symbolic.
+
+    The compiler makes a size or a number symbolic once it has seen it change. A `static` function
+    cannot take such a one, and a Python loop cannot be that long.
+    """
+    if not compiling():
+        return value
+    if isinstance(value, tuple):
+        return tuple([concrete(part) for part in value])
+    if isinstance(value, int | float | torch.SymInt | torch.SymFloat):
+        return torch.fx.experimental.symbolic_shapes.guard_scalar(value)
+    return value
+
+
+def surely(condition: bool) -> bool:
+    """Whether a condition on sizes holds for every size that the compiled program may meet."""
+    return torch.fx.experimental.symbolic_shapes.statically_known_true(condition)
+
+
 def in_plain_mode(function: Callable[..., T], *arguments: Any) -> T:
     """Call a function free of the caller's fake tensors and transforms, which are per thread."""
     if not traced():

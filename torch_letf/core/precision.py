@@ -90,9 +90,11 @@ def restored(tensor: Tensor, like: Tensor) -> Tensor:
 def bmm(left: Tensor, right: Tensor) -> Tensor:
     """``torch.bmm``, in the form that is fastest in this mode."""
     (count, rows, inner), columns = left.shape, right.shape[2]
-    # Below 400 terms torch's own kernel is a plain loop, which is slow along a strided axis.
-    looped = rows == 1 and count > 64 and 100 < inner * columns < 400 and right.stride(2) == 1
-    if looped or (min(rows, inner, columns) <= _THIN and compiling()):
+    if compiling():
+        summed = min(rows, inner, columns) <= _THIN
+    else:  # Below 400 terms torch's own kernel is a plain loop, which is slow along a strided axis.
+        summed = rows == 1 and count > 64 and 100 < inner * columns < 400 and right.stride(2) == 1
+    if summed:
         return (left.unsqueeze(3) * right.unsqueeze(1)).sum(2)
     return torch.bmm(left, right)
 

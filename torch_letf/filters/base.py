@@ -170,7 +170,7 @@ class EnsembleFilter(Configurable):
         """
         call = _checked_call(ensemble, observation, log_weights, generator, scored=False)
         flat = call.members.ensemble
-        eye = identity(flat.shape[1], flat).expand(len(flat), 1, -1, -1)
+        eye = identity(flat.shape[1], flat).expand(flat.shape[0], 1, -1, -1)
         found = self._warned(call._replace(members=Members(flat, transform=eye))).members.transform
         assert found is not None
         localized = any(isinstance(part, Localization) for part in self.modules())

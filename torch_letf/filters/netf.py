@@ -130,7 +130,7 @@ def _symmetric(log_weights: Tensor, values: Tensor) -> Tensor:
     node_weights = restored(2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp()), values)
     c = (log_weights[:, None] - 2 * restored(log_t, values)[:, None]).sigmoid()
     total = c.sum(2, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
-    rows, weighted = values.mT, node_weights.expand(len(c), 1, -1)
+    rows, weighted = values.mT, node_weights.expand(c.shape[0], 1, -1)
     means = product(rows, c.mT) / total.mT
     integral = product(weighted, c) * rows - product(weighted * means, c)
     return integral.mT * values.shape[1] ** 0.5

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import compiling, in_plain_mode, static, traced
+from torch_letf.core.modes import compiling, concrete, in_plain_mode, static, traced
 from torch_letf.core.options import POSITIVE, Configurable, Option, choice, positive_number
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.warnings import warn
@@ -122,10 +122,10 @@ class Localization(Configurable):
 
     def count(self, components: int) -> int:
         """The number of sites."""
-        return _site_count(self, self._key, components)
+        return _site_count(self, self._key, concrete(components))
 
     def same_sites(self, other: "Localization", components: int) -> bool:
-        return _same_sites(self, other, self._key + other._key, components)
+        return _same_sites(self, other, self._key + other._key, concrete(components))
 
     def extra_repr(self) -> str:
         period, sphere, distance = self._geometry
@@ -158,7 +158,7 @@ class Localization(Configurable):
         if not traced():
             layout = self._searched(observation, network, *form)
         elif network is not None:
-            layout = _rebuilt(_traced_layout(self, self._key, network, *form))
+            layout = _rebuilt(_traced_layout(self, self._key, *concrete((network, *form))))
         elif not compiling() and not _is_wrapped(observation):
             layout = in_plain_mode(self._searched, observation, None, *form)
         else:
@@ -196,7 +196,7 @@ class Localization(Configurable):
     def _all_pairs(self, observation: Observation, batch: Batch) -> Layout:
         """For a network that a traced program learns only when it runs: every distance."""
         form = batch.like.shape[-1], observation.value.shape[-1], batch.dtype, batch.device
-        plain, points, sites = _dense_layout(self, self._key, *form)
+        plain, points, sites = _dense_layout(self, self._key, *concrete(form))
         layout, observed = _rebuilt(plain), observation.locations
         if observed is None:
             observed = points[_picked(observation, len(points)).to(points.device)]

@@ -72,7 +72,7 @@ class Chunk(NamedTuple):
     def of_block(self, table: Tensor) -> Tensor:
         """``(1 or batch, S, ...)`` to ``(n, ...)``."""
         table = table[:, self.start : self.stop]
-        table = table if len(table) == 1 else table[self.first : self.last]
+        table = table if table.shape[0] == 1 else table[self.first : self.last]
         return table.expand(self.last - self.first, *table.shape[1:]).flatten(0, 1)
 
     def gather(self, table: Tensor, index: Tensor | None) -> Tensor:
@@ -81,7 +81,7 @@ class Chunk(NamedTuple):
             return self.of_entries(table)
         index = _part(index, self.start, self.stop)
         rows = _part(table, self.first, self.last).index_select(1, index.flatten())
-        return rows.reshape(len(rows) * len(index), index.shape[1], *table.shape[2:])
+        return rows.reshape(rows.shape[0] * len(index), index.shape[1], *table.shape[2:])
 
 
 class Layout(NamedTuple):
@@ -117,7 +117,7 @@ class Layout(NamedTuple):
 
     def _per_block(self, results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         pairs = zip([_joined(parts) for parts in results], self.blocks, strict=True)
-        return [x.unflatten(0, (len(x) // block.size, block.size)) for x, block in pairs]
+        return [x.unflatten(0, (x.shape[0] // block.size, block.size)) for x, block in pairs]
 
 
 ONE_SITE = Layout((Block(1),))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import concrete, recording
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
 from torch_letf.solvers import graded, kalman
@@ -27,7 +27,8 @@ def squared_inflation(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor) -> 
     # F stays zero, so dx = −dF / F′. The basis spans the rows of Y, which is all that matters.
     weights = kalman.update(y, d, gain * x, basis)[0]
     kept = (basis + kalman.update(y, d, gain, basis)[1]).square().sum((1, 2), keepdim=True)
-    e, c = _prior(unexplained + (kept - kept.detach()) / y.shape[2], certainty, y.shape[2])
+    members = concrete(y.shape[2])
+    e, c = _prior(unexplained + (kept - kept.detach()) / members, certainty, members)
     balance = c - e / x - weights.square().sum(1, keepdim=True) / x
     return x - x * (balance - balance.detach()) / slope
 

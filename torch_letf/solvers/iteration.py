@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import compiling
+from torch_letf.core.modes import compiling, surely
 
 _FEW = 8
 
@@ -67,7 +67,7 @@ def ahead(
     That costs less than the call which would finish them, and gives the same numbers. Returns the
     state, which problems go on, and the steps that were taken.
     """
-    if not compiling() or len(going) > _FEW or steps <= 0:
+    if not (compiling() and steps > 0 and surely(going.shape[0] <= _FEW)):
         return state, going, 0
     new, more = advance(steps, type(state)(*[x.clone() for x in state]), constants)
     pairs = zip(new, state, strict=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_count
 from torch_letf.core.linalg import norm
-from torch_letf.core.modes import unrecorded
+from torch_letf.core.modes import concrete, unrecorded
 from torch_letf.core.options import POSITIVE, Option, positive_number
 from torch_letf.core.precision import bmm
 from torch_letf.core.tracing import Tensors, constant, patch, routine
@@ -97,7 +97,7 @@ def _sweeps(
     steps: int, u: Tensor, v: Tensor, relaxation: Tensor | None, kernel: Tensor, rows: Tensor
 ) -> _Scaling:
     """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku."""
-    changes = []
+    changes, steps = [], concrete(steps)
     for step in range(steps):
         u = _towards(u, rows / bmm(v, kernel), relaxation)
         exact = bmm(u, kernel).reciprocal_()

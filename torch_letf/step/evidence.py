@@ -109,7 +109,7 @@ def _by_site(data: Data, table: Tensor, layout: Layout, correlated: bool) -> tup
     results = []
     for block in layout.blocks:
         elements = data.elements(block, table.shape[2])
-        chunks = block.chunks(len(table), elements, table, recording(table, block.taper))
+        chunks = block.chunks(table.shape[0], elements, table, recording(table, block.taper))
         results.append([local(chunk) for chunk in chunks])
     sums, constants = ([[chunk[i] for chunk in block] for block in results] for i in (0, 1))
     return layout.by_site(sums), layout.by_site(constants)

@@ -152,7 +152,7 @@ def _along(values: Tensor | None, index: Tensor, dim: int) -> Tensor | None:
     """The members ``index`` ``(batch, m)`` of values that have them along ``dim``."""
     if values is None:
         return None
-    shape = [len(index)] + [1] * (values.ndim - 1)
+    shape = [index.shape[0]] + [1] * (values.ndim - 1)
     shape[dim] = index.shape[1]
     return values.take_along_dim(index.reshape(shape), dim)
 

@@ -164,7 +164,7 @@ def _correlation(data: Data, chunk: Chunk, taper: Tensor | None) -> Tensor:
     correlation, near = data.correlation, chunk.block.neighbours
     assert correlation is not None
     if taper is None or near is None:
-        correlation = correlation if len(correlation) == 1 else chunk.of_entries(correlation)
+        correlation = correlation if correlation.shape[0] == 1 else chunk.of_entries(correlation)
         if data.present is None:
             return correlation
         used = chunk.of_entries(data.present)
@@ -172,6 +172,8 @@ def _correlation(data: Data, chunk: Chunk, taper: Tensor | None) -> Tensor:
     used = taper[..., 0] > 0
     used = used if data.present is None else used & chunk.gather(data.present, near)
     near = near[chunk.start : chunk.stop]
-    correlation = correlation if len(correlation) == 1 else correlation[chunk.first : chunk.last]
+    correlation = (
+        correlation if correlation.shape[0] == 1 else correlation[chunk.first : chunk.last]
+    )
     local = correlation[:, near[:, :, None], near[:, None]]
     return among(used, local.expand(chunk.last - chunk.first, -1, -1, -1).flatten(0, 1))

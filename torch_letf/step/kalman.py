@@ -86,7 +86,7 @@ def kalman_stage(
         if rows.shape[1] < 2 * count or 2 * observed.shape[1] < count:
             return method.move_whitened(problem, rows)
         # With so many rows, it is cheaper to form D − I and to multiply once.
-        moved = method.move_whitened(problem, identity(count, rows).expand(len(rows), -1, -1))
+        moved = method.move_whitened(problem, identity(count, rows).expand(rows.shape[0], -1, -1))
         return moved._replace(change=product(rows, moved.change))
 
     def sizes(block: Block, components: int) -> tuple[int, int]:
@@ -116,7 +116,7 @@ def _log_density(data: Data, table: Tensor, innovations: Tensor, share: Tensor |
     recorded = recording(table, innovations)
     for chunk in block.chunks(batch, data.elements(block, count), table, recorded):
         (observed, innovation), log_root = whitened(data, chunk, table, innovations)
-        power = table.new_ones(len(observed)) if share is None else chunk.of_entries(share)
+        power = table.new_ones(observed.shape[0]) if share is None else chunk.of_entries(share)
         energy = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 1))
         parts.append(energy if log_root is None else energy + power * log_root)
     constant = data.log_constant() if share is None else data.log_constant() * share

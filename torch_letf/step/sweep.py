@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of, identity
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import maybe, packed, recording
+from torch_letf.core.modes import maybe, packed, recording, traced
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
@@ -62,7 +62,7 @@ class Update(NamedTuple):
         results = []
         for block in layout.blocks:
             elements = _elements(self, block, members, recorded)
-            chunks = block.chunks(len(states), elements, states, recorded)
+            chunks = block.chunks(states.shape[0], elements, states, recorded)
             results.append([_moved(self, chunk, states, members) for chunk in chunks])
 
         def parts(index: int) -> list[list[Tensor]]:
@@ -74,7 +74,7 @@ class Update(NamedTuple):
             factors = transform, layout.by_site(parts(2))
             sites = max(transform.shape[1], layout.sites)
             old, new = [x.expand(-1, sites, -1, -1).flatten(0, 1) for x in factors]
-            transform = product(old, new).unflatten(0, (len(states), sites))
+            transform = product(old, new).unflatten(0, (states.shape[0], sites))
         faults = NO_FAULTS
         if results[0][0][3] is not None:
             stopped = ~layout.by_site(parts(3)).all(1)
@@ -121,7 +121,7 @@ def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> li
         rows = rows.where(moves, rows.detach())
         anomalies = rows if same else anomalies.where(moves, anomalies.detach())
     if members.transform is not None:
-        eye = identity(own.shape[2], own).expand(len(own), -1, -1)
+        eye = identity(own.shape[2], own).expand(own.shape[0], -1, -1)
         values, rows = torch.cat([values, eye], 1), torch.cat([rows, eye], 1)
     change, converged, inflation = update.move(chunk, anomalies, values if update.copies else rows)
 
@@ -132,7 +132,7 @@ def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> li
             present[:, own.shape[1] : own.shape[1] * (1 + members.past.shape[2])] = 0
         change = change + anomalies_of(rows + change, 2) * ((inflation - 1) * present)
     result = change if update.copies else values + change
-    if active is not None and (result.numel() < _WORTH_A_WAIT or maybe(~active)):
+    if active is not None and (traced() or result.numel() < _WORTH_A_WAIT or maybe(~active)):
         result = _unless_idle(result, values, active.view(-1, 1, 1), update.copies)
         converged = None if converged is None else converged | ~active
 
