@@ -140,5 +140,5 @@ def _unless(rare: Tensor, tensor: Tensor) -> Tensor:
 
 def _scaled(y: Tensor) -> Tensors:
     """One row times a unit in which neither its square nor the unit's leaves the dtype's range."""
-    unit = torch.linalg.vector_norm(y.detach(), torch.inf, 2, True).clamp_min(1).rsqrt()
+    unit = stored(torch.linalg.vector_norm(y.detach(), torch.inf, 2, True).clamp_min(1).rsqrt())
     return y * unit, unit

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, centred, diagonal, solve_lower, spread_of
-from torch_letf.core.modes import maybe, packed, recording, traced
+from torch_letf.core.modes import maybe, packed, recording, stored, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.observation.observation import Observation, among, correlation_root, standardised
@@ -75,7 +75,7 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
         variance = variance if variance.ndim else variance[None]
         if data.present is not None:
             variance = variance.where((variance > 0) & (variance < torch.inf), 1.0)
-        deviation = batch.flatten(variance.sqrt(), "variance", 1)
+        deviation = batch.flatten(stored(variance.sqrt()), "variance", 1)
     elif observation.covariance is not None:
         deviation, whole = standardised(observation.covariance)
         deviation = batch.flatten(deviation, "covariance", 1)
@@ -92,6 +92,7 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
         valid = torch.atleast_1d((given > 0) & (given < torch.inf))
         invalid = (batch.flatten(valid, "variance", 1) == 0) & data.present
         faults = (*faults, Fault(invalid.any(1), "a variance is not positive"))
+        data = data._replace(present=stored(data.present))
     return data._replace(deviation=deviation, correlation=correlation), faults
 
 
