@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import diagonal, norm, solve_positive
+from torch_letf.core.linalg import identity, norm, solve_positive
 from torch_letf.core.tracing import Tensors
 from torch_letf.solvers.iteration import iterate
 
-_STRIDE = 4
+_STRIDE = 3
 _LAM_FACTOR = 4.0
 _REACH = 4.0  # The longest step of the potentials, which are logarithms.
 
@@ -46,28 +46,28 @@ def _steps(
     tol: float, steps: int, state: _State, marginal: tuple[Tensor, Tensor]
 ) -> tuple[_State, Tensor]:
     (rows, log_rows), shape, gap = marginal, state.shape, state.gap
-    near = max(tol, 64 * torch.finfo(rows.dtype).eps)
-
-    def with_unit_columns(shape: Tensor) -> Tensor:
-        return shape - (shape + log_rows).logsumexp(1, keepdim=True)
-
+    near, eye = max(tol, 64 * torch.finfo(rows.dtype).eps), identity(rows.shape[1], rows)
     shape = shape.log_softmax(2)
-    plan = (shape + log_rows).softmax(1)
+    logs = shape + log_rows
+    plan = logs.softmax(1)
     for _ in range(steps):
-        shape = with_unit_columns(shape + _change(plan, rows)).log_softmax(2)
-        plan = (shape + log_rows).softmax(1)
+        # The step acts through the column sums alone, since the rows are scaled again after it.
+        columns = logs.add_(_change(plan, rows, eye)).logsumexp(1, keepdim=True)
+        shape = (shape - columns).log_softmax(2)
+        logs = shape + log_rows
+        plan = logs.softmax(1)
     error = norm(rows - plan.sum(2, keepdim=True))
     factor = gap.clamp_max(_LAM_FACTOR).where(error <= near, 1.0)
-    shape = with_unit_columns(shape) * factor[:, None, None]
+    shape = (shape - logs.logsumexp(1, keepdim=True)) * factor[:, None, None]
     error = error.where(gap == 1, torch.inf)
     return _State(plan, error, shape, gap / factor), error > tol
 
 
-def _change(plan: Tensor, rows: Tensor) -> Tensor:
+def _change(plan: Tensor, rows: Tensor, eye: Tensor) -> Tensor:
     """Newton's step f of the row potentials: (diag(D1) − D Dᵀ) f = rows − D1, damped."""
     precision, reached = torch.finfo(rows.dtype), plan.sum(2, keepdim=True)
     scale = reached.clamp_min(precision.tiny**0.5).rsqrt_()
     slope, scaled = (rows - reached).mul_(scale), plan * scale
-    hessian = torch.bmm(scaled, scaled.mT).neg_()
-    diagonal(hessian).add_(norm(slope)[:, None], alpha=1 / _REACH).add_(1 + 16 * precision.eps)
+    hessian = torch.addcmul(eye, eye, norm(slope, keepdim=True), value=1 / _REACH)
+    hessian.baddbmm_(scaled, scaled.mT, beta=1 + 16 * precision.eps, alpha=-1)
     return solve_positive(hessian, slope).mul_(scale).nan_to_num_(0.0).clamp_(-_REACH, _REACH)

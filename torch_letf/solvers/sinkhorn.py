@@ -90,7 +90,8 @@ class _Scaling(NamedTuple):
     v: Tensor  # With which the column sums are exact.
     error: Tensor  # Of the row sums.
     relaxed: Tensor  # The v that the next sweep starts from.
-    relaxation: Tensor  # For the next sweeps.
+    relaxation: Tensor  # Of the last sweeps.
+    decay: Tensor  # Of the change in v, over the last two.
 
 
 def _sweeps(
@@ -106,7 +107,12 @@ def _sweeps(
         v = _towards(v, exact, relaxation)
     error = norm(bmm(exact, kernel).mul_(u).sub_(rows))
     used = torch.ones_like(changes[0]) if relaxation is None else relaxation
-    return _Scaling(u, exact, error, v, _best_relaxation(changes[-1] / changes[0], used))
+    return _Scaling(u, exact, error, v, used, changes[-1] / changes[0])
+
+
+def _more_sweeps(steps: int, state: _Scaling, kernel: Tensor, rows: Tensor) -> _Scaling:
+    relaxation = _best_relaxation(state.decay, state.relaxation)
+    return _sweeps(steps, state.u, state.relaxed, relaxation, kernel, rows)
 
 
 def _towards(old: Tensor, new: Tensor, relaxation: Tensor | None) -> Tensor:
@@ -118,7 +124,7 @@ def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
     """Young's optimal factor, from the ``decay`` over two sweeps at the factor ``used``."""
     rate, excess = decay.sqrt(), used - 1
     plain_rate = (rate + excess).div_(used).square_().div_(rate).clamp_(max=_SLOWEST_RATE)
-    return torch.where(rate > excess, 2 / (1 - plain_rate).sqrt_().add_(1), used)
+    return torch.where(rate > excess, torch.div(2, (1 - plain_rate).sqrt_().add_(1)), used)
 
 
 def _scalings(
@@ -129,7 +135,7 @@ def _scalings(
     state = _sweeps(min(limit, _FIRST), ones, ones, None, kernel, rows)
     second = min(limit - _FIRST, _SECOND)
     if second > 0:
-        state = _sweeps(second, state.u, state.relaxed, state.relaxation, kernel, rows)
+        state = _more_sweeps(second, state, kernel, rows)
     rest, slow = limit - _FIRST - second, fits & (state.error > tol)
     return patch(slow, lambda: state[:3], sinkhorn_sweeps, (kernel, rows, lam, *state), rest, tol)
 
@@ -143,7 +149,7 @@ def sinkhorn_sweeps(kernel: Tensor, rows: Tensor, lam: Tensor, *rest: Any) -> Te
     (*first, limit, tol), taken = rest, itertools.count(1)
 
     def stride(steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
-        state = _sweeps(steps, state.u, state.relaxed, state.relaxation, *problem[:2])
+        state = _more_sweeps(steps, state, *problem[:2])
         return state, (state.error > tol) & (problem[2] > next(taken))
 
     problem = kernel, rows, _strides(rows.shape[2], lam)
