@@ -1,13 +1,16 @@
 """What would cost time on a GPU: operator calls, and waits of the host for a result."""
 
 from functools import partial
+from statistics import median
 from unittest import mock
 
 import torch
-from timing import lorenz63, row, table
+from timing import VARIANCE, lorenz63, row, table
 
 import torch_letf as tl
 from torch_letf.core import memory
+
+BATCHES = 15
 
 
 class Counter(torch.utils._python_dispatch.TorchDispatchMode):
@@ -21,31 +24,47 @@ class Counter(torch.utils._python_dispatch.TorchDispatchMode):
 
 def counts():
     table("One default `Hybrid` analysis at batch 1,024", "mode", "operator calls", "waits")
-    problem = lorenz63(1024)
-    # A CPU works in chunks that fit its cache. An accelerator takes this batch whole.
+    # A batch's hardest filter sets its counts, so they are taken on several batches.
+    ensembles, observation = lorenz63(BATCHES * 1024)
+    problems = [
+        (ensemble, tl.Observation(value, VARIANCE, operator=[0]))
+        for ensemble, value in zip(
+            ensembles.split(1024), observation.value.split(1024), strict=True
+        )
+    ]
+    # A CPU works in chunks that fit its cache. An accelerator takes such a batch whole.
     with mock.patch.object(memory, "_CPU_CHUNK_BYTES", memory._ACCELERATOR_CHUNK_BYTES):
-        with Counter() as eager:
+        for mode, count in {"eager": _eager, "compiled": _compiled}.items():
+            columns = zip(*count(problems), strict=True)
+            row(mode, *(f"{median(x):,} ({min(x):,}–{max(x):,})" for x in columns))
+
+
+def _eager(problems):
+    for problem in problems:
+        with Counter() as counter:
             tl.Hybrid()(*problem)
-        row("eager", f"{eager.calls:,}", eager.waits)
-        _compiled(partial(torch.compile(tl.Hybrid(), fullgraph=True), *problem))
+        yield counter.calls, counter.waits
 
 
-def _compiled(analysis):
+def _compiled(problems):
     """Fused kernels and library products, and all that the routines for hard problems call."""
     from torch._inductor.utils import run_and_get_code
 
-    (code,), counter = run_and_get_code(analysis)[1], Counter()
+    analysis = torch.compile(tl.Hybrid(), fullgraph=True)
+    (code,) = run_and_get_code(analysis, *problems[0])[1]
     kernels = sum(
         line.strip().startswith(("cpp_fused", "extern_kernels."))
         for line in code.split("def call")[-1].splitlines()
     )
+    routines = code.count("torch.ops.torch_letf.patch.default(")  # Each waits to learn its rows.
     original = tl.core.tracing._with_rows
 
-    def counted(*arguments, **keywords):
+    def counted(counter, *arguments, **keywords):
         with mock.patch.object(tl.core.tracing, "_with_rows", original), counter:
             return original(*arguments, **keywords)
 
-    with mock.patch.object(tl.core.tracing, "_with_rows", counted):
-        analysis()
-    routines = code.count("torch.ops.torch_letf.patch.default(")  # Each waits to learn its rows.
-    row("compiled", f"{kernels + routines + counter.calls:,}", routines + counter.waits)
+    for problem in problems:
+        counter = Counter()
+        with mock.patch.object(tl.core.tracing, "_with_rows", partial(counted, counter)):
+            analysis(*problem)
+        yield kernels + routines + counter.calls, routines + counter.waits
