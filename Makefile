@@ -2,7 +2,7 @@ PYTHON ?= python3
 RUNS ?= 5
 BIN := .venv/bin
 
-.PHONY: demo test bench docs
+.PHONY: demo test lint suite bench docs
 
 demo: .venv/installed
 	$(BIN)/torch-letf lorenz63 --members 15 35 --cycles 200 --spin-up 50
@@ -10,10 +10,15 @@ demo: .venv/installed
 		--alpha 0.8 --lookback 3 --jitter 0.28 --rejuvenation 0
 
 test: .venv/installed
+	$(MAKE) --jobs 2 lint suite
+
+lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict
+
+suite: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 bench: .venv/installed .venv-dapper/installed .venv-jax/installed

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -7,6 +9,7 @@ settings.load_profile("quick")
 
 # The problems are small, and the suite itself runs on several processes.
 torch.set_num_threads(1)
+gc.set_threshold(50_000, 20, 20)  # Tracing makes millions of small objects.
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,6 @@ import warnings
 import torch
 from support import DEFAULT, close, problem, seeded
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import torch_letf as tl
@@ -39,24 +38,33 @@ class Pretend(torch.Tensor):
         return run(function, *args, **(kwargs or {}))
 
 
+def mapped(change, value):
+    """Change each tensor among an operator's arguments or results. Torch's pytrees are slow."""
+    if isinstance(value, list | tuple):
+        return type(value)([mapped(change, part) for part in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
 def run(function, *args, **kwargs):
     if any(word in function.__name__ for word in MISSING):
         raise NotImplementedError(f"this device has no {function}")
-    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
-    strays = [x for x in tensors if not isinstance(x, Pretend) and x.ndim and x.is_floating_point()]
-    if strays and function not in (aten.copy_.default, aten._to_copy.default):
-        raise RuntimeError(f"{function} got tensors on two devices")
-    leaves = kwargs.get("device") is not None and kwargs["device"].type == "cpu"
-    plain, keywords = tree_map_only(Pretend, lambda x: x.inner, (args, kwargs))
-    found = function(*plain, **keywords | ({"device": "cpu"} if "device" in kwargs else {}))
-    known = {id(getattr(x, "inner", x)): x for x in tensors if function._schema.is_mutable}
+    given = {}
 
-    def wrapped(x):
-        if not isinstance(x, torch.Tensor) or leaves:
-            return x
-        return known[id(x)] if id(x) in known else Pretend(x)
+    def unwrapped(x):
+        stray = not isinstance(x, Pretend) and x.ndim and x.is_floating_point()
+        if stray and function not in (aten.copy_.default, aten._to_copy.default):
+            raise RuntimeError(f"{function} got tensors on two devices")
+        inner = x.inner if isinstance(x, Pretend) else x
+        given[id(inner)] = x
+        return inner
 
-    return tree_map(wrapped, found)
+    keywords = {key: mapped(unwrapped, value) for key, value in kwargs.items()}
+    keywords |= {"device": "cpu"} if "device" in kwargs else {}
+    found = function(*mapped(unwrapped, args), **keywords)
+    if kwargs.get("device") is not None and kwargs["device"].type == "cpu":
+        return found
+    known = given if function._schema.is_mutable else {}
+    return mapped(lambda x: known[id(x)] if id(x) in known else Pretend(x), found)
 
 
 class Factories(TorchFunctionMode):
