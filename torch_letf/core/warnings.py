@@ -32,11 +32,6 @@ class Once:
         _issued.reset(self._token)
 
 
-def was_issued(category: type[Warning]) -> bool:
-    """Whether the enclosing `Once` has let this kind of warning through."""
-    return category in (_issued.get() or ())
-
-
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's own line."""
     issued = _issued.get()

@@ -206,7 +206,7 @@ class EnsembleFilter(Configurable):
             raise ValueError(f"matrix returned {found}; return {(count, members, members)}")
         return Moved(product(rows, restored(matrix, rows)) - rows)
 
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         """The options and draws of one stage, each ``(batch, ...)``. All sites share them."""
         return []
 

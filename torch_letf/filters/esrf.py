@@ -50,7 +50,7 @@ class ESRF(KalmanFilter):
         if not hasattr(self, "adaptive_inflation"):  # Release 0.1 had none.
             self.adaptive_inflation = None
 
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         extras = [random_rotation(batch, members)] if self.rotation == "random" else []
         if self.adaptive_inflation is not None:
             extras.append(batch.option(self, "adaptive_inflation")[:, None, None])

@@ -35,7 +35,7 @@ class ETPF(EnsembleFilter):
         super().__init__(**options)
         self.transport = _checked(Exact() if transport is None else transport)
 
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         return self.transport.options(batch)
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
@@ -70,7 +70,7 @@ class SecondOrderETPF(EnsembleFilter):
         self.transport = _checked(Sinkhorn(lam=40.0) if transport is None else transport)
         self.riccati = Riccati() if riccati is None else riccati
 
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         return self.transport.options(batch)
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:

@@ -40,7 +40,7 @@ class NETF(EnsembleFilter):
         super().__init__(**options)
         self.rotation = choice(rotation, "rotation", ("optimal", "symmetric", "random"))
 
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         return [random_rotation(batch, members)] if self.rotation == "random" else []
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:

@@ -21,7 +21,7 @@ class SIR(EnsembleFilter):
 
     copies_members = True
 
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]:
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         return [batch.random(torch.rand, 1)]
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:

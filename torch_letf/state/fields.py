@@ -113,11 +113,9 @@ class Field:
         valid = valid[..., *(None,) * (values.ndim - valid.ndim)]
         for limit, _ in self._limits():
             on_limit = on_limit | (values == limit)
-        if self.free_shape != self.shape:
-            on_limit = values == 0
         sound = values.isfinite()  # The rest is a member that failed, which is the filter's matter.
         if self.free_shape != self.shape:
-            sound = sound.all(-1, keepdim=True)
+            on_limit, sound = values == 0, sound.all(-1, keepdim=True)
         wrong = (~valid | on_limit if strict else ~valid & ~on_limit) & sound
         if wrong.any():
             raise ValueError(

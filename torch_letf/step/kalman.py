@@ -46,7 +46,7 @@ class KalmanMethod(Protocol):
     perturbs: bool
 
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved: ...
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]: ...
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]: ...
     def working_width(self, members: int, components: int, observations: int) -> int: ...
 
 
@@ -73,7 +73,7 @@ def kalman_stage(
     else:
         gain = power[..., None, None] / (count - 1)
         active = power > 0 if active is None else active & (power > 0)
-    extras = method.stage_extras(step.batch, count, size)
+    extras = method.stage_extras(step.batch, count)
     noise = centred(step.batch.random(torch.randn, size, count), 2)[1] if method.perturbs else None
 
     def move(chunk: Chunk, _: Tensor, rows: Tensor) -> Moved:

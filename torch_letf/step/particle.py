@@ -40,7 +40,7 @@ class ParticleMethod(Protocol):
     copies_members: bool
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved: ...
-    def stage_extras(self, batch: Batch, members: int, observations: int) -> list[Tensor]: ...
+    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]: ...
     def working_width(self, members: int, components: int, observations: int) -> int: ...
 
 
@@ -88,7 +88,7 @@ def particle_stage(
         members = tamed(members, log_weights, layout, light)
 
     count = members.ensemble.shape[1]
-    extras = method.stage_extras(step.batch, count, 0)
+    extras = method.stage_extras(step.batch, count)
 
     def move(chunk: Chunk, anomalies: Tensor, rows: Tensor) -> Moved:
         own = [chunk.of_entries(extra) for extra in extras]

@@ -113,9 +113,10 @@ def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> li
     anomalies = rows if values is own else rows[:, : own.shape[1]]
     unit = None
     if update.scale is not None:
-        anomalies = anomalies / chunk.gather(update.scale, components)
+        scale = chunk.gather(update.scale, components)
+        anomalies = anomalies / scale
         if values is own and members.transform is None and not update.copies:
-            rows, unit = anomalies, chunk.gather(update.scale, components)
+            rows, unit = anomalies, scale
     if active is not None and recording(rows):  # An idle site has the identity's gradient.
         same, moves = anomalies is rows, active.view(-1, 1, 1)
         rows = rows.where(moves, rows.detach())
