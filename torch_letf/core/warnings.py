@@ -8,6 +8,12 @@ from types import ModuleType
 
 from torch import Tensor
 
+ONE_MEMBER = (
+    "one member has all the weight; use Tempered, Hybrid(target_ess=0.5), a localization or more "
+    "members"
+)
+"""The symptom and its remedy, for a single analysis and for a run."""
+
 _issued: ContextVar[set[object] | None] = ContextVar("issued", default=None)
 
 

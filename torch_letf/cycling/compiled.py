@@ -21,7 +21,7 @@ from torch_letf.cycling.record import Stack, stacked
 from torch_letf.cycling.schedule import Arguments
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.tempered import Tempered
-from torch_letf.localization import Localization
+from torch_letf.localization import localizations_of
 from torch_letf.observation.network import network_of
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
@@ -55,7 +55,7 @@ class Compiled(Cycler):
     ) -> None:
         super().__init__(letf, model, generator)
         self._one, self._several = Program(_cycle, letf), Program(_cycles, letf, whole=True)
-        self._localized = any(isinstance(part, Localization) for part in letf.modules())
+        self._localized = bool(localizations_of(letf))
         self._needs: dict[object, Needs] = {}
         self._unused: deque[list[Tensor]] = deque()
         self._scans = self._sound = False

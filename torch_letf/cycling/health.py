@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import widened
-from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
+from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
 from torch_letf.cycling.record import Stack, joined
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
@@ -23,8 +23,7 @@ _GROWTH = 10.0  # Of a parameter's spread. A flow can do that to its own, so the
 _SYMPTOMS = {
     "gate": "its gate rejects most values, so it has lost track or the variance is too small; add "
     "inflation or model noise, or widen the gate",
-    "weights": "one member has all the weight; use Tempered, Hybrid(target_ess=0.5), a "
-    "localization or more members",
+    "weights": ONE_MEMBER,
     "misfit": "its innovations stay far beyond its spread; add inflation, jitter or model noise, "
     "use more members, or check the variance",
     "collapse": "the spread of component {} has collapsed; add jitter, relaxation or model noise",

@@ -15,7 +15,7 @@ from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.cycling.course import Course
 from torch_letf.cycling.cycles import Cycle
-from torch_letf.localization import Localization
+from torch_letf.localization import Localization, localizations_of
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
 from torch_letf.observation.observation import Observation
 from torch_letf.solvers import kalman
@@ -62,7 +62,7 @@ def backward_ensembles(
         if course.length is None:
             check_record(3 * len(record), course.ensemble, remedy)
     # Of a hybrid's localizations the last is the Kalman stage's, which suits a regression.
-    local = [part for part in course.letf.modules() if isinstance(part, Localization)]
+    local = localizations_of(course.letf)
     with progress_bar(progress, len(record), "cycle", desc="backward") as bar:
         for smoothed in _backward_pass(record, local[-1] if local else None):
             yield smoothed

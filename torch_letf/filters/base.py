@@ -13,8 +13,8 @@ from torch_letf.core.linalg import anomalies_of, identity
 from torch_letf.core.modes import maybe, stored, traced
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 from torch_letf.core.precision import product, restored, without_autocast
-from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
-from torch_letf.localization import Localization
+from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
+from torch_letf.localization import Localization, localizations_of
 from torch_letf.observation.observation import Observation
 from torch_letf.step.bounds import Bounds
 from torch_letf.step.call import Analysis, Call, call_of
@@ -173,8 +173,7 @@ class EnsembleFilter(Configurable):
         eye = identity(flat.shape[1], flat).expand(flat.shape[0], 1, -1, -1)
         found = self._warned(call._replace(members=Members(flat, transform=eye))).members.transform
         assert found is not None
-        localized = any(isinstance(part, Localization) for part in self.modules())
-        return call.ensemble(found if localized else found[:, 0])
+        return call.ensemble(found if localizations_of(self) else found[:, 0])
 
     def matrix(self, anomalies: Tensor, weights: Tensor) -> Tensor:
         """The method that a new filter defines: its transform for a flat batch of n problems.
@@ -336,9 +335,5 @@ def _check_weights(log_weights: Tensor, letf: EnsembleFilter, batch: Batch) -> N
     """Warn of entries in which one member has nearly all the weight, at most of the sites."""
     alone = log_weights.amax(2) > math.log(0.999)
     if alone.any() and (entries := 2 * alone.sum(1) > alone.shape[1]).any():
-        warn(
-            f"{type(letf).__name__} is not to be trusted in "
-            f"{name_entries(batch.unflatten(entries))}: one member has all the weight; use "
-            "Tempered, Hybrid(target_ess=0.5), a localization or more members",
-            DivergenceWarning,
-        )
+        name, where = type(letf).__name__, name_entries(batch.unflatten(entries))
+        warn(f"{name} is not to be trusted in {where}: {ONE_MEMBER}", DivergenceWarning)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.core.batch import Batch
@@ -294,6 +294,11 @@ class Localization(Configurable):
                 found.append((local[site[seen]], placed[observation[seen]], value[seen]))
         site, observation, value = map(np.concatenate, zip(*found, strict=True))
         return site, observation, value
+
+
+def localizations_of(letf: nn.Module) -> list[Localization]:
+    """Those of a filter and of the filters inside it."""
+    return [part for part in letf.modules() if isinstance(part, Localization)]
 
 
 def _picked(observation: Observation | Network, components: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,16 +16,6 @@ from torch_letf.montecarlo import ranks
 from torch_letf.studies import twin
 from torch_letf.studies.names import is_kalman
 from torch_letf.studies.setups import SET_UPS, SetUp
-
-LATER_FLAGS = {
-    "rejuvenation": 0.2,
-    "jitter": 0.0,
-    "inflation": 1.0,
-    "steps": 1,
-    "lookback": 0,
-    "lag": 0,
-}
-"""Release 0.1 had none of these. At these defaults they are no part of a folder's settings."""
 
 
 @dataclass(frozen=True)
@@ -153,6 +143,10 @@ class Study:
         options: dict[str, Any] = {"generator": generator, "compile": compile, "tick": tick}
         found = twin.scores(method, letf, self.set_up, made, spin_up=self.spin_up, **options)
         return {name: found[name] for name in ("rmse", "crps", "unconverged")}
+
+
+LATER_FLAGS = {x.name: x.default for x in fields(Study) if x.default is not MISSING}
+"""Release 0.1 had none of these. At these defaults they are no part of a folder's settings."""
 
 
 def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> list[Score]:
