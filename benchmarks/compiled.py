@@ -17,9 +17,9 @@ import torch_letf as tl
 CYCLES = 2001
 FIRST_CALL = """
 import time, torch, torch_letf as tl
-model = tl.models.Lorenz63()
-start = torch.randn(3, dtype=torch.float64)
-_, observations = tl.simulate(model, start, 9, variance=8.0, operator=[0])
+model = tl.models.{model}()
+start = torch.randn({size}, dtype=torch.float64)
+_, observations = tl.simulate(model, start, 9, variance=8.0, operator={observed})
 ensemble, began = start + torch.randn(30, len(start)), time.perf_counter()
 tl.assimilate(tl.ESRF(inflation=1.03), model, ensemble, observations, compile=True)
 print(time.perf_counter() - began)
@@ -117,8 +117,17 @@ def _compare(
 
 
 def first_call():
-    table("The first run with `compile=True`, in seconds", "with an empty cache", "next process")
-    with tempfile.TemporaryDirectory() as folder:
-        fresh = os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder}
-        seconds = partial(subprocess.check_output, [sys.executable, "-c", FIRST_CALL], env=fresh)
-        row(figure(float(seconds())), figure(float(seconds())))
+    table(
+        "The first ESRF run with `compile=True`, in seconds",
+        *("model", "with an empty cache", "next process"),
+    )
+    for model, size, observed in (("Lorenz63", 3, [0]), ("Lorenz96", 40, [*range(0, 40, 2)])):
+        command = [
+            sys.executable,
+            "-c",
+            FIRST_CALL.format(model=model, size=size, observed=observed),
+        ]
+        with tempfile.TemporaryDirectory() as folder:
+            fresh = os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder}
+            seconds = partial(subprocess.check_output, command, env=fresh)
+            row(model, figure(float(seconds())), figure(float(seconds())))
