@@ -23,11 +23,25 @@ F = TypeVar("F", bound=Routine)
 _ROUTINES: dict[str, Routine] = {}
 _NO_SECOND_DERIVATIVE = "filters have no second derivative; differentiate them only once"
 
+# An operator writes into its results. With a string or a list among its arguments, a compiled
+# program would need C++ headers that take longer to read than all of its own code.
+_INPUTS, _SETTINGS = 9, 3
+_SLOTS = [
+    *(f"Tensor? input_{index}" for index in range(_INPUTS)),
+    *(f"float? setting_{index}" for index in range(_SETTINGS)),
+    *(f"Tensor({alias}!)? result_{alias}=None" for alias in "abcd"),
+]
+_library = torch.library.Library("torch_letf", "FRAGMENT")
+
 
 def routine(function: F) -> F:
     """Register a routine. Exported programs call it by its name, so that must not change."""
-    assert function.__name__ not in _ROUTINES
-    _ROUTINES[function.__name__] = function
+    name = function.__name__
+    _ROUTINES[name] = function
+    for overload in (name, name + "_backward"):
+        _library.define(f"patch.{overload}(Tensor rare, {', '.join(_SLOTS)}) -> ()")
+        _library.impl(f"patch.{overload}", partial(_operator, overload), "CompositeExplicitAutograd")
+        _library.impl(f"patch.{overload}", lambda *_: None, "Meta")
     return function
 
 
@@ -134,40 +148,37 @@ def _traced(
 def _call(name: str, settings: Sequence[float], count: int, rare: Tensor, *rest: Tensor) -> Tensors:
     if transformed() and not compiling():
         return _Folded.apply(partial(_call, name, settings, count), rare, *rest)
-    call = torch.ops.torch_letf.patch.default if compiling() else _patch_operator
+    call = getattr(torch.ops.torch_letf.patch, name) if compiling() else partial(_operator, name)
     results = [x.detach().clone(memory_format=torch.contiguous_format) for x in rest[:count]]
-    call(name, [float(x) for x in settings], rare, [x.detach() for x in rest[count:]], *results)
+    inputs, numbers = [x.detach() for x in rest[count:]], [float(x) for x in settings]
+    call(rare, *_padded(inputs, _INPUTS), *_padded(numbers, _SETTINGS), *results)
     return tuple(results)
 
 
-def _patch_operator(
-    name: str, settings: Sequence[float], rare: Tensor, inputs: Tensors, *slots: Tensor | None
-) -> None:
+def _padded(values: Sequence[Any], slots: int) -> list[Any]:
+    assert len(values) <= slots
+    return [*values, *[None] * (slots - len(values))]
+
+
+def _operator(name: str, rare: Tensor, *slots: Any) -> None:
     rows = rare.nonzero()
     if rows.shape[0]:
-        results = [slot for slot in slots if slot is not None]
-        function = _ROUTINES.get(name) or partial(_gradients, name[:-1], len(results))
+        groups = slots[:_INPUTS], slots[_INPUTS:][:_SETTINGS], slots[_INPUTS + _SETTINGS :]
+        inputs, settings, results = ([x for x in group if x is not None] for group in groups)
+        forward = name.removesuffix("_backward")
+        function = _ROUTINES.get(name) or partial(_gradients, forward, len(results))
         with without_autocast(rare.device):
             _with_rows(rows[:, 0], results, function, inputs, settings, copy=False)
 
 
 def _gradients(name: str, count: int, *arguments: Any) -> Tensors:
-    """The routine ``name'``: from the inputs of ``name`` and its results' gradients to theirs."""
+    """From the inputs of the routine ``name`` and its results' gradients, to the inputs'."""
     tensors = [x for x in arguments if isinstance(x, Tensor)]
     settings = arguments[len(tensors) :]
     _, pull_back, *_ = torch.func.vjp(
         lambda *inputs: tuple(_ROUTINES[name](*inputs, *settings)), *tensors[:count]
     )
     return pull_back(tuple(tensors[count:]))
-
-
-_library = torch.library.Library("torch_letf", "FRAGMENT")
-_library.define(  # It writes into its results. Compiled loops cannot take those as a list.
-    "patch(str name, float[] settings, Tensor rare, Tensor[] inputs, Tensor(a!) first, "
-    "Tensor(b!)? second=None, Tensor(c!)? third=None, Tensor(d!)? fourth=None) -> ()"
-)
-_library.impl("patch", _patch_operator, "CompositeExplicitAutograd")
-torch.library.register_fake("torch_letf::patch", lambda *_: None, lib=_library)
 
 
 @torch.library.custom_op("torch_letf::exported_filters_have_no_gradient", mutates_args=())
@@ -232,7 +243,8 @@ class _Patched(torch.autograd.Function):
         rare, *inputs = ctx.saved_tensors
         common = [g.masked_fill(rare.view(-1, *(1,) * (g.ndim - 1)), 0.0) for g in grads]
         zeros = [torch.zeros_like(x) for x in inputs]
-        found = _call(ctx.routine + "'", ctx.settings, len(zeros), rare, *zeros, *inputs, *grads)
+        name = ctx.routine + "_backward"
+        found = _call(name, ctx.settings, len(zeros), rare, *zeros, *inputs, *grads)
         return None, None, None, None, *common, *found
 
 

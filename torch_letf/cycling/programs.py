@@ -57,6 +57,7 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
         wanted["cpp.enable_floating_point_contract_flag"] = "fast"  # As in eager kernels.
         # Loops in C++ and not in Python. Such a program can crash in an operator of the user's.
         wanted["cpp_wrapper"] = not _has_foreign_operator(graph)
+        wanted["cpp_cache_precompile_headers"] = not wanted["cpp_wrapper"]
     known = _inductor.list_options()
     options = {name: value for name, value in wanted.items() if name in known}
     log = logging.getLogger("torch._inductor.ir")
