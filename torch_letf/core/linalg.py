@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import recording, stored, traced
+from torch_letf.core.modes import compiling, recording, stored, traced
 from torch_letf.core.precision import hosted, precise, product, restored
 from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
@@ -190,6 +190,11 @@ def finite(tensor: Tensor) -> Tensor:
     return tensor.abs() < torch.inf
 
 
+def finite_part(tensor: Tensor) -> Tensor:
+    """With zero for every number that is not finite."""
+    return tensor.where(finite(tensor), 0.0) if compiling() else tensor.nan_to_num(0.0, 0.0, 0.0)
+
+
 def all_finite(tensor: Tensor) -> bool:
     """True only if every number is known to be finite. One pass, and a wait for the device."""
-    return not traced() and math.isfinite(tensor.sum().item())
+    return not traced() and math.isfinite((tensor if tensor.numel() == 1 else tensor.sum()).item())

@@ -17,6 +17,9 @@ compiling = torch.compiler.is_compiling
 transformed = torch._C._are_functorch_transforms_active
 """Whether the code runs inside ``vmap`` or another transform of ``torch.func``."""
 
+_WITHOUT_BOOKKEEPING = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
+_TINY = 256  # So few numbers take longer to rearrange than to read in any order.
+
 
 def traced() -> bool:
     """Whether Python must not look at the numbers in a tensor."""
@@ -35,9 +38,15 @@ def recording(*tensors: Tensor | None) -> bool:
     return transformed() or any(x is not None and x.requires_grad for x in tensors)
 
 
-def unrecorded(like: Tensor) -> AbstractContextManager[Any]:
-    """Inference mode, in which small operations are a fifth faster, for plain tensors."""
-    return nullcontext() if traced() or type(like) is not Tensor else torch.inference_mode()
+def unrecorded(*tensors: Tensor | None) -> AbstractContextManager[Any]:
+    """A context for work on these tensors alone, which is a sixth faster if they are small.
+
+    If none needs a gradient, it skips autograd's bookkeeping as inference mode does. But its
+    results are ordinary tensors, which may later take part in training.
+    """
+    if traced() or recording(*tensors) or type(tensors[0]) is not Tensor:
+        return nullcontext()
+    return _WITHOUT_BOOKKEEPING()
 
 
 def static(function: F) -> F:
@@ -106,17 +115,26 @@ def repeated(
     return state
 
 
-def stored(tensor: Tensor) -> Tensor:
-    """Make the compiler keep a tensor, which it would compute again in each loop that reads it."""
+def stored(tensor: Tensor, across: bool = True) -> Tensor:
+    """Make the compiler keep a tensor, which it would compute again in each loop that reads it.
+
+    Those loops then run ``across`` the problems, or else along the last axis.
+    """
     if not torch.compiler.is_dynamo_compiling() or transformed():
         return tensor
-    tensor = flipped(tensor).contiguous()  # Those loops then run along the problems.
-    return flipped(tensor.as_strided(tensor.shape, tensor.stride()))
+    tensor = (flipped(tensor) if across else tensor).contiguous()
+    tensor = tensor.as_strided(tensor.shape, tensor.stride())
+    return flipped(tensor) if across else tensor
+
+
+def selector(mask: Tensor, like: Tensor) -> Tensor:
+    """A mask for many numbers each. A compiled loop reads it far faster in the dtype of those."""
+    return stored(mask.to(like.dtype)) > 0 if torch.compiler.is_dynamo_compiling() else mask
 
 
 def packed(tensor: Tensor) -> Tensor:
-    """Contiguous, unless the compiler is to choose the layout."""
-    return tensor if compiling() else tensor.contiguous()
+    """Contiguous, unless it is tiny or the compiler is to choose the layout."""
+    return tensor if compiling() or tensor.numel() <= _TINY else tensor.contiguous()
 
 
 def flipped(tensor: Tensor) -> Tensor:

@@ -40,7 +40,9 @@ def routine(function: F) -> F:
     _ROUTINES[name] = function
     for overload in (name, name + "_backward"):
         _library.define(f"patch.{overload}(Tensor rare, {', '.join(_SLOTS)}) -> ()")
-        _library.impl(f"patch.{overload}", partial(_operator, overload), "CompositeExplicitAutograd")
+        _library.impl(
+            f"patch.{overload}", partial(_operator, overload), "CompositeExplicitAutograd"
+        )
         _library.impl(f"patch.{overload}", lambda *_: None, "Meta")
     return function
 

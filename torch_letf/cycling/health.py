@@ -137,8 +137,10 @@ class _Spreads:
         """Where the spread has collapsed, and where the filter makes it grow without end."""
         after, before = widened(window.spread), widened(window.forecast_spread)
         rounding = 16 * torch.finfo(after.dtype).eps * window.mean[-1].abs()
-        earlier = torch.cat([self._last[None], after[:-1]])
-        self.static = self.static & ((before - earlier).abs() <= 1e-3 * earlier + rounding).all(0)
+        if self.static.any():
+            earlier = torch.cat([self._last[None], after[:-1]])
+            kept = (before - earlier).abs() <= 1e-3 * earlier + rounding
+            self.static = self.static & kept.all(0)
         self._by_filter = self._by_filter + (after / before).log().nan_to_num(0.0, 0.0, 0.0).sum(0)
         self._last = now = after[-1]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_ensemble
 from torch_letf.core.batch import Batch, checked_generator
 from torch_letf.core.linalg import anomalies_of, identity
-from torch_letf.core.modes import maybe, stored, traced
+from torch_letf.core.modes import maybe, selector, stored, traced
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 from torch_letf.core.precision import product, restored, without_autocast
 from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
@@ -298,7 +298,7 @@ class EnsembleFilter(Configurable):
         if members.transform is None:
             ensemble = self._spread(unspread, outcome.forecast, step.batch)
         if busy is not None and ensemble is not unspread:
-            ensemble = ensemble.where(busy[:, None, None], unspread)
+            ensemble = ensemble.where(selector(busy[:, None, None], ensemble), unspread)
         moved = outcome.members._replace(ensemble=stored(ensemble) if step.hopeful else ensemble)
         unspread = unspread if outcome.unspread is None else outcome.unspread
         return outcome._replace(members=moved, unspread=unspread, misfit=found, rejected=rejected)

@@ -19,8 +19,8 @@ class EnKF(KalmanFilter):
     perturbs = True
 
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
-        observed, innovation, gain, _, noise = problem
+        observed, innovation, gain, _, noise, moderate = problem
         assert noise is not None
         share = gain * (rows.shape[2] - 1)  # A share of the likelihood has errors of 1 / share.
         innovations = innovation - observed + noise * share.where(share > 0, 1.0).rsqrt()
-        return Moved(kalman.update(observed, innovations, gain, rows)[0])
+        return Moved(kalman.update(observed, innovations, gain, rows, moderate)[0])

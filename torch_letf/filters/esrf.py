@@ -57,13 +57,13 @@ class ESRF(KalmanFilter):
         return extras
 
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
-        observed, innovation, gain, extras, _ = problem
+        observed, innovation, gain, extras, _, moderate = problem
         inflation = None
         if self.adaptive_inflation is not None:
             # Inflating the forecast by l is a gain of l² c, and then l times the anomalies.
             squared = squared_inflation(observed, innovation, gain, extras[-1])
             gain, inflation = gain * squared, squared.sqrt()
-        shift, change = kalman.update(observed, innovation, gain, rows)
+        shift, change = kalman.update(observed, innovation, gain, rows, moderate)
         if self.rotation == "random":
             spread = anomalies_of(rows + change, 2)
             change = change + (rotate(spread, extras[0]) - spread)

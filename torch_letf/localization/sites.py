@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.memory import chunk_size
+from torch_letf.core.modes import stored
 
 
 class Block(NamedTuple):
@@ -80,8 +81,9 @@ class Chunk(NamedTuple):
         if index is None:
             return self.of_entries(table)
         index = _part(index, self.start, self.stop)
-        rows = _part(table, self.first, self.last).index_select(1, index.flatten())
-        return rows.reshape(rows.shape[0] * len(index), index.shape[1], *table.shape[2:])
+        table = stored(_part(table, self.first, self.last), across=False)
+        rows = table.index_select(1, index.flatten())
+        return rows.reshape(rows.shape[0] * index.shape[0], index.shape[1], *table.shape[2:])
 
 
 class Layout(NamedTuple):
@@ -113,7 +115,7 @@ class Layout(NamedTuple):
         if self.site_of is None:
             return _joined(results[0])
         blocks = [block.flatten(1, 2) for block in self._per_block(results)]
-        return _joined(blocks, 1, self.component_order)
+        return stored(_joined(blocks, 1, self.component_order), across=False)
 
     def _per_block(self, results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         pairs = zip([_joined(parts) for parts in results], self.blocks, strict=True)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_letf.core.linalg import (
     cholesky,
     diagonal,
+    finite_part,
     identity,
     norm,
     solve_lower,
@@ -30,20 +31,20 @@ STIFF = 1e6
 """The norm beyond which the Gram matrix has lost too many digits, even in float64."""
 
 
-def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
-    """X w and X (T − I)."""
+def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -> Tensors:
+    """X w and X (T − I). ``moderate`` says that the squares of Y are far from overflow."""
     if y.shape[1] == 1:
-        y, unit = _scaled(y)
-        total = torch.addcmul(unit * unit, c, (y * y).sum(2, keepdim=True))
-        cross = (x * y).sum(2, keepdim=True) * c
-        shrink = cross / -torch.addcmul(total, unit, total.sqrt())
-        return stored(cross * (e * unit / total)), stored(shrink) * y
+        y, e, unit = _scaled(y, e, moderate)
+        gained = c * y
+        total = (gained * y).sum(2, keepdim=True) + unit * unit
+        cross, root = (x * gained).sum(2, keepdim=True), total.sqrt()
+        return stored(cross * (e / total)), stored(cross / -(root * (root + unit))) * y
     products = gram(y)
     strong = beyond(WEAK, products, c)
 
     def weak() -> Tensors:
         gain = _unless(strong, c)
-        small = gain * _unless(strong, products)
+        small = gain * finite_part(products)
         if y.shape[1] >= y.shape[2]:  # Then T is I − G φ(G).
             inverse, shrunk = weak_functions(small, x)
             return product(inverse, product(y.mT, gain * e)), product(-shrunk, small)
@@ -66,7 +67,7 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: 
 
     def common() -> Tensors:
         gain = _unless(larger, c)
-        root = inverse_root(gain * _unless(larger, products), mild=most <= MILD)
+        root = inverse_root(gain * finite_part(products), mild=most <= MILD)
         return [restored(part, inputs[0]) for part in _apply(y, e, gain, x, root)]
 
     further = STIFF if most <= MILD else 2 * STIFF
@@ -84,14 +85,14 @@ def _apply(y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor) -> Tensors:
     return product(gain, e), product(-reduced, y)
 
 
-def energy(y: Tensor, e: Tensor, c: Tensor) -> Tensor:
+def energy(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
     """(c eᵀ (I + c Y Yᵀ)⁻¹ e (M − 1) + log det(I + c Y Yᵀ)) / 2: the innovation's −log density."""
     free = y.shape[2] - 1
     if y.shape[1] == 1:
-        y, unit = _scaled(y)
-        total = torch.addcmul(unit * unit, c, (y * y).sum(2, keepdim=True))
-        e = e * unit
-        return (((e / total) * e * (c * free) + total.log()) / 2 - unit.log()).view(-1)
+        y, e, unit = _scaled(y, e, moderate)
+        total = (c * y * y).sum(2, keepdim=True) + unit * unit
+        half = ((e / total) * e * (c * free) + total.log()) / 2
+        return (half - unit.log() if isinstance(unit, Tensor) else half).view(-1)
     inputs, eps = (y, e, c), torch.finfo(y.dtype).eps
     y, e, c = map(precise, inputs)
     products = gram(y)
@@ -99,7 +100,7 @@ def energy(y: Tensor, e: Tensor, c: Tensor) -> Tensor:
 
     def common() -> Tensors:
         gain = _unless(stiff, c)
-        root = cholesky(gain * _unless(stiff, products) + identity(products.shape[1], y))
+        root = cholesky(gain * finite_part(products) + identity(products.shape[1], y))
         error = _unless(stiff, e)
         if y.shape[1] <= free:
             misfit = solve_lower(root, error).square().sum((1, 2))
@@ -138,7 +139,9 @@ def _unless(rare: Tensor, tensor: Tensor) -> Tensor:
     return tensor.masked_fill(rare.view(-1, 1, 1), 0.0)
 
 
-def _scaled(y: Tensor) -> Tensors:
+def _scaled(y: Tensor, e: Tensor, moderate: bool) -> tuple[Tensor, Tensor, Tensor | float]:
     """One row times a unit in which neither its square nor the unit's leaves the dtype's range."""
-    unit = stored(torch.linalg.vector_norm(y.detach(), torch.inf, 2, True).clamp_min(1).rsqrt())
-    return y * unit, unit
+    if moderate:
+        return y, e, 1.0
+    unit = stored(y.detach().abs().amax(2, keepdim=True).clamp_min(1).rsqrt())
+    return y * unit, e * unit, unit

@@ -58,7 +58,7 @@ class Correction(Solver):
             column = weights.unsqueeze(2)
             target, unit = _target(column)
             root, converged = self._root(_centred(plan, column, unit), target, unit, column, points)
-        return root, unit, converged.clone()
+            return root, unit, converged
 
     def _root(
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None

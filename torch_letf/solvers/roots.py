@@ -1,14 +1,14 @@
 """Functions of a positive semi-definite G, as products where its norm allows."""
 
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
-from torch_letf.core.modes import compiling, static, transformed
-from torch_letf.core.precision import product
+from torch_letf.core.modes import compiling, static, stored, transformed
+from torch_letf.core.precision import product, restored
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
 
 WEAK = 4.0
@@ -33,27 +33,37 @@ def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
     if rows.shape[1] > gram.shape[1]:
         return [product(rows, part) for part in weak_functions(gram, eye.expand_as(gram))]
     x, times = torch.add(-eye, gram, alpha=2 / WEAK), product
-    if small := gram.shape[1] <= _SMALL and (compiling() or _is_long(gram)):
-        rows, x = [part.permute(1, 2, 0).contiguous() for part in (rows, x)]
-        times = _times_along_last
+    if across := _pays_across(gram):
+        rows, x, times = _across(rows), _across(x), _times_across
     half = times(x, x) if side == 4 else times(times(x, x), x)
     high, low = times(half, half), [rows]
     for _ in range(side - 1):
         low.append(times(low[-1], x))
-    *blocks, both = _combinations(_coefficients(side), low, 0 if small else 1)
+    *blocks, both = _combinations(side, low, 0 if across else 1)
     for block in blocks[::-1]:
         both = times(both, high) + block
-    return (both.permute(2, 0, 1).contiguous() if small else both).chunk(2, 1)
+    return (_back(both) if across else both).chunk(2, 1)
 
 
-def _is_long(batch: Tensor) -> bool:
-    return len(batch) >= _LONG and batch.device.type == "cpu"
+def _pays_across(gram: Tensor) -> bool:
+    """Whether to lay the problems along the last axis, where tiny matrices vectorise."""
+    if gram.shape[1] > _SMALL:
+        return False
+    return compiling() or (gram.shape[0] >= _LONG and gram.device.type == "cpu")
 
 
-def _times_along_last(left: Tensor, right: Tensor) -> Tensor:
-    """A product with the problems along the last axis, where tiny matrices vectorise."""
-    if compiling() or len(left) <= 2:
-        return (left.unsqueeze(2) * right).sum(1)
+def _across(matrices: Tensor) -> Tensor:
+    columns = matrices.flatten(1).T.contiguous()
+    return stored(columns, across=False).unflatten(0, matrices.shape[1:])
+
+
+def _back(matrices: Tensor) -> Tensor:
+    return stored(matrices.permute(2, 0, 1).contiguous(), across=False)
+
+
+def _times_across(left: Tensor, right: Tensor) -> Tensor:
+    if compiling() or left.shape[0] <= 2:
+        return stored((left.unsqueeze(2) * right).sum(1), across=False)
     (first, *columns), (top, *rows) = left.unsqueeze(2).unbind(1), right.unbind()
     total, add = first * top, Tensor.addcmul if transformed() else Tensor.addcmul_
     for column, row in zip(columns, rows, strict=True):
@@ -61,23 +71,26 @@ def _times_along_last(left: Tensor, right: Tensor) -> Tensor:
     return total
 
 
-def _combinations(table: Table, terms: Tensors, dim: int) -> Tensors:
-    """Each pair of the table's rows applied to the terms, side by side along ``dim``."""
-    if compiling():
-        mixed = [reduce(torch.add, map(torch.mul, terms, row)) for row in table]
-        return [torch.cat(mixed[index : index + 2], dim) for index in range(0, len(table), 2)]
-    flat = product(terms[0].new_tensor([table]), torch.stack(list(terms)).view(1, len(terms), -1))
-    pairs = flat.view(len(table) // 2, 2, *terms[0].shape)
+def _combinations(side: int, terms: Tensors, dim: int) -> Tensors:
+    """Each pair of the `_fit`'s rows applied to the terms, side by side along ``dim``."""
+    like = terms[0]
+    table = (
+        like.new_tensor(_coefficients(side))
+        if compiling()
+        else restored(torch.from_numpy(_fit(side)), like)
+    )
+    flat = product(table[None], torch.stack(list(terms)).view(1, side, -1))
+    pairs = flat.view(side, 2, *like.shape)
     return pairs.movedim(1, dim + 1).flatten(dim + 1, dim + 2).unbind()
 
 
 @static
 def _coefficients(side: int) -> Table:
-    return _fit(side)
+    return tuple(map(tuple, _fit(side).tolist()))
 
 
 @cache
-def _fit(side: int) -> Table:
+def _fit(side: int) -> np.ndarray:
     """The two Chebyshev series as powers of x, in rows of ``side``, taken from each in turn.
 
     They are cut from the Taylor series, whose terms have no rounding that the change of basis would
@@ -91,9 +104,7 @@ def _fit(side: int) -> Table:
     )
     taylor = terms[:, 0], terms[:, 1:].mean(1)
     cut = [chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: side**2]) for series in taylor]
-    return tuple(
-        map(tuple, np.reshape(cut, (2, side, side)).swapaxes(0, 1).reshape(-1, side).tolist())
-    )
+    return np.reshape(cut, (2, side, side)).swapaxes(0, 1).reshape(-1, side)
 
 
 def inverse_root(gram: Tensor, mild: bool) -> Tensor:

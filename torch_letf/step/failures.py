@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import all_finite, centred, finite
+from torch_letf.core.linalg import all_finite, centred, finite, finite_part
 from torch_letf.core.modes import maybe, recording, stored, traced
 from torch_letf.core.precision import product
-from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, affected, occurred, only
 from torch_letf.step.values import Members, Outcome, Step
 
 Work = Callable[[Step, Members], Outcome]
@@ -69,12 +69,15 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
 
 def _unguarded(work: Work, step: Step, members: Members) -> Outcome:
     assert step.data is not None
-    predicted = step.operator(members.ensemble) if members.predicted is None else members.predicted
-    if step.data.present is not None and not step.picks:
-        predicted = predicted.where(step.data.present[:, None], 0.0)
-    faults = _not_finite(members.ensemble, "a member"), _not_finite(predicted, "a prediction")
     # Solvers must not see NaN, even though their result will be thrown away.
-    ensemble, predicted = [stored(x.where(finite(x), 0.0)) for x in (members.ensemble, predicted)]
+    ensemble, predicted = stored(finite_part(members.ensemble)), members.predicted
+    faults: Faults = (_not_finite(members.ensemble, "a member"),)
+    predicted = step.operator(ensemble) if predicted is None else predicted
+    if not step.picks:
+        if step.data.present is not None:
+            predicted = predicted.where(step.data.present[:, None], 0.0)
+        faults += (_not_finite(predicted, "a prediction"),)
+        predicted = stored(finite_part(predicted))
     outcome = work(step, members._replace(ensemble=ensemble, predicted=predicted))
     return outcome._replace(faults=(*faults, *outcome.faults))
 
@@ -211,6 +214,8 @@ def kept_where_failed(outcome: Outcome, step: Step, given: Members) -> Outcome:
         overflowed = ~ensemble.isfinite().flatten(1).all(1)
         cause = "the analysis overflowed; rescale the state, or use float64"
         faults += occurred(Fault(overflowed, cause))
+    if not faults:
+        return outcome
     failed = affected(faults, "broken", "impossible")
     if failed is None or not maybe(failed):
         return outcome._replace(faults=faults)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, centred, diagonal, solve_lower, spread_of
-from torch_letf.core.modes import maybe, packed, recording, stored, traced
+from torch_letf.core.modes import maybe, packed, recording, selector, stored, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.observation.observation import Observation, among, correlation_root, standardised
@@ -39,7 +39,7 @@ class Data(NamedTuple):
         """``(batch, Ny, any)`` in units of the errors, and zero where the value is missing."""
         assert self.deviation is not None
         if self.present is not None:
-            differences = differences.where(self.present.unsqueeze(2), 0.0)
+            differences = differences.where(selector(self.present.unsqueeze(2), differences), 0.0)
         return differences / self.deviation.unsqueeze(2)
 
     def log_constant(self) -> Tensor:
@@ -151,7 +151,8 @@ def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], T
     if taper is not None:
         learned = recording(taper)  # The root has no derivative at zero.
         root = taper.where(taper > 0, 1.0).sqrt() * (taper > 0) if learned else taper.sqrt()
-        found = [rows * root for rows in found]
+        own = near is not None and not (traced() or recording(root, *found))  # They are copies.
+        found = [rows.mul_(root) if own else stored(rows * root, across=False) for rows in found]
     if data.correlation is None:
         return found, None
     root = correlation_root(_correlation(data, chunk, taper))

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import centred, identity
-from torch_letf.core.modes import packed, recording
+from torch_letf.core.modes import packed, recording, unrecorded
 from torch_letf.core.precision import product
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import ONE_SITE, Block, Chunk
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
 from torch_letf.solvers import kalman
 from torch_letf.step.evidence import layout_of
 from torch_letf.step.innovations import Data, seen, whitened
@@ -31,6 +31,7 @@ class Whitened(NamedTuple):
         gain: The likelihood's share over M − 1, ``(n, 1, 1)``.
         extras: The filter's own options and draws, each ``(n, ...)``.
         noise: A centred standard normal number for each value and member, if the filter asks.
+        moderate: Whether the squares of ``observed`` are known to be far from overflow.
     """
 
     observed: Tensor
@@ -38,6 +39,7 @@ class Whitened(NamedTuple):
     gain: Tensor
     extras: Sequence[Tensor]
     noise: Tensor | None
+    moderate: bool
 
 
 class KalmanMethod(Protocol):
@@ -58,12 +60,28 @@ def kalman_stage(
     fraction: Tensor | None = None,
 ) -> Outcome:
     """Assimilate the step's share of the likelihood, or a ``fraction`` ``(batch, sites)`` of it."""
-    data, predicted, layout = gaussian_data(step), members.predicted, layout_of(step, localization)
+    layout, predicted = layout_of(step, localization), members.predicted
+    assert predicted is not None
+    extras = method.stage_extras(step.batch, predicted.shape[1])
+    tapers = [block.taper for block in layout.blocks]
+    with unrecorded(*members, *gaussian_data(step), step.share, fraction, *extras, *tapers):
+        return _regressed(method, step, members, layout, fraction, extras)
+
+
+def _regressed(
+    method: KalmanMethod,
+    step: Step,
+    members: Members,
+    layout: Layout,
+    fraction: Tensor | None,
+    extras: Sequence[Tensor],
+) -> Outcome:
+    data, predicted = gaussian_data(step), members.predicted
     assert predicted is not None
     batch, count, size = predicted.shape
     mean, anomalies = centred(packed(predicted.mT), 2)
     tables = data.standardised(anomalies), data.standardised(data.value.unsqueeze(2) - mean)
-    faults = swamped(tables[0], predicted)
+    faults, moderate = swamped(tables[0], predicted, step.hopeful)
 
     power, active = fraction, seen(data, layout)
     if step.share is not None:
@@ -73,7 +91,6 @@ def kalman_stage(
     else:
         gain = power[..., None, None] / (count - 1)
         active = power > 0 if active is None else active & (power > 0)
-    extras = method.stage_extras(step.batch, count)
     noise = centred(step.batch.random(torch.randn, size, count), 2)[1] if method.perturbs else None
 
     def move(chunk: Chunk, _: Tensor, rows: Tensor) -> Moved:
@@ -82,7 +99,7 @@ def kalman_stage(
         observed, innovation = whitened(data, chunk, *tables)[0]
         own = [chunk.of_entries(extra) for extra in extras]
         near = None if noise is None else chunk.gather(noise, chunk.block.neighbours)
-        problem = Whitened(observed, innovation, chunk.of_sites(gain), own, near)
+        problem = Whitened(observed, innovation, chunk.of_sites(gain), own, near, moderate)
         if rows.shape[1] < 2 * count or 2 * observed.shape[1] < count:
             return method.move_whitened(problem, rows)
         # With so many rows, it is cheaper to form D − I and to multiply once.
@@ -95,7 +112,7 @@ def kalman_stage(
 
     recorded = recording(*tables, gain, *extras)
     moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
-    score = _log_density(data, *tables, step.share) if step.scored else None
+    score = _log_density(data, *tables, step.share, moderate) if step.scored else None
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
 
 
@@ -108,7 +125,9 @@ def gaussian_data(step: Step) -> Data:
     return step.data
 
 
-def _log_density(data: Data, table: Tensor, innovations: Tensor, share: Tensor | None) -> Tensor:
+def _log_density(
+    data: Data, table: Tensor, innovations: Tensor, share: Tensor | None, moderate: bool
+) -> Tensor:
     """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, ``(batch,)``."""
     (batch, size, count), block, parts = table.shape, ONE_SITE.blocks[0], []
     if size == 0:
@@ -117,7 +136,7 @@ def _log_density(data: Data, table: Tensor, innovations: Tensor, share: Tensor |
     for chunk in block.chunks(batch, data.elements(block, count), table, recorded):
         (observed, innovation), log_root = whitened(data, chunk, table, innovations)
         power = table.new_ones(observed.shape[0]) if share is None else chunk.of_entries(share)
-        energy = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 1))
+        energy = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 1), moderate)
         parts.append(energy if log_root is None else energy + power * log_root)
     constant = data.log_constant() if share is None else data.log_constant() * share
     return -constant - (parts[0] if len(parts) == 1 else torch.cat(parts))

@@ -52,26 +52,30 @@ def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
 
 
-def swamped(anomalies: Tensor, predicted: Tensor) -> Faults:
+def swamped(anomalies: Tensor, predicted: Tensor, hopeful: bool) -> tuple[Faults, bool]:
     """A Kalman stage has no weights to drop such a member by, so it is a fault.
 
     Args:
         anomalies: Of the predicted observations, in units of their errors, ``(batch, Ny, M)``.
         predicted: ``(batch, M, Ny)``.
+        hopeful: Whether to flag all large anomalies, and leave them to an eager step.
+
+    Returns:
+        The faults, and whether the anomalies of the other entries are known to be moderate.
     """
     limit = 1 / (100 * torch.finfo(anomalies.dtype).eps)
-    if anomalies.numel() == 0 or not (
-        traced() or torch.linalg.vector_norm(anomalies, torch.inf).item() > limit
-    ):
-        return ()
+    if anomalies.numel() == 0 or (not traced() and anomalies.abs().max().item() <= limit):
+        return (), True
+    large = anomalies.detach().abs().amax(2, keepdim=True) > limit
+    if hopeful:
+        return (Fault(large.flatten(1).any(1), "an anomaly is large"),), True
     sizes = predicted.detach().mT.abs()
     distance = sizes - sizes.amin(2, keepdim=True)
     far, half = distance.amax(2, keepdim=True), sizes.shape[2] / 2
     # Most members differ, but by less than the rounding of the farthest.
     near, same = (x.to(sizes.dtype).sum(2, True) for x in (distance * limit < far, distance == 0))
-    lost = (near > half) & (same <= half)
-    lost = lost & (anomalies.detach().abs().amax(2, keepdim=True) > limit)
+    lost = (near > half) & (same <= half) & large
     cause = "member {member} lies so far out that the others are lost in its rounding"
     advice = "let the model return NaN for it, and pass replace_failed=True"
     marks = (lost & (distance == far)).mT
-    return occurred(Fault(lost.flatten(1).any(1), f"{cause}; {advice}", marks=marks))
+    return occurred(Fault(lost.flatten(1).any(1), f"{cause}; {advice}", marks=marks)), False

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of, identity
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import maybe, packed, recording, traced
+from torch_letf.core.modes import maybe, packed, recording, selector, traced
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
@@ -153,4 +153,4 @@ def _unless_idle(result: Tensor, unchanged: Tensor, moves: Tensor, copies: bool)
     """
     if recording(result) and not copies:
         unchanged = unchanged.detach() + (result - result.detach()).nan_to_num(0.0, 0.0, 0.0)
-    return result.where(moves, unchanged)
+    return result.where(selector(moves, result), unchanged)
