@@ -4,6 +4,9 @@ import logging
 import types
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -52,11 +55,15 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
     """torch's own compiler, with the settings that suit many small loops on a CPU."""
     from torch import _inductor
 
+    on_cpu = all(x.device.type == "cpu" for x in inputs if isinstance(x, Tensor))
     wanted: dict[str, Any] = {"size_asserts": False}
-    if all(x.device.type == "cpu" for x in inputs if isinstance(x, Tensor)):
+    if on_cpu:
+        _probe_processor()
         wanted["cpp.enable_floating_point_contract_flag"] = "fast"  # As in eager kernels.
         # Loops in C++ and not in Python. Such a program can crash in an operator of the user's.
         wanted["cpp_wrapper"] = not _has_foreign_operator(graph)
+        # Those loops need little optimising, and headers that are read once no precompiling.
+        wanted["cpp_wrapper_build_separate"] = True
         wanted["cpp_cache_precompile_headers"] = not wanted["cpp_wrapper"]
     known = _inductor.list_options()
     options = {name: value for name, value in wanted.items() if name in known}
@@ -69,6 +76,16 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
             return _inductor.compile(graph, inputs, options)
     finally:
         log.removeFilter(_is_news)
+
+
+@cache
+def _probe_processor() -> None:
+    """torch builds test programs to choose its vector instructions. Do that while it traces."""
+    with suppress(ImportError):
+        import torch._inductor.compile_fx  # noqa: F401  Two threads must not both be importing it.
+        from torch._inductor.cpu_vec_isa import valid_vec_isa_list
+
+        ThreadPoolExecutor(1).submit(valid_vec_isa_list)
 
 
 def _is_news(record: logging.LogRecord) -> bool:

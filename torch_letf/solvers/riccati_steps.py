@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import diagonal, identity, norm, solve
+from torch_letf.core.modes import stored
 from torch_letf.core.precision import bmm, precise, restored
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers.base import Solution
@@ -75,7 +76,8 @@ def _centre(root: Tensor, column: Tensor, row: Tensor) -> Tensor:
 def _guess(start: Tensor, target: Tensor) -> Tensors:
     """The X that solves the equation to first order about diag(s); also s / Σs and sᵢ + sⱼ."""
     spread = diagonal(target).clamp_min(torch.finfo(target.dtype).tiny).sqrt_().unsqueeze(2)
-    share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
+    spread = stored(spread, across=False)
+    share, sums = stored(spread / spread.sum(1, keepdim=True), across=False), spread + spread.mT
     change = torch.mul(start, spread.mT).addcmul_(start.mT, spread)
     root = torch.addcdiv(start, change, sums, value=-1, out=change)
     diagonal(root).add_(spread.squeeze(2))

@@ -1,6 +1,6 @@
 """Functions of a positive semi-definite G, as products where its norm allows."""
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -20,29 +20,29 @@ MILD = 100.0
 # Up to this side a library's product is mostly overhead, and from so many on it pays to avoid it.
 _SMALL, _LONG = 10, 200
 
-Table = tuple[tuple[float, ...], ...]
-
 
 def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
     """``rows`` times (I + G)⁻¹, and times φ(G) = (I − (I + G)^(-1/2)) / G.
 
     Both are polynomials in x = 2 G / `WEAK` − I, by Paterson and Stockmeyer's scheme: the low
-    powers act on the rows, and one high power joins their combinations.
+    powers act on the rows, and one high power joins their combinations. With more rows than
+    columns, they act on the identity.
     """
     side, eye = 6 if gram.dtype == torch.float64 else 4, identity(gram.shape[1], gram)
-    if rows.shape[1] > gram.shape[1]:
-        return [product(rows, part) for part in weak_functions(gram, eye.expand_as(gram))]
-    x, times = torch.add(-eye, gram, alpha=2 / WEAK), product
+    x, many, times = torch.add(-eye, gram, alpha=2 / WEAK), rows.shape[1] > gram.shape[1], product
+    first = eye.expand_as(gram) if many else rows
     if across := _pays_across(gram):
-        rows, x, times = _across(rows), _across(x), _times_across
-    half = times(x, x) if side == 4 else times(times(x, x), x)
-    high, low = times(half, half), [rows]
-    for _ in range(side - 1):
+        first, x, times = _across(first), _across(x), _times_across
+    low = [first, x if many else times(first, x)]
+    while len(low) < side:
         low.append(times(low[-1], x))
-    *blocks, both = _combinations(side, low, 0 if across else 1)
+    half = low[side // 2] if many else reduce(times, [x] * (side // 2))
+    high = times(half, half)
+    *blocks, both = _combinations(low, 0 if across else 1)
     for block in blocks[::-1]:
         both = times(both, high) + block
-    return (_back(both) if across else both).chunk(2, 1)
+    parts = (_back(both) if across else both).chunk(2, 1)
+    return [product(rows, part) for part in parts] if many else parts
 
 
 def _pays_across(gram: Tensor) -> bool:
@@ -71,21 +71,20 @@ def _times_across(left: Tensor, right: Tensor) -> Tensor:
     return total
 
 
-def _combinations(side: int, terms: Tensors, dim: int) -> Tensors:
+def _combinations(terms: Tensors, dim: int) -> Tensors:
     """Each pair of the `_fit`'s rows applied to the terms, side by side along ``dim``."""
-    like = terms[0]
-    table = (
-        like.new_tensor(_coefficients(side))
-        if compiling()
-        else restored(torch.from_numpy(_fit(side)), like)
-    )
+    side, like = len(terms), terms[0]
+    if compiling():  # A compiled loop can hold a short vector as a constant, but no matrix.
+        table = torch.stack([like.new_tensor(row) for row in _coefficients(side)])
+    else:
+        table = restored(torch.tensor(_fit(side), device="cpu"), like)
     flat = product(table[None], torch.stack(list(terms)).view(1, side, -1))
     pairs = flat.view(side, 2, *like.shape)
     return pairs.movedim(1, dim + 1).flatten(dim + 1, dim + 2).unbind()
 
 
 @static
-def _coefficients(side: int) -> Table:
+def _coefficients(side: int) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, _fit(side).tolist()))
 
 

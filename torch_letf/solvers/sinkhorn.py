@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_count
 from torch_letf.core.linalg import norm
-from torch_letf.core.modes import concrete, unrecorded
+from torch_letf.core.modes import concrete, stored, unrecorded
 from torch_letf.core.options import POSITIVE, Option, positive_number
 from torch_letf.core.precision import bmm
 from torch_letf.core.tracing import Tensors, constant, patch, routine
@@ -100,18 +100,18 @@ def _sweeps(
     """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku."""
     changes, steps = [], concrete(steps)
     for step in range(steps):
-        u = _towards(u, rows / bmm(v, kernel), relaxation)
+        u = stored(_towards(u, rows / bmm(v, kernel), relaxation), across=False)
         exact = bmm(u, kernel).reciprocal_()
         if step in (steps - 3, steps - 1):
             changes.append(norm((v / exact).log_(), keepdim=True))
-        v = _towards(v, exact, relaxation)
+        v = stored(_towards(v, exact, relaxation), across=False)
     error = norm(bmm(exact, kernel).mul_(u).sub_(rows))
     used = torch.ones_like(changes[0]) if relaxation is None else relaxation
     return _Scaling(u, exact, error, v, used, changes[-1] / changes[0])
 
 
 def _more_sweeps(steps: int, state: _Scaling, kernel: Tensor, rows: Tensor) -> _Scaling:
-    relaxation = _best_relaxation(state.decay, state.relaxation)
+    relaxation = stored(_best_relaxation(state.decay, state.relaxation))
     return _sweeps(steps, state.u, state.relaxed, relaxation, kernel, rows)
 
 
