@@ -1,6 +1,7 @@
 """Batched iterations in which every problem stops by its own criterion."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import torch
@@ -22,6 +23,7 @@ def iterate(
     limit: int,
     stride: int,
     results: int,
+    first: int | None = None,
 ) -> list[Tensor]:
     """Advance each problem until it is done, or for ``limit`` steps.
 
@@ -36,19 +38,20 @@ def iterate(
         limit: The most steps for a problem.
         stride: The steps in one call of ``advance``.
         results: How many of the state's first tensors to return.
+        first: The steps in the first call, if they are not ``stride``.
     """
     final, rows = list(state[:results]), None
-    for taken in range(0, limit, stride):
-        state, unfinished = advance(min(stride, limit - taken), state, constants)
-        going = unfinished.nonzero().view(-1) if taken + stride < limit else unfinished[:0]
-        if 0 < len(going) == len(unfinished):
+    for taken, end in pairwise([0, *range(first or stride, limit, stride), limit] if limit else []):
+        state, unfinished = advance(end - taken, state, constants)
+        going = unfinished.nonzero().view(-1) if end < limit else unfinished[:0]
+        if 0 < going.shape[0] == unfinished.shape[0]:
             continue
         if rows is None:
             final = list(state[:results])
         else:
             for whole, part in zip(final, state, strict=False):
                 whole.index_copy_(0, rows, part)
-        if len(going) == 0:
+        if going.shape[0] == 0:
             break
         rows = going if rows is None else rows[going]
         state, constants = select(going, state), select(going, constants)

@@ -161,7 +161,7 @@ def _target(weights: Tensor) -> tuple[Tensor, Tensor]:
 
 def _centred(plan: Tensor, weights: Tensor, unit: Tensor) -> Tensor:
     """(D − w1ᵀ) / unit, with row and column sums that vanish to the precision of its own size."""
-    rows = (plan - plan.mean(2, keepdim=True)).div_(unit)
+    rows = plan.sub(plan.sum(2, keepdim=True), alpha=1 / plan.shape[2]).div_(unit)
     return rows.addcmul_(weights, rows.sum(1, keepdim=True), value=-1)
 
 

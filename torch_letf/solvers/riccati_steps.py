@@ -21,7 +21,8 @@ from torch_letf.solvers.iteration import ahead, iterate, keep_better
 DAMPING = 0.9
 FLOOR = 0.06
 STRIDE = 3
-PROGRESS = 0.6  # Scaled steps give up when a stride leaves more than this of the error.
+LONG_STRIDE = 6  # After two strides few problems are left, and checks cost more than their steps.
+PROGRESS = 0.6  # Scaled steps give up when a short stride leaves more than this of the error.
 SHIFT = 0.3  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
 _MARGIN = 0.05  # Doubling aims this far inside the tolerance, which its gradients need.
 
@@ -59,17 +60,20 @@ class _Doubled(NamedTuple):
 def _euler(steps: int, state: _Flow, constants: Tensors) -> tuple[_Flow, Tensor]:
     """X ← X + h ∘ (S − X Xᵀ): the paper's flow, with a step size for each entry."""
     (root, before, residual), (share, inverse_step, *parts) = state, constants
-    equation, shares, transposed = Equation(*parts), (share, share.mT), root.mT
-    for _ in range(steps):
-        _centre(root.addcdiv_(residual, inverse_step, value=DAMPING), *shares)
+    equation, row, transposed = Equation(*parts), share.mT, root.mT
+    for left in reversed(range(steps)):
+        # The steps converge as fast without the left factor, so that waits for the last.
+        _centre(root.addcdiv_(residual, inverse_step, value=DAMPING), None if left else share, row)
         torch.baddbmm(equation.target, root, transposed, alpha=-1, out=residual)
     error = equation.error(residual)
-    return _Flow(root, error, residual), (error > 1) & (error < PROGRESS * before)
+    progress = PROGRESS ** max(1, steps // STRIDE)
+    return _Flow(root, error, residual), (error > 1) & (error < progress * before)
 
 
-def _centre(root: Tensor, column: Tensor, row: Tensor) -> Tensor:
+def _centre(root: Tensor, column: Tensor | None, row: Tensor) -> Tensor:
     """(I − p1ᵀ) X (I − 1pᵀ) in place. With p ∝ s, the rows of light members stay small."""
-    root.addcmul_(column, root.sum(1, keepdim=True), value=-1)
+    if column is not None:
+        root.addcmul_(column, root.sum(1, keepdim=True), value=-1)
     return root.addcmul_(root.sum(2, keepdim=True), row, value=-1)
 
 
@@ -78,8 +82,7 @@ def _guess(start: Tensor, target: Tensor) -> Tensors:
     spread = diagonal(target).clamp_min(torch.finfo(target.dtype).tiny).sqrt_().unsqueeze(2)
     spread = stored(spread, across=False)
     share, sums = stored(spread / spread.sum(1, keepdim=True), across=False), spread + spread.mT
-    change = torch.mul(start, spread.mT).addcmul_(start.mT, spread)
-    root = torch.addcdiv(start, change, sums, value=-1, out=change)
+    root = (start - start.mT).mul_(spread).div_(sums)
     diagonal(root).add_(spread.squeeze(2))
     return _centre(root, share, share.mT), share, sums
 
@@ -92,9 +95,8 @@ def find_root(start: Tensor, equation: Equation, limit: int) -> Solution:
     state = _Flow(root, torch.full_like(equation.allowed, torch.inf), equation.residual(root))
     state, going = _euler(first, state, constants)
     state, going, more = ahead(_euler, state, going, constants, min(limit - first, STRIDE))
-    root, error = patch(
-        going, lambda: state[:2], riccati_steps, (*state, *constants), limit - first - more
-    )
+    settings = limit - first - more, LONG_STRIDE if more else STRIDE
+    root, error = patch(going, lambda: state[:2], riccati_steps, (*state, *constants), *settings)
     # From the guess, doubling needs fewer steps and gets light members' rows right, on which the
     # gradient depends. From B it is certain to converge.
     inputs = root, error, start, *equation
@@ -104,8 +106,10 @@ def find_root(start: Tensor, equation: Equation, limit: int) -> Solution:
 
 @routine
 def riccati_steps(root: Tensor, error: Tensor, residual: Tensor, *rest: Any) -> Tensors:
-    state, constants, limit = _Flow(root, error, residual), rest[:-1], int(rest[-1])
-    return iterate(_euler, state, constants, limit=limit, stride=STRIDE, results=2)
+    state, constants, (limit, first) = _Flow(root, error, residual), rest[:-2], map(int, rest[-2:])
+    return iterate(
+        _euler, state, constants, limit=limit, stride=LONG_STRIDE, first=first, results=2
+    )
 
 
 @routine
