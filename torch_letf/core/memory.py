@@ -29,6 +29,8 @@ def chunk_size(problems: int, elements: int, like: Tensor, recorded: bool = Fals
     if compiling():  # Chunks would be unrolled, and the compiler plans the memory itself.
         return max(1, problems)
     _keep_heap()
+    if problems <= 1:
+        return 1
     budget = _CPU_CHUNK_BYTES if like.device.type == "cpu" else _ACCELERATOR_CHUNK_BYTES
     most = max(1, budget // max(1, elements * like.element_size()))
     chunks = max(1, -(-problems // most))

@@ -225,11 +225,12 @@ class EnsembleFilter(Configurable):
 
     def run_step(self, step: Step, members: Members) -> Outcome:
         """The stages with all of this filter's options. A failed entry keeps its members."""
-        step = step._replace(
-            localization=self.localization or step.localization,
-            scale=step.scale if self.scale is None else self._units(step.batch),
-            replace=step.replace or self.replace_failed,
-        )
+        if self.localization is not None:
+            step = step._replace(localization=self.localization)
+        if self.scale is not None:
+            step = step._replace(scale=self._units(step.batch))
+        if self.replace_failed:
+            step = step._replace(replace=True)
         return kept_where_failed(guarded(self._gated_and_spread, step, members), step, members)
 
     def run_call(self, call: Call) -> Outcome:
@@ -257,8 +258,12 @@ class EnsembleFilter(Configurable):
 
     def changed_options(self) -> list[str]:
         """The options that act on the whole step and are not at their defaults."""
-        values = [(name, getattr(self, name), default) for name, default in _DEFAULTS.items()]
-        return [name for name, now, default in values if isinstance(now, Tensor) or now != default]
+        changed = []
+        for name, default in _DEFAULTS.items():
+            now = getattr(self, name)
+            if now is not default and (isinstance(now, Tensor) or now != default):
+                changed.append(name)
+        return changed
 
     def _warned(self, call: Call) -> Outcome:
         outcome = self.run_call(call)
@@ -299,7 +304,7 @@ class EnsembleFilter(Configurable):
             ensemble = self._spread(unspread, outcome.forecast, step.batch)
         if busy is not None and ensemble is not unspread:
             ensemble = ensemble.where(selector(busy[:, None, None], ensemble), unspread)
-        moved = outcome.members._replace(ensemble=stored(ensemble) if step.hopeful else ensemble)
+        moved = Members(stored(ensemble) if step.hopeful else ensemble, *outcome.members[1:])
         unspread = unspread if outcome.unspread is None else outcome.unspread
         return outcome._replace(members=moved, unspread=unspread, misfit=found, rejected=rejected)
 

@@ -117,7 +117,7 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
         return states[..., operator]
     indices = observed_components(operator, states.shape[-1])
     if indices is not None:
-        return states[..., indices.to(states.device)]
+        return states[..., restored(indices, states)]
     if isinstance(operator, Tensor):
         if operator.shape[1] != states.shape[-1]:
             raise ValueError(

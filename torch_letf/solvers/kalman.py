@@ -38,7 +38,8 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
         gained = c * y
         total = (gained * y).sum(2, keepdim=True) + unit * unit
         cross, root = (x * gained).sum(2, keepdim=True), total.sqrt()
-        return stored(cross * (e / total)), stored(cross / -(root * (root + unit))) * y
+        shrink = cross / -(total + (root if moderate else unit * root))
+        return stored(cross * (e / total)), stored(shrink) * y
     products = gram(y)
     strong = beyond(WEAK, products, c)
 

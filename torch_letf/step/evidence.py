@@ -44,7 +44,7 @@ def evidence_of(
     if step.observation.likelihood is not None and not gaussian:
         table, faults = _log_densities(step, data, predicted, layout)
     else:
-        table = data.standardised(predicted.mT.contiguous() - data.value.unsqueeze(2))
+        (table,) = data.standardised(predicted.mT.contiguous() - data.value.unsqueeze(2))
         if data.correlation is not None:
             local = _by_site(data, table, layout, correlated=True)[0]
             if not step.scored:

@@ -35,12 +35,14 @@ class Data(NamedTuple):
         present = ~dropped if self.present is None else self.present & ~dropped
         return self._replace(value=self.value.where(present, 0.0), present=present)
 
-    def standardised(self, differences: Tensor) -> Tensor:
-        """``(batch, Ny, any)`` in units of the errors, and zero where the value is missing."""
+    def standardised(self, *differences: Tensor) -> list[Tensor]:
+        """Each ``(batch, Ny, any)`` in units of the errors, and zero where the value is missing."""
         assert self.deviation is not None
-        if self.present is not None:
-            differences = differences.where(selector(self.present.unsqueeze(2), differences), 0.0)
-        return differences / self.deviation.unsqueeze(2)
+        unit = self.deviation.unsqueeze(2)
+        if self.present is None:
+            return [table / unit for table in differences]
+        present = selector(self.present.unsqueeze(2), unit)
+        return [table.where(present, 0.0) / unit for table in differences]
 
     def log_constant(self) -> Tensor:
         """Σ log(√(2π) σ) over the values that are present, ``(batch,)``."""

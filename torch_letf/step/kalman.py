@@ -78,18 +78,15 @@ def _regressed(
 ) -> Outcome:
     data, predicted = gaussian_data(step), members.predicted
     assert predicted is not None
-    batch, count, size = predicted.shape
+    count, size = predicted.shape[1:]
     mean, anomalies = centred(packed(predicted.mT), 2)
-    tables = data.standardised(anomalies), data.standardised(data.value.unsqueeze(2) - mean)
+    tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
     faults, moderate = swamped(tables[0], predicted, step.hopeful)
 
     power, active = fraction, seen(data, layout)
     if step.share is not None:
         power = step.share[:, None] if power is None else power * step.share[:, None]
-    if power is None:
-        gain = mean.new_full((batch, 1, 1, 1), 1 / (count - 1))
-    else:
-        gain = power[..., None, None] / (count - 1)
+    if power is not None:
         active = power > 0 if active is None else active & (power > 0)
     noise = centred(step.batch.random(torch.randn, size, count), 2)[1] if method.perturbs else None
 
@@ -99,7 +96,11 @@ def _regressed(
         observed, innovation = whitened(data, chunk, *tables)[0]
         own = [chunk.of_entries(extra) for extra in extras]
         near = None if noise is None else chunk.gather(noise, chunk.block.neighbours)
-        problem = Whitened(observed, innovation, chunk.of_sites(gain), own, near, moderate)
+        if power is None:
+            gain = rows.new_full((rows.shape[0], 1, 1), 1 / (count - 1))
+        else:
+            gain = chunk.of_sites(power).reshape(-1, 1, 1) / (count - 1)
+        problem = Whitened(observed, innovation, gain, own, near, moderate)
         if rows.shape[1] < 2 * count or 2 * observed.shape[1] < count:
             return method.move_whitened(problem, rows)
         # With so many rows, it is cheaper to form D − I and to multiply once.
@@ -110,7 +111,7 @@ def _regressed(
         width = method.working_width(count, components, data.width(block))
         return width, max(data.elements(block, count), _POWERS * min(count, data.width(block)) ** 2)
 
-    recorded = recording(*tables, gain, *extras)
+    recorded = recording(*tables, power, *extras)
     moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
     score = _log_density(data, *tables, step.share, moderate) if step.scored else None
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))

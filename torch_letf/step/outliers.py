@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import traced
+from torch_letf.core.modes import maybe, traced
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.localization.sites import Layout
 from torch_letf.step.faults import Fault, Faults, occurred
@@ -64,9 +64,13 @@ def swamped(anomalies: Tensor, predicted: Tensor, hopeful: bool) -> tuple[Faults
         The faults, and whether the anomalies of the other entries are known to be moderate.
     """
     limit = 1 / (100 * torch.finfo(anomalies.dtype).eps)
-    if anomalies.numel() == 0 or (not traced() and anomalies.abs().max().item() <= limit):
+    if anomalies.numel() == 0 or (
+        not traced() and torch.linalg.vector_norm(anomalies).item() <= limit
+    ):
         return (), True
     large = anomalies.detach().abs().amax(2, keepdim=True) > limit
+    if not maybe(large):
+        return (), True
     if hopeful:
         return (Fault(large.flatten(1).any(1), "an anomaly is large"),), True
     sizes = predicted.detach().mT.abs()
