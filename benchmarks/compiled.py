@@ -21,7 +21,8 @@ model = tl.models.{model}()
 start = torch.randn({size}, dtype=torch.float64)
 _, observations = tl.simulate(model, start, 9, variance=8.0, operator={observed})
 ensemble, began = start + torch.randn(30, len(start)), time.perf_counter()
-tl.assimilate(tl.ESRF(inflation=1.03), model, ensemble, observations, compile=True)
+letf = tl.ESRF(inflation=1.03, localization={localization})
+tl.assimilate(letf, model, ensemble, observations, compile=True)
 print(time.perf_counter() - began)
 """
 
@@ -58,8 +59,9 @@ def _analyses(compare):
     sites = peers.neighbourhoods(4)
     near, taper = ([np.pad(x[i], (0, 8 - len(x[i]))).tolist() for x in sites] for i in (0, 1))
     ours, inputs = tl.ESRF(localization=RING), (forecast, observation.value)
-    work = "LETKF, Lorenz-96", "letkf", inputs, partial(ours, forecast, observation), "eager"
-    compare(*work, 1e-10, near=near, taper=taper)
+    for mode, layer in {"eager": ours, "`torch.compile`": _compiled(ours)}.items():
+        work = "LETKF, Lorenz-96", "letkf", inputs, partial(layer, forecast, observation), mode
+        compare(*work, 1e-10, near=near, taper=taper)
 
     def loosely(found, theirs):  # The paper's stop of the Riccati flow is loose.
         return np.median((found.numpy() - theirs).std((1, 2)) / theirs.std(1).mean(1))
@@ -68,7 +70,7 @@ def _analyses(compare):
     letf, work = tl.SecondOrderETPF(tl.Sinkhorn(10)), ("second order, λ = 10", "second_order")
     inputs = forecast, observation.value
     compare(*work, inputs, partial(letf, forecast, observation), "eager", 0.02, loosely)
-    layer = torch.compile(letf, fullgraph=True, options={"cpp_wrapper": True})
+    layer = _compiled(letf)
     inputs = [x[:64] for x in inputs]
     pairs = [(z, tl.Observation(y, VARIANCE, operator=[0])) for z, y in zip(*inputs, strict=True)]
 
@@ -82,6 +84,10 @@ def _analyses(compare):
         ours = partial(tl.Sinkhorn(lam, tol=1e-8), forecast, weights)
         work = f"Sinkhorn, λ = {lam}, against `ott-jax`", "sinkhorn", (forecast, weights)
         compare(*work, ours, "eager", 1e-4, lam=lam)
+
+
+def _compiled(letf):
+    return torch.compile(letf, fullgraph=True, options={"cpp_wrapper": True})
 
 
 def _largest(found, theirs):
@@ -119,15 +125,18 @@ def _compare(
 def first_call():
     table(
         "The first ESRF run with `compile=True`, in seconds",
-        *("model", "with an empty cache", "next process"),
+        *("model and filter", "with no cache", "next process"),
     )
-    for model, size, observed in (("Lorenz63", 3, [0]), ("Lorenz96", 40, [*range(0, 40, 2)])):
-        command = [
-            sys.executable,
-            "-c",
-            FIRST_CALL.format(model=model, size=size, observed=observed),
-        ]
+    ring = {"model": "Lorenz96", "size": 40, "observed": [*range(0, 40, 2)], "localization": None}
+    cases = {
+        "Lorenz-63": ring | {"model": "Lorenz63", "size": 3, "observed": [0]},
+        "Lorenz-96": ring,
+        "Lorenz-96, localized": ring | {"localization": "tl.Localization(4, period=40)"},
+    }
+    for name, case in cases.items():
+        command = [sys.executable, "-c", FIRST_CALL.format(**case)]
         with tempfile.TemporaryDirectory() as folder:
-            fresh = os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder}
+            # torch keeps precompiled headers in the temporary folder, wherever its cache is.
+            fresh = os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder, "TMPDIR": folder}
             seconds = partial(subprocess.check_output, command, env=fresh)
-            row(model, figure(float(seconds())), figure(float(seconds())))
+            row(name, figure(float(seconds())), figure(float(seconds())))

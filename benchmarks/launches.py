@@ -11,12 +11,17 @@ import torch_letf as tl
 from torch_letf.core import memory
 
 BATCHES = 15
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
 
 class Counter(torch.utils._python_dispatch.TorchDispatchMode):
     calls = waits = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        # Outside autograd, an operator such as `item` arrives before it is split into its parts.
+        if function.has_kernel_for_dispatch_key(COMPOSITE):
+            with self:
+                return function._op_dk(COMPOSITE, *args, **(kwargs or {}))
         self.calls += 1
         self.waits += function.__name__.split(".")[0] in ("nonzero", "_local_scalar_dense", "equal")
         return function(*args, **(kwargs or {}))
@@ -56,7 +61,7 @@ def _compiled(problems):
         line.strip().startswith(("cpp_fused", "extern_kernels."))
         for line in code.split("def call")[-1].splitlines()
     )
-    routines = code.count("torch.ops.torch_letf.patch.default(")  # Each waits to learn its rows.
+    routines = code.count("torch.ops.torch_letf.patch.")  # Each waits to learn its rows.
     original = tl.core.tracing._with_rows
 
     def counted(counter, *arguments, **keywords):

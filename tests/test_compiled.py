@@ -48,7 +48,7 @@ def test_a_lorenz_run_is_one_loop_in_machine_code(monkeypatch):
     builder = mock.Mock(wraps=torch._inductor.compile)
     monkeypatch.setattr(torch._inductor, "compile", builder)
     model, start = tl.models.Lorenz63(), torch.tensor([1.5, -1.5, 25.5]) + randn(2, 3)
-    _, observations = tl.simulate(model, start, 120, variance=8.0, operator=[0])
+    _, observations = tl.simulate(model, start, 120, variance=8.0, operator=[0, 2])
     given = tl.ESRF(inflation=1.1), model, start[:, None] + randn(2, 8, 3), observations
     agree(*both(tl.assimilate, *given), 1e-6)
     ((graph, _, options),) = (call.args for call in builder.call_args_list)
@@ -123,6 +123,29 @@ def test_a_lorenz_models_constant_gets_its_gradient(graphs):
     runs = both(tl.assimilate, tl.ESRF(), model, randn(2, 6, 3), series(6)[:2], lookback=1)
     close(*[torch.autograd.grad(run.log_likelihood.sum(), model.rho)[0] for run in runs])
     assert len(graphs) <= 2  # The first ensemble has no gradient of its own.
+
+
+@pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning")
+def test_anomalies_whose_squares_overflow_are_left_to_an_eager_step(graphs):
+    values, variances = randn(6, 1).float(), torch.ones(6, 1).float()
+    variances[3] = 1e-40
+    observations = tl.Observation.series(values, variances, operator=[0])
+    found, expected = both(tl.assimilate, tl.ESRF(), torch.sin, randn(6, 3).float(), observations)
+    agree(found, expected, 1e-5)
+    close(found.mean[3, 0], values[3, 0], 1e-6)
+    assert graphs
+
+
+def test_an_interrupt_or_error_that_machine_code_loses_is_raised_again():
+    lost = RuntimeError('aoti_torch_call_dispatcher("torch_letf::patch", "") API call failed')
+    program = programs.Program(lambda: None, tl.ESRF())
+    program._function = mock.Mock(side_effect=[lost, 1, RuntimeError("its own"), lost, lost])
+    with pytest.raises(KeyboardInterrupt):
+        program()
+    with pytest.raises(RuntimeError, match="its own"):
+        program()
+    with pytest.warns(UserWarning, match="the run is eager"):
+        assert program() is None
 
 
 def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):

@@ -68,6 +68,30 @@ def test_covariance_and_likelihood_with_a_missing_value(name, localization):
     gradcheck(laplace, randn(6, 4), randn(4), 1.3)
 
 
+@pytest.mark.parametrize("name", ["ensemble", "y", "covariance", "matrix", "radius", "certainty"])
+def test_any_one_input_of_a_kalman_stage_may_be_the_only_one_with_a_gradient(name):
+    given = {"ensemble": randn(6, 4), "y": randn(4), "covariance": torch.eye(4) + 0.3}
+    given |= {"matrix": randn(4, 4), "radius": 1.3, "certainty": 1.5}
+
+    def function(value):
+        ensemble, y, covariance, matrix, radius, certainty = (given | {name: value}).values()
+        localization = tl.Localization(radius, max_radius=2)
+        observation = tl.Observation(y, covariance=covariance, operator=matrix, locations=range(4))
+        letf = tl.ESRF(adaptive_inflation=certainty, localization=localization)
+        return letf(ensemble, observation)
+
+    gradcheck(function, given[name])
+
+
+def test_an_analysis_without_a_gradient_can_feed_a_layer_that_learns():
+    analysis, weight = tl.ESRF()(*problem(2)), randn(1)[0].requires_grad_()
+    loss = (analysis * weight).sum()
+    close(torch.autograd.grad(loss, weight, retain_graph=True)[0], analysis.sum())
+    analysis.add_(1)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
 @pytest.mark.parametrize("solver", [tl.Sinkhorn, tl.GeomLoss])
 @pytest.mark.parametrize("share", ["alpha", "target_ess"])
 @pytest.mark.parametrize("localization", [None, tl.Localization(2)])

@@ -46,9 +46,22 @@ class Program:
             self.failed, reason = True, str(error).strip().splitlines()[0]
         except torch._dynamo.exc.FailOnRecompileLimitHit:
             self.failed, reason = True, "too many programs"
+        except RuntimeError as error:
+            # C++ loses what a routine raised. If that does not recur, it was an interrupt.
+            if "torch_letf::patch" not in str(error):
+                raise
+            if self._succeeds(arguments):
+                raise KeyboardInterrupt from None
+            self.failed, reason = True, "a solver raised an error"
         if not self._whole:
             warn(f"compile=True could not compile the cycle, so the run is eager ({reason:.200})")
         return None
+
+    def _succeeds(self, arguments: tuple[Any, ...]) -> bool:
+        with suppress(RuntimeError):
+            self._function(*arguments)
+            return True
+        return False
 
 
 def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
@@ -70,9 +83,7 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
     log = logging.getLogger("torch._inductor.ir")
     log.addFilter(_is_news)
     try:
-        with warnings.catch_warnings(
-            action="ignore", category=FutureWarning
-        ):  # Of torch's own code.
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # torch's own.
             return _inductor.compile(graph, inputs, options)
     finally:
         log.removeFilter(_is_news)
@@ -82,7 +93,8 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
 def _probe_processor() -> None:
     """torch builds test programs to choose its vector instructions. Do that while it traces."""
     with suppress(ImportError):
-        import torch._inductor.compile_fx  # noqa: F401  Two threads must not both be importing it.
+        # Imported here, so that two threads do not both import it.
+        import torch._inductor.compile_fx  # noqa: F401
         from torch._inductor.cpu_vec_isa import valid_vec_isa_list
 
         ThreadPoolExecutor(1).submit(valid_vec_isa_list)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
-from torch_letf.core.modes import flipped, is_flipped, packed, recording, repeated
+from torch_letf.core.modes import compiling, flipped, is_flipped, packed, recording, repeated
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
 from torch_letf.models.constants import constant_for
 
@@ -32,7 +32,7 @@ class _Flow(Configurable):
         recorded = recording(state, *[x for x in constants if isinstance(x, Tensor)])
         fields = repeated(lambda *x: self._step(x, constants), self.steps, fields, recorded)
         moved = self._join(fields).movedim(0, -1)
-        return (packed(moved) if is_flipped(state) else moved.contiguous()).to(given.dtype)
+        return (moved if compiling() and is_flipped(state) else moved.contiguous()).to(given.dtype)
 
     def _step(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
         """One Runge–Kutta step, written in its stages and not their slopes, which saves passes."""

@@ -113,7 +113,7 @@ def _regressed(
 
     recorded = recording(*tables, power, *extras)
     moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
-    score = _log_density(data, *tables, step.share, moderate) if step.scored else None
+    score = _log_density(data, tables[0], tables[1], step.share, moderate) if step.scored else None
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
 
 
