@@ -153,5 +153,5 @@ def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
         raise OSError("no C++ compiler")
 
     monkeypatch.setattr(programs, "backend", no_compiler)
-    with pytest.warns(UserWarning, match="the run is eager"):
+    with pytest.warns(UserWarning, match=r"the run is eager \(no C\+\+ compiler"):
         agree(*both(tl.assimilate, tl.ESRF(), torch.sin, randn(2, 6, 3), series(8)))

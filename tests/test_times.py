@@ -127,6 +127,15 @@ def test_a_record_with_uneven_dates_and_no_times_warns():
         tl.assimilate(tl.ESRF(), lambda z: z, randn(4, 1), observations)
 
 
+@pytest.mark.filterwarnings("error:the record's dates")
+def test_a_part_of_a_record_warns_only_if_its_own_dates_are_uneven():
+    dates = pd.to_datetime([f"2020-01-{day:02}" for day in (1, 2, 3, 4, 20)])
+    observations = tl.Observation.series(pd.Series(np.zeros(5), dates), 1.0)
+    tl.assimilate(tl.ESRF(), lambda z: z, randn(4, 1), observations[:4])
+    with pytest.warns(UserWarning, match="unevenly spaced"):
+        tl.assimilate(tl.ESRF(), lambda z: z, randn(4, 1), observations[1:][1:])
+
+
 def test_the_plot_draws_the_chosen_entry_and_the_dataset_is_a_copy():
     observations, truth = tl.Observation.series(randn(4, 3), 1.0), randn(4, 3)
     run = tl.assimilate(tl.ESRF(), torch.sin, randn(2, 5, 3), observations)

@@ -43,7 +43,8 @@ class Program:
         try:
             return self._function(*arguments)
         except torch._dynamo.exc.TorchDynamoException as error:
-            self.failed, reason = True, str(error).strip().splitlines()[0]
+            cause = getattr(error, "inner_exception", error)
+            self.failed, reason = True, (str(cause).strip() or repr(cause)).splitlines()[0]
         except torch._dynamo.exc.FailOnRecompileLimitHit:
             self.failed, reason = True, "too many programs"
         except RuntimeError as error:

@@ -22,7 +22,7 @@ class _Series(Sequence["Observation"]):
     """The times of one checked observation, made one by one as they are needed."""
 
     _varying: Mapping[str, Any] = MappingProxyType({})  # Pickles of release 0.1 lack these.
-    uneven = False  # Whether the values came with dates whose steps differ much.
+    _dates: tuple[int, ...] = ()  # Of the whole record, if it came with any.
 
     def __init__(
         self, whole: "Observation", split_variance: bool, times: range, varying: Mapping[str, Any]
@@ -40,11 +40,21 @@ class _Series(Sequence["Observation"]):
     def __getitem__(self, index: int | slice) -> "Observation | Sequence[Observation]":
         time = self._times[index]
         if isinstance(time, range):
-            return _Series(self._whole, self._split_variance, time, self._varying)
+            part = _Series(self._whole, self._split_variance, time, self._varying)
+            part._dates = self._dates
+            return part
         observation = self._whole.with_numbers(*[record[time] for record in self._records()])
         for name, record in self._varying.items():
             setattr(observation, name, record[time])
         return observation
+
+    @property
+    def uneven(self) -> bool:
+        """Whether its values came with dates whose steps differ much."""
+        if not self._dates or len(self) < 3:
+            return False
+        steps = np.diff([float(self._dates[time] - self._dates[0]) for time in sorted(self._times)])
+        return bool(2 * steps.max() > 3 * steps.min())
 
     @property
     def steady(self) -> bool:
@@ -72,7 +82,7 @@ def series(
     keywords: dict[str, Any],
 ) -> _Series:
     """`Observation.series`."""
-    uneven, values = _has_uneven_dates(values), as_tensor(values, "values")
+    dates, values = _dates_of(values), as_tensor(values, "values")
     if values.ndim == 0:
         raise ValueError("values is a single number; pass (K, ..., Ny) or (K,), time first")
     variance = None if variance is None else as_tensor(variance, "variance")
@@ -98,7 +108,7 @@ def series(
     elif varying == () and keywords.get("covariance") is not None:
         _check_shared(as_tensor(keywords["covariance"], "covariance"), count)
     found = _Series(make(values, variance, **keywords), split, range(count), records)
-    found.uneven = uneven
+    found._dates = dates
     return found
 
 
@@ -126,11 +136,9 @@ def _check_shared(covariance: Tensor, count: int) -> None:
         )
 
 
-def _has_uneven_dates(values: Any) -> bool:
+def _dates_of(values: Any) -> tuple[int, ...]:
     dims = getattr(values, "dims", None)
     index = values[dims[0]] if dims else getattr(values, "index", None)
     dates = getattr(index, "values", None)
-    if not isinstance(dates, np.ndarray) or dates.dtype.kind != "M" or len(dates) < 3:
-        return False
-    steps = np.diff(dates)
-    return bool(2 * steps.max() > 3 * steps.min())
+    dated = isinstance(dates, np.ndarray) and dates.dtype.kind == "M"
+    return tuple(np.asarray(dates).astype(np.int64).tolist()) if dated else ()
