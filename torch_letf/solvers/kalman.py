@@ -21,7 +21,7 @@ from torch_letf.core.linalg import (
     solve_lower,
     solve_positive,
 )
-from torch_letf.core.modes import stored
+from torch_letf.core.modes import recording, stored
 from torch_letf.core.precision import precise, product, restored
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers import graded
@@ -127,7 +127,11 @@ def kalman_energy(y: Tensor, e: Tensor, c: Tensor, eps: float) -> Tensors:
 
 def gram(y: Tensor) -> Tensor:
     """The smaller of Y Yᵀ and YᵀY."""
-    return product(y, y.mT) if y.shape[1] < y.shape[2] else product(y.mT, y)
+    y = y if y.shape[1] < y.shape[2] else y.mT
+    if not recording(y):
+        return product(y, y.mT)
+    half = product(y, y.detach().mT)  # By symmetry, one product gives both factors' gradients.
+    return half + (half - half.detach()).mT
 
 
 def beyond(limit: float, products: Tensor, c: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
-from torch_letf.core.modes import compiling, static, stored, transformed
+from torch_letf.core.modes import compiling, recording, static, stored, transformed
 from torch_letf.core.precision import product, restored
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
 
@@ -31,7 +31,7 @@ def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
     side, eye = 6 if gram.dtype == torch.float64 else 4, identity(gram.shape[1], gram)
     x, many, times = torch.add(-eye, gram, alpha=2 / WEAK), rows.shape[1] > gram.shape[1], product
     first = eye.expand_as(gram) if many else rows
-    if across := _pays_across(gram):
+    if across := _pays_across(gram, rows):
         first, x, times = _across(first), _across(x), _times_across
     low = [first, x if many else times(first, x)]
     while len(low) < side:
@@ -45,11 +45,16 @@ def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
     return [product(rows, part) for part in parts] if many else parts
 
 
-def _pays_across(gram: Tensor) -> bool:
-    """Whether to lay the problems along the last axis, where tiny matrices vectorise."""
+def _pays_across(gram: Tensor, rows: Tensor) -> bool:
+    """Whether to lay the problems along the last axis, where tiny matrices vectorise.
+
+    An eager backward pass through that layout loses more than the forward one gains.
+    """
     if gram.shape[1] > _SMALL:
         return False
-    return compiling() or (gram.shape[0] >= _LONG and gram.device.type == "cpu")
+    if compiling():
+        return True
+    return gram.shape[0] >= _LONG and gram.device.type == "cpu" and not recording(gram, rows)
 
 
 def _across(matrices: Tensor) -> Tensor:
