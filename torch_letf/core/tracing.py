@@ -163,6 +163,8 @@ def _padded(values: Sequence[Any], slots: int) -> list[Any]:
 
 
 def _operator(name: str, rare: Tensor, *slots: Any) -> None:
+    if rare.numel() == 1 and not rare.item():  # For one filter, this is most calls' whole cost.
+        return
     rows = rare.nonzero()
     if rows.shape[0]:
         groups = slots[:_INPUTS], slots[_INPUTS:][:_SETTINGS], slots[_INPUTS + _SETTINGS :]

@@ -19,7 +19,7 @@ from torch_letf.solvers.newton import newton
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
 _FIRST = 6  # Plain sweeps, which measure the rate.
-_SECOND = 12  # Over-relaxed sweeps, which every problem takes too.
+_SECOND = 14  # Over-relaxed sweeps, which every problem takes too.
 _STRIDE = 16
 # A Newton step costs about as much as M sweeps, so after M more a few of them finish the plan.
 # Beyond this λ they need a better start, which so many further strides give.
@@ -95,9 +95,15 @@ class _Scaling(NamedTuple):
 
 
 def _sweeps(
-    steps: int, u: Tensor, v: Tensor, relaxation: Tensor | None, kernel: Tensor, rows: Tensor
+    steps: int,
+    u: Tensor,
+    v: Tensor,
+    relaxation: Tensor | None,
+    kernel: Tensor,
+    rows: Tensor,
+    checked: bool = True,
 ) -> _Scaling:
-    """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku."""
+    """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku. Unless ``checked``, it finds no error."""
     changes, steps = [], concrete(steps)
     for step in range(steps):
         u = stored(_towards(u, rows / bmm(v, kernel), relaxation), across=False)
@@ -105,7 +111,7 @@ def _sweeps(
         if step in (steps - 3, steps - 1):
             changes.append(norm((v / exact).log_(), keepdim=True))
         v = stored(_towards(v, exact, relaxation), across=False)
-    error = norm(bmm(exact, kernel).mul_(u).sub_(rows))
+    error = norm(bmm(exact, kernel).mul_(u).sub_(rows)) if checked else changes[-1]
     used = torch.ones_like(changes[0]) if relaxation is None else relaxation
     return _Scaling(u, exact, error, v, used, changes[-1] / changes[0])
 
@@ -132,8 +138,8 @@ def _scalings(
 ) -> Tensors:
     """u, v and the error. The first sweeps are the same for all, so that they can be compiled."""
     ones = torch.ones_like(rows)
-    state = _sweeps(min(limit, _FIRST), ones, ones, None, kernel, rows)
     second = min(limit - _FIRST, _SECOND)
+    state = _sweeps(min(limit, _FIRST), ones, ones, None, kernel, rows, checked=second <= 0)
     if second > 0:
         state = _more_sweeps(second, state, kernel, rows)
     rest, slow = limit - _FIRST - second, fits & (state.error > tol)
