@@ -70,14 +70,17 @@ def _analyses(compare):
     letf, work = tl.SecondOrderETPF(tl.Sinkhorn(10)), ("second order, λ = 10", "second_order")
     inputs = forecast, observation.value
     compare(*work, inputs, partial(letf, forecast, observation), "eager", 0.02, loosely)
-    layer = _compiled(letf)
     inputs = [x[:64] for x in inputs]
     pairs = [(z, tl.Observation(y, VARIANCE, operator=[0])) for z, y in zip(*inputs, strict=True)]
 
-    def singly():
+    def singly(layer):
         return torch.stack([layer(*pair) for pair in pairs])
 
-    compare(*work, inputs, singly, "`torch.compile`", 0.02, loosely, singly=True)
+    unguarded = _compiled(letf, guard_filter_fn=torch.compiler.skip_guard_on_globals_unsafe)
+    layers = {"`torch.compile`": _compiled(letf), "the same, globals unguarded": unguarded}
+    for mode, layer in layers.items():
+        torch.compiler.reset()  # Or the second would try the first one's guards too.
+        compare(*work, inputs, partial(singly, layer), mode, 0.02, loosely, singly=True)
 
     weights = tl.NETF().analyse(forecast, observation).weights
     for lam in (10, 40):
@@ -86,8 +89,8 @@ def _analyses(compare):
         compare(*work, ours, "eager", 1e-4, lam=lam)
 
 
-def _compiled(letf):
-    return torch.compile(letf, fullgraph=True, options={"cpp_wrapper": True})
+def _compiled(letf, **options):
+    return torch.compile(letf, fullgraph=True, options={"cpp_wrapper": True, **options})
 
 
 def _largest(found, theirs):
