@@ -18,8 +18,8 @@ from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
-_FIRST = 6  # Plain sweeps, which measure the rate.
-_SECOND = 14  # Over-relaxed sweeps, which every problem takes too.
+_FIRST = 8  # Plain sweeps, which measure the rate.
+_SECOND = 12  # Over-relaxed sweeps, which every problem takes too.
 _STRIDE = 16
 # A Newton step costs about as much as M sweeps, so after M more a few of them finish the plan.
 # Beyond this λ they need a better start, which so many further strides give.
