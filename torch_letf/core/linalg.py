@@ -86,7 +86,7 @@ def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
 
 def eigh(matrices: Tensor) -> Tensors:
     """The eigenvalues ``(n, 1, k)`` and vectors of positive semi-definite matrices."""
-    finite = hosted(matrices.nan_to_num(0.0, 0.0, 0.0))
+    finite = hosted(finite_part(matrices))
     parts = zip(*map(torch.linalg.eigh, finite.split(_MATRICES_A_CALL)), strict=True)
     values, vectors = (restored(torch.cat(part), matrices) for part in parts)
     return values.clamp_min(0)[:, None], vectors
@@ -94,7 +94,7 @@ def eigh(matrices: Tensor) -> Tensors:
 
 def svd(matrices: Tensor) -> Tensors:
     """U, the singular values ``(n, 1, columns)`` and Vᵀ, of tall or square matrices."""
-    matrices, basis = matrices.nan_to_num(0.0, 0.0, 0.0), None
+    matrices, basis = finite_part(matrices), None
     small = matrices
     if matrices.device.type != "cpu" and matrices.shape[1] > _LARGEST_BATCHED_SVD:
         if matrices.shape[2] > _LARGEST_BATCHED_SVD:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_ensemble
 from torch_letf.core.batch import checked_generator
+from torch_letf.core.linalg import finite_part
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.warnings import Once, warn
 from torch_letf.cycling.compiled import Compiled, has_fixed_course
@@ -110,7 +111,7 @@ class Course:
 
     def run(self, ensembles: list[Tensor] | None) -> Run:
         if not self._stacks:  # The fields still have their shapes.
-            gap = analysed(self.letf, self.ensemble.nan_to_num(0.0, 0.0, 0.0), None, None, None)
+            gap = analysed(self.letf, finite_part(self.ensemble), None, None, None)
             self._stacks = [Stack(*(x[:0] for x in stacked([gap], False)))]
         kept = None
         if ensembles is not None:

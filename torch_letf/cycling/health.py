@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import widened
+from torch_letf.core.linalg import finite_part
 from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
 from torch_letf.cycling.record import Stack, joined
 from torch_letf.filters.base import EnsembleFilter
@@ -141,7 +142,7 @@ class _Spreads:
             earlier = torch.cat([self._last[None], after[:-1]])
             kept = (before - earlier).abs() <= 1e-3 * earlier + rounding
             self.static = self.static & kept.all(0)
-        self._by_filter = self._by_filter + (after / before).log().nan_to_num(0.0, 0.0, 0.0).sum(0)
+        self._by_filter = self._by_filter + finite_part((after / before).log()).sum(0)
         self._last = now = after[-1]
 
         gone = now <= rounding.maximum(1e-9 * self._first)

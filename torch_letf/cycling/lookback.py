@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import all_finite
+from torch_letf.core.linalg import all_finite, finite_part
 from torch_letf.core.precision import without_autocast
 from torch_letf.cycling.cycles import Cycle, Cycler, analysed, cycle_of
 from torch_letf.cycling.forecast import Model, forecast
@@ -121,7 +121,7 @@ class LookingBack(Cycler):
         self._first = self._first or trials[0]
         for given, span, expected in trials:
             found = self._run(given, [span])[0].detach()
-            size = expected.abs().nan_to_num(0.0, 0.0, 0.0).median(-2, keepdim=True).values
+            size = finite_part(expected.abs()).median(-2, keepdim=True).values
             rounding = 100 * torch.finfo(found.dtype).eps * (size + expected.abs())
             if ((found - expected).abs() > rounding).any():
                 raise ValueError(

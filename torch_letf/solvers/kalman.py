@@ -17,6 +17,7 @@ from torch_letf.core.linalg import (
     diagonal,
     finite_part,
     identity,
+    magnitude,
     norm,
     solve_lower,
     solve_positive,
@@ -148,5 +149,5 @@ def _scaled(y: Tensor, e: Tensor, moderate: bool) -> tuple[Tensor, Tensor, Tenso
     """One row times a unit in which neither its square nor the unit's leaves the dtype's range."""
     if moderate:
         return y, e, 1.0
-    unit = stored(y.detach().abs().amax(2, keepdim=True).clamp_min(1).rsqrt())
+    unit = stored(magnitude(y, 2).clamp_min(1).rsqrt())
     return y * unit, e * unit, unit

@@ -9,6 +9,7 @@ from torch.utils import _pytree
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, widened
 from torch_letf.core.batch import Batch, Draws
+from torch_letf.core.linalg import finite_part
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import Located, predict
@@ -160,7 +161,7 @@ def _log_weights(log_weights: Any, batch: Batch) -> tuple[Tensor, Tensor, Faults
             f"members; pass (..., {members})"
         )
     # Large log-likelihoods would lose their differences in a cast, so their top is kept apart.
-    top = given.detach().amax(-1).nan_to_num(0.0, 0.0, 0.0)
+    top = finite_part(given.detach().amax(-1))
     flat = batch.flatten(given - top[..., None], "log_weights", 1)
     marks = ~(flat < torch.inf)
     cause = "the log-weight of member {member} is NaN or inf; use -inf to leave a member out"

@@ -59,7 +59,7 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
         entries = hopeless & marks.flatten(1).any(1)
         faults += occurred(Fault(entries, cause, "broken", marks, column))
     if members.past is not None:
-        members = members._replace(past=members.past.nan_to_num(0.0, 0.0, 0.0))
+        members = members._replace(past=finite_part(members.past))
     if step.replace:
         outcome = _replacing(work, step, members, failed & ~hopeless[:, None])
     else:
@@ -89,7 +89,7 @@ def _not_finite(values: Tensor, what: str) -> Fault:
 def stand_ins(values: Tensor, failed: Tensor) -> Tensor:
     """``(batch, M, N)`` with a sound member, or else zeros, in place of the ``failed``."""
     sound = (~failed).to(values.dtype).argmax(1).view(-1, 1, 1).expand(-1, 1, values.shape[2])
-    spare = values.detach().gather(1, sound).nan_to_num(0.0, 0.0, 0.0)
+    spare = finite_part(values.detach().gather(1, sound))
     return values.where(~failed[..., None], spare)
 
 

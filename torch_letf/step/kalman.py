@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import centred, identity
+from torch_letf.core.linalg import anomalies_of, centred, identity
 from torch_letf.core.modes import packed, recording, unrecorded
 from torch_letf.core.precision import product
 from torch_letf.localization import Localization
@@ -88,7 +88,9 @@ def _regressed(
         power = step.share[:, None] if power is None else power * step.share[:, None]
     if power is not None:
         active = power > 0 if active is None else active & (power > 0)
-    noise = centred(step.batch.random(torch.randn, size, count), 2)[1] if method.perturbs else None
+    noise = (
+        anomalies_of(step.batch.random(torch.randn, size, count), 2) if method.perturbs else None
+    )
 
     def move(chunk: Chunk, _: Tensor, rows: Tensor) -> Moved:
         if size == 0:

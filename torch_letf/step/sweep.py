@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import anomalies_of, identity
+from torch_letf.core.linalg import anomalies_of, finite_part, identity
 from torch_letf.core.memory import check_matrices
 from torch_letf.core.modes import maybe, packed, recording, selector, traced
 from torch_letf.core.precision import product
@@ -152,5 +152,5 @@ def _unless_idle(result: Tensor, unchanged: Tensor, moves: Tensor, copies: bool)
     there.
     """
     if recording(result) and not copies:
-        unchanged = unchanged.detach() + (result - result.detach()).nan_to_num(0.0, 0.0, 0.0)
+        unchanged = unchanged.detach() + finite_part(result - result.detach())
     return result.where(selector(moves, result), unchanged)
