@@ -60,7 +60,7 @@ class Course:
         self.length = len(observations) if isinstance(observations, Sized) else None
         self._schedule = Schedule(*timing, self.ensemble)
         self._schedule.check(model, self.length)
-        if getattr(observations, "uneven", False) and timing[0] is None and timing[2] is None:
+        if timing[0] is None and timing[2] is None and getattr(observations, "uneven", False):
             warn(
                 "the record's dates are unevenly spaced, but the model takes the same step each "
                 "time; pass times=, or reindex the record with NaN in its gaps"

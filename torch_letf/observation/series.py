@@ -25,10 +25,15 @@ class _Series(Sequence["Observation"]):
     _dates: tuple[int, ...] = ()  # Of the whole record, if it came with any.
 
     def __init__(
-        self, whole: "Observation", split_variance: bool, times: range, varying: Mapping[str, Any]
+        self,
+        whole: "Observation",
+        split_variance: bool,
+        times: range,
+        varying: Mapping[str, Any],
+        dates: tuple[int, ...],
     ) -> None:
         self._whole, self._split_variance, self._times = whole, split_variance, times
-        self._varying = dict(varying)
+        self._varying, self._dates = dict(varying), dates
 
     def __len__(self) -> int:
         return len(self._times)
@@ -40,9 +45,7 @@ class _Series(Sequence["Observation"]):
     def __getitem__(self, index: int | slice) -> "Observation | Sequence[Observation]":
         time = self._times[index]
         if isinstance(time, range):
-            part = _Series(self._whole, self._split_variance, time, self._varying)
-            part._dates = self._dates
-            return part
+            return _Series(self._whole, self._split_variance, time, self._varying, self._dates)
         observation = self._whole.with_numbers(*[record[time] for record in self._records()])
         for name, record in self._varying.items():
             setattr(observation, name, record[time])
@@ -107,9 +110,7 @@ def series(
         keywords["covariance"] = whole[:, *(None,) * (values.ndim + 1 - whole.ndim)]
     elif varying == () and keywords.get("covariance") is not None:
         _check_shared(as_tensor(keywords["covariance"], "covariance"), count)
-    found = _Series(make(values, variance, **keywords), split, range(count), records)
-    found._dates = dates
-    return found
+    return _Series(make(values, variance, **keywords), split, range(count), records, dates)
 
 
 def _record(name: str, keywords: dict[str, Any], count: int) -> Any:
