@@ -25,6 +25,13 @@ letf = tl.ESRF(inflation=1.03, localization={localization})
 tl.assimilate(letf, model, ensemble, observations, compile=True)
 print(time.perf_counter() - began)
 """
+FIRST_ANALYSIS = """
+import time, torch, torch_letf as tl
+ensemble, value = (torch.randn(shape, dtype=torch.float64) for shape in {shapes})
+observation, began = tl.Observation(value, 8.0, operator={observed}), time.perf_counter()
+torch.compile({letf}, fullgraph=True, options=dict(cpp_wrapper=True))(ensemble, observation)
+print(time.perf_counter() - began)
+"""
 
 
 def against_jax():
@@ -77,9 +84,13 @@ def _analyses(compare):
         return torch.stack([layer(*pair) for pair in pairs])
 
     unguarded = _compiled(letf, guard_filter_fn=torch.compiler.skip_guard_on_globals_unsafe)
-    layers = {"`torch.compile`": _compiled(letf), "the same, globals unguarded": unguarded}
+    layers = {
+        "eager": letf,
+        "`torch.compile`": _compiled(letf),
+        "the same, globals unguarded": unguarded,
+    }
     for mode, layer in layers.items():
-        torch.compiler.reset()  # Or the second would try the first one's guards too.
+        torch.compiler.reset()  # Or the last would try the other program's guards too.
         compare(*work, inputs, partial(singly, layer), mode, 0.02, loosely, singly=True)
 
     weights = tl.NETF().analyse(forecast, observation).weights
@@ -127,19 +138,30 @@ def _compare(
 
 def first_call():
     table(
-        "The first ESRF run with `compile=True`, in seconds",
-        *("model and filter", "with no cache", "next process"),
+        "The first call, which compiles",
+        *("work", "with no cache", "next process"),
     )
-    ring = {"model": "Lorenz96", "size": 40, "observed": [*range(0, 40, 2)], "localization": None}
-    cases = {
-        "Lorenz-63": ring | {"model": "Lorenz63", "size": 3, "observed": [0]},
-        "Lorenz-96": ring,
-        "Lorenz-96, localized": ring | {"localization": "tl.Localization(4, period=40)"},
+    ring = {"model": "Lorenz96", "size": 40, "observed": [*range(0, 40, 2)]}
+    local = "tl.Localization(4, period=40)"
+    programs = {
+        "ESRF run, Lorenz-63": FIRST_CALL.format(
+            model="Lorenz63", size=3, observed=[0], localization=None
+        ),
+        "ESRF run, Lorenz-96": FIRST_CALL.format(**ring, localization=None),
+        "the same, localized": FIRST_CALL.format(**ring, localization=local),
+        "LETKF analysis, batch 16": FIRST_ANALYSIS.format(
+            letf=f"tl.ESRF(localization={local})",
+            shapes=[(16, 30, 40), (16, 20)],
+            observed=slice(0, None, 2),
+        ),
+        "one second-order analysis": FIRST_ANALYSIS.format(
+            letf="tl.SecondOrderETPF(tl.Sinkhorn(10))", shapes=[(30, 3), (1,)], observed=[0]
+        ),
     }
-    for name, case in cases.items():
-        command = [sys.executable, "-c", FIRST_CALL.format(**case)]
+    for name, program in programs.items():
+        command = [sys.executable, "-c", program]
         with tempfile.TemporaryDirectory() as folder:
             # torch keeps precompiled headers in the temporary folder, wherever its cache is.
             fresh = os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder, "TMPDIR": folder}
             seconds = partial(subprocess.check_output, command, env=fresh)
-            row(name, figure(float(seconds())), figure(float(seconds())))
+            row(name, *(f"{figure(float(seconds()))} s" for _ in range(2)))

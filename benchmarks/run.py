@@ -1,4 +1,4 @@
-"""Print benchmarks as Markdown tables: the medians of separate runs, and the ranges of ratios."""
+"""Print benchmarks as Markdown tables: the medians of separate runs, with their ranges."""
 
 import argparse
 import re
@@ -30,16 +30,17 @@ BENCHMARKS = {
     "alarms": alarms.on_lorenz,
 }
 UNTIMED = ("launches", "alarms")
-NUMBER = re.compile(r"(\d[\d,]*\d(?:\.\d+)?(?:e-\d+)?×?|\d(?:\.\d+)?(?:e-\d+)?×?)")
+NUMBER = re.compile(r"(\d[\d,]*\d(?:\.\d+)?(?:e-\d+)?|\d(?:\.\d+)?(?:e-\d+)?)(×| s\b|)")
 
 
 def merged(lines):
     """One line of several runs. Its words are the first run's, and each number is the median."""
     parts = [NUMBER.split(line) for line in lines]
-    for index in range(1, len(parts[0]), 2):
-        found = sorted((x[index] for x in parts), key=lambda x: float(re.sub("[,×]", "", x)))
-        ends = f" ({found[0][:-1]}–{found[-1][:-1]})" if found[0].endswith("×") else ""
-        parts[0][index] = found[len(found) // 2] + ends
+    for index in range(1, len(parts[0]), 3):
+        found = sorted((x[index] for x in parts), key=lambda x: float(x.replace(",", "")))
+        parts[0][index] = found[len(found) // 2]
+        if parts[0][index + 1]:  # A unit asks for the range.
+            parts[0][index + 1] += f" ({found[0]}–{found[-1]})"
     return "".join(parts[0])
 
 
