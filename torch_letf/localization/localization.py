@@ -56,11 +56,14 @@ class Localization(Configurable):
             distances are great circles.
         max_radius: The largest radius, which sets the cost. With it, ``radius`` is a numeric
             option that can be swept in a batch, or learned.
+        local_likelihood: Whether ``log_likelihood`` conditions each value on its neighbours alone.
+            Use it to estimate anything from more values than there are members.
     """
 
     _ranges = {"radius": POSITIVE}
     _shown = ("radius",)
     radius: Any
+    local_likelihood = False  # Pickles of earlier releases lack it.
 
     def __init__(
         self,
@@ -72,8 +75,12 @@ class Localization(Configurable):
         distance: Callable[[Tensor, Tensor], Tensor] | None = None,
         sphere: float | None = None,
         max_radius: float | None = None,
+        local_likelihood: bool = False,
     ) -> None:
         super().__init__()
+        if not isinstance(local_likelihood, bool):
+            raise TypeError(f"local_likelihood is {local_likelihood!r:.60}; pass True or False")
+        self.local_likelihood = local_likelihood
         if distance is not None and not callable(distance):
             raise TypeError(
                 f"distance is {distance!r:.60}; pass a function, (n, d), (m, d) -> (n, m)"
@@ -136,6 +143,7 @@ class Localization(Configurable):
             "distance": distance,
             "sphere": sphere,
             "max_radius": self._most,
+            "local_likelihood": self.local_likelihood,
         }
         radius = f"radius={self.radius:g}" if self._most is None else super().extra_repr()
         return ", ".join([radius, *(f"{name}={part}" for name, part in parts.items() if part)])
