@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 import torch
+from scipy.spatial.distance import pdist
 from support import close, randn
 
-from torch_letf.metrics import crps, rank_histogram, rmse
+from torch_letf.metrics import coverage, crps, energy_score, rank_histogram, rmse
 
 
 def test_rmse():
@@ -24,3 +26,60 @@ def test_crps_of_one_member_is_its_error_at_any_offset():
 def test_rank_histogram_counts_the_members_below_and_leaves_nan_out():
     ensemble = np.tile([[1.0], [2.0], [3.0]], (1, 5))
     assert rank_histogram(ensemble, [0, 2.5, 2.7, 9, np.nan]).tolist() == [1, 0, 2, 1]
+
+
+def test_a_perfect_forecast_of_rain_has_a_flat_histogram_at_once_or_case_by_case():
+    rain = (randn(20_000, 10, 1) - 0.3).clamp_min(0)
+    counts = rank_histogram(rain[:, 1:], rain[:, 0])
+    assert counts.sum() == 20_000
+    close(counts, 2000, 130)
+    assert rank_histogram(torch.tensor([0.0, 1, 1, 2])[:, None].expand(4, 6), [1] * 6).tolist() == [
+        0,
+        2,
+        2,
+        2,
+        0,
+    ]
+    close(sum(rank_histogram(torch.zeros(3, 1), [0]) for _ in range(400)), 100, 30)
+
+
+def test_the_fair_crps_of_three_members_is_that_of_their_distribution():
+    exact = (2**0.5 - 1) / np.pi**0.5  # Of N(0, 1), for a truth of 0.
+    close(crps(randn(3, 100_000), torch.zeros(100_000), fair=True).mean(), exact, 3e-3)
+
+
+@pytest.mark.parametrize(("fair", "pairs"), [(False, 900), (True, 870)])
+def test_energy_score_against_scipy_at_a_large_offset(fair, pairs):
+    ensemble, truth = 1e8 + randn(2, 30, 4), 1e8 + randn(4)
+    wanted = [(z - truth).norm(dim=1).mean() - pdist(z).sum() / pairs for z in ensemble]
+    close(energy_score(ensemble, truth, fair), wanted)
+    first = ensemble[..., :1], truth[:1], fair
+    close(energy_score(*first), crps(*first)[..., 0])
+
+
+def test_energy_score_has_gradients_even_where_members_coincide():
+    assert torch.autograd.gradcheck(
+        energy_score, [randn(*s).requires_grad_() for s in ((5, 3), (3,))]
+    )
+    same = torch.zeros(4, 2, requires_grad=True)
+    energy_score(same, [0, 0], fair=True).backward()
+    close(same.grad, 0)
+
+
+@pytest.mark.parametrize(("members", "level"), [(19, 0.9), (30, 0.9), (10, 0.5), (5, 0.05)])
+def test_coverage_is_its_level_for_a_truth_drawn_like_a_member(members, level):
+    ensemble, truth = randn(members, 20_000), randn(20_000)
+    ends = np.quantile(ensemble, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
+    found = coverage(ensemble, truth, level)
+    close(found, (ends[0] <= truth.numpy()) & (truth.numpy() <= ends[1]))
+    close(found.mean(), level, 0.015)
+
+
+def test_coverage_marks_gaps_and_warns_of_too_few_members():
+    with pytest.warns(UserWarning, match="only 0.50; lower the level, or use 19 members"):
+        found = coverage(np.tile([[0.0], [0], [2]], 3), [0, 3, np.nan])
+    np.testing.assert_equal(found.numpy(), [1, 0, np.nan])
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        coverage(randn(30, 1), [0], 90)
+    with pytest.raises(ValueError, match="two members"):
+        crps(randn(1, 1), [0], fair=True)

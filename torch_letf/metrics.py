@@ -1,11 +1,16 @@
 """Scores of an estimate or an ensemble against the truth."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, fits, widened
+from torch_letf.core.batch import checked_generator
+from torch_letf.core.memory import check_matrices
+from torch_letf.core.warnings import warn
 
-__all__ = ["crps", "rank_histogram", "rmse"]
+__all__ = ["coverage", "crps", "energy_score", "rank_histogram", "rmse"]
 
 
 def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
@@ -23,14 +28,16 @@ def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
     return torch.linalg.vector_norm(error, dim=-1) / error.shape[-1] ** 0.5
 
 
-def crps(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
+def crps(ensemble: ArrayLike, truth: ArrayLike, fair: bool = False) -> Tensor:
     """The continuous ranked probability score of the members' empirical distribution.
 
-    It is mean |zᵢ − y| − mean |zᵢ − zⱼ| / 2, found by sorting.
+    It is mean |zᵢ − y| − Σ |zᵢ − zⱼ| / (2 M²), found by sorting.
 
     Args:
         ensemble: ``(..., M, Nz)``.
         truth: ``(..., Nz)``. Either batch may be broadcast to the other.
+        fair: Whether to put M (M − 1) for M². That scores the distribution that the members were
+            drawn from, and is the form to train on: the plain one rewards too little spread.
 
     Returns:
         ``(..., Nz)``.
@@ -38,24 +45,96 @@ def crps(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
     errors = _errors(ensemble, truth)
     members = errors.shape[-1]
     odd = torch.arange(1 - members, members, 2, device=errors.device)
-    return errors.abs().mean(-1) - (errors.sort().values * odd).sum(-1) / members**2
+    return errors.abs().mean(-1) - (errors.sort().values * odd).sum(-1) / _pairs(members, fair)
 
 
-def rank_histogram(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
-    """How often 0, 1, ..., M members lie below the truth. It is flat if the spread is right.
+def energy_score(ensemble: ArrayLike, truth: ArrayLike, fair: bool = False) -> Tensor:
+    """`crps` for the whole state, with Euclidean distances, so that correlations count too.
 
-    Members equal to the truth count half, rounded down. Cases with a NaN are left out.
+    It takes the arguments of `crps`. Give the components a common unit first.
+
+    Returns:
+        ``(...)``.
+    """
+    errors = _errors(ensemble, truth).mT
+    members = errors.shape[-2]
+    check_matrices(members, errors, kept=errors.shape[:-2].numel())
+    # The form with a matrix product loses the distances of members that lie close together.
+    apart = torch.cdist(errors, errors, compute_mode="donot_use_mm_for_euclid_dist")
+    off = torch.linalg.vector_norm(errors, dim=-1)
+    return off.mean(-1) - apart.sum((-2, -1)) / (2 * _pairs(members, fair))
+
+
+def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> Tensor:
+    """Whether the truth is in the members' central interval, its ends included.
+
+    The k-th smallest member is the quantile k / (M + 1), as in NumPy's ``method="weibull"``. So if
+    the truth is drawn like a member, the mean of the result is close to ``level`` at any M that
+    reaches that far. For 0.9 it takes 19 members, and fewer cause a warning.
 
     Args:
         ensemble: ``(..., M, Nz)``.
         truth: ``(..., Nz)``. Either batch may be broadcast to the other.
+        level: The interval's probability.
+
+    Returns:
+        ``(..., Nz)``: 1 inside, 0 outside, and NaN where the truth or a member is NaN.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level!r}; pass a probability between 0 and 1, such as 0.9")
+    errors = _errors(ensemble, truth).detach().sort().values
+    members = errors.shape[-1]
+    left_out = (members + 1) * (1 - level) / 2 - 1  # So many members lie beyond each end.
+    if left_out < -1e-9:
+        warn(
+            f"coverage is too low with {members} members, whose whole range holds the truth with "
+            f"a probability of only {(members - 1) / (members + 1):.2f}; lower the level, or use "
+            f"{math.ceil((1 + level) / (1 - level) - 1e-9)} members"
+        )
+    whole, part = divmod(round(max(left_out, 0), 9), 1)
+    outer, inner = int(whole), min(int(whole) + 1, members - 1)
+    low = errors[..., outer].lerp(errors[..., inner], part)
+    high = errors[..., -1 - outer].lerp(errors[..., -1 - inner], part)
+    inside = ((low <= 0) & (high >= 0)).to(errors.dtype)
+    return inside.masked_fill(errors.isnan().any(-1), torch.nan)
+
+
+def rank_histogram(
+    ensemble: ArrayLike, truth: ArrayLike, *, generator: torch.Generator | None = None
+) -> Tensor:
+    """How often 0, 1, ..., M members lie below the truth. It is flat if the spread is right.
+
+    A case in which members equal the truth, as they do for no rain, is shared evenly among the
+    ranks that it could have. Cases with a NaN are left out.
+
+    Args:
+        ensemble: ``(..., M, Nz)``.
+        truth: ``(..., Nz)``. Either batch may be broadcast to the other.
+        generator: If there are ties, one random number rounds their shares to whole counts, so
+            that a sum of many small histograms is even too.
 
     Returns:
         Counts over all entries and components, ``(M + 1,)``.
     """
-    errors = _errors(ensemble, truth)
-    ranks = (errors < 0).sum(-1) + (errors == 0).sum(-1) // 2
-    return ranks[~errors.isnan().any(-1)].bincount(minlength=errors.shape[-1] + 1)
+    errors, generator = _errors(ensemble, truth), checked_generator(generator)
+    known, ranks = ~errors.isnan().any(-1), errors.shape[-1] + 1
+    below, tied = (mask.sum(-1)[known].cpu() for mask in (errors < 0, errors == 0))
+    if not tied.any():
+        return below.bincount(minlength=ranks).to(errors.device)
+    share = 1 / (tied + 1).double()
+    begin, end = (x.bincount(share, ranks + 1)[:ranks] for x in (below, below + tied + 1))
+    so_far = (begin - end).cumsum(0).cumsum(0)
+    chance = torch.rand((), generator=generator, device=generator.device if generator else "cpu")
+    rounded = (so_far + chance.clamp(1e-3, 1 - 1e-3).item()).long()
+    return rounded.diff(prepend=rounded.new_zeros(1)).to(errors.device)
+
+
+def _pairs(members: int, fair: bool) -> int:
+    if not isinstance(fair, bool):
+        raise TypeError(f"fair is {fair!r:.60}; pass True or False")
+    if fair and members < 2:
+        raise ValueError("a fair score needs two members or more; pass more, or fair=False")
+    return members * (members - fair)
 
 
 def _errors(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
