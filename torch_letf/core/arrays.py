@@ -36,17 +36,23 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     return value if value.is_floating_point() else value.double()
 
 
-def as_ensemble(value: ArrayLike, name: str = "ensemble") -> Tensor:
-    """`as_tensor`, checked to be ``(..., M, Nz)`` with at least two members."""
+def as_members(value: ArrayLike, name: str = "ensemble") -> Tensor:
+    """`as_tensor`, checked to be ``(..., M, Nz)``."""
     if not isinstance(value, Tensor):
         _check_labels(value, name)
     ensemble = as_tensor(value, name)
-    shape = tuple(ensemble.shape)
     if ensemble.ndim < 2:
         raise ValueError(
-            f"{name} has shape {shape} but must be (..., M, Nz), one row a member; "
+            f"{name} has shape {tuple(ensemble.shape)} but must be (..., M, Nz), one row a member; "
             f"for a scalar state pass {name}[:, None]"
         )
+    return ensemble
+
+
+def as_ensemble(value: ArrayLike, name: str = "ensemble") -> Tensor:
+    """`as_members`, of which there are at least two."""
+    ensemble = as_members(value, name)
+    shape = tuple(ensemble.shape)
     if shape[-2] < 2 or shape[-1] < 1:
         raise ValueError(
             f"{name} has shape {shape}: {shape[-2]} member(s) of {shape[-1]} component(s); "

@@ -32,7 +32,7 @@ def log_densities(likelihood: Likelihood, predicted: Tensor, value: Tensor) -> t
     missing = value.isnan()
     # The compiler switches validation off by itself.
     with nullcontext() if torch.compiler.is_dynamo_compiling() else _VALIDATION.off():
-        distribution = _checked(likelihood(predicted), predicted)
+        distribution = checked(likelihood(predicted), predicted)
         joint = len(distribution.event_shape) == 1
         if joint and not traced() and (missing.any(-1) != missing.all(-1)).any():
             raise ValueError(
@@ -120,7 +120,7 @@ class _Validation:
 _VALIDATION = _Validation()
 
 
-def _checked(distribution: object, predicted: Tensor) -> Distribution:
+def checked(distribution: object, predicted: Tensor) -> Distribution:
     if not isinstance(distribution, Distribution):
         raise TypeError(
             f"likelihood returned {type(distribution).__name__}; return a torch distribution, as "

@@ -1,6 +1,6 @@
 """Where an observation was made, as a constant that a compiled program can be specialised to."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -9,8 +9,11 @@ from torch import Tensor
 from torch_letf.core.modes import compiling
 from torch_letf.observation.operators import Located, Operator, as_operator
 
-if TYPE_CHECKING:
-    from torch_letf.observation.observation import Observation
+
+class _Observed(Protocol):
+    operator: Operator
+    locations: Tensor | None
+    _network: tuple[Any, Any, Any]
 
 
 class Network(NamedTuple):
@@ -41,7 +44,7 @@ def frozen(given: Any, converted: Any) -> Any:
     return kind, np.array(converted.tolist(), kind).tobytes(), tuple(converted.shape)
 
 
-def network_of(observation: "Observation") -> Any:
+def network_of(observation: _Observed) -> Any:
     """The observation's `frozen` network, unless that has been replaced since."""
     operator, locations, network = observation._network
     if isinstance(observation.operator, slice) and observation.locations is None:

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, ends, fits, widened
-from torch_letf.core.linalg import diagonal, identity
+from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, ends, fits, widened
+from torch_letf.core.batch import Batch, checked_generator
+from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
-from torch_letf.core.precision import hosted, restored
+from torch_letf.core.precision import without_autocast
+from torch_letf.observation.drawing import gaussian_errors, sampled
+from torch_letf.observation.errors import check_covariance
 from torch_letf.observation.network import frozen
-from torch_letf.observation.operators import as_operator
+from torch_letf.observation.operators import as_operator, predict
 from torch_letf.observation.series import series
-
-_ASYMMETRY = 1e-4  # Of a correlation: more than rounding, even in float32.
 
 
 class Observation:
@@ -88,7 +89,7 @@ class Observation:
         self._check_shapes()
         self.check_errors()
         if self.covariance is not None and not traced():
-            _check_covariance(self.covariance.detach())
+            check_covariance(self.covariance.detach())
 
     @classmethod
     def series(
@@ -109,6 +110,26 @@ class Observation:
             **keywords: The other arguments of `Observation`, shared by all times unless varying.
         """
         return series(cls, values, variance, varying, keywords)
+
+    def draw(self, ensemble: ArrayLike, *, generator: torch.Generator | None = None) -> Tensor:
+        """What each member would be measured as, errors included. The value is not used.
+
+        The errors come from ``likelihood`` if there is one, and are otherwise Gaussian.
+
+        Args:
+            ensemble: ``(..., M, Nz)``, such as a run's ``ensembles``.
+            generator: The source of the errors, by default torch's global one.
+
+        Returns:
+            ``(..., M, Ny)``, with NaN where the variance is NaN.
+        """
+        members, generator = as_members(ensemble), checked_generator(generator)
+        predicted = predict(self.operator, widened(members))
+        if self.likelihood is not None:
+            return sampled(self.likelihood, predicted, generator).to(members.dtype)
+        with without_autocast(predicted.device):
+            errors = gaussian_errors(self.variance, self.covariance, Batch(predicted, generator))
+        return (predicted + errors).to(members.dtype)
 
     def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> "Observation":
         """The same network with another value, and perhaps another variance. Nothing is checked."""
@@ -168,44 +189,6 @@ class Observation:
                 "a small one for a precise value, NaN as the value to leave it out, or "
                 "torch.nn.utils.parametrize to keep a learned one positive"
             )
-
-
-def standardised(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Standard deviations and correlations. A component with no variance counts as N(0, 1)."""
-    covariance = widened(covariance)
-    known = diagonal(covariance) > 0
-    covariance = among(known, covariance)
-    deviation = diagonal(covariance).sqrt()
-    return deviation, covariance / deviation[..., None] / deviation[..., None, :]
-
-
-def among(kept: Tensor, matrices: Tensor) -> Tensor:
-    """``matrices`` with the identity in the rows and columns that are not ``kept``."""
-    return matrices.where(kept[..., None] & kept[..., None, :], identity(kept.shape[-1], matrices))
-
-
-def correlation_root(correlation: Tensor) -> Tensor:
-    """The lower Cholesky factor."""
-    root, failure = torch.linalg.cholesky_ex(hosted((correlation + correlation.mT) / 2))
-    if traced():
-        root = root.masked_fill(failure[..., None, None] > 0, torch.nan)
-    elif failure.any():
-        raise ValueError(
-            f"covariance is not positive definite in {correlation.dtype} (from its leading "
-            f"{int(failure.max())} rows on); check it, or add a small number to its diagonal"
-        )
-    return restored(root, correlation)
-
-
-def _check_covariance(covariance: Tensor) -> None:
-    _, correlation = standardised(covariance)
-    asymmetry = (correlation - correlation.mT).abs()
-    if not (asymmetry <= _ASYMMETRY).all():
-        raise ValueError(
-            f"covariance is not symmetric and finite: its correlations differ from their mirror "
-            f"images by up to {asymmetry.max().item():g}; pass the covariance, not a factor of it"
-        )
-    correlation_root(correlation)
 
 
 def _describe(part: object) -> str:

@@ -136,13 +136,19 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
     return restored(predicted, states)
 
 
+def own_dtype(function: object) -> torch.dtype | None:
+    """The dtype of a network's weights, if they share one."""
+    network = getattr(function, "wrapped_function", function)  # Not the noise that a layout adds.
+    if not isinstance(network, nn.Module):
+        return None
+    dtypes = {parameter.dtype for parameter in network.parameters() if parameter.ndim > 1}
+    return dtypes.pop() if len(dtypes) == 1 else None
+
+
 def call_in_own_dtype(function: Callable[..., Any], states: Tensor, *rest: Any) -> Any:
     """Call a user's function. A network whose weights share one dtype gets its input in that."""
-    if isinstance(function, nn.Module):
-        dtypes = {parameter.dtype for parameter in function.parameters() if parameter.ndim > 1}
-        if len(dtypes) == 1:
-            dtype = dtypes.pop()
-            states, rest = states.to(dtype), tuple([_cast(x, states.dtype, dtype) for x in rest])
+    if (dtype := own_dtype(function)) is not None:
+        states, rest = states.to(dtype), tuple([_cast(x, states.dtype, dtype) for x in rest])
     return function(states, *rest)
 
 

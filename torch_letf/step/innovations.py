@@ -12,7 +12,8 @@ from torch_letf.core.linalg import all_finite, centred, diagonal, solve_lower, s
 from torch_letf.core.modes import maybe, packed, recording, selector, stored, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
-from torch_letf.observation.observation import Observation, among, correlation_root, standardised
+from torch_letf.observation.errors import among, correlation_root, standardised
+from torch_letf.observation.observation import Observation
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 
 
