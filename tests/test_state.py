@@ -43,6 +43,19 @@ def test_a_dataset_comes_back_whole_from_any_order():
     assert layout.unflatten(z.expand(2, -1, -1))["sst"][1, 4, 2, 3].isnan()
 
 
+def test_a_layout_opens_with_a_plain_torch_load(tmp_path):
+    days = xr.date_range("2000-02-29", periods=2, calendar="360_day")
+    prior = dataset().assign(flux=(("member", "day", "kind"), randn(10, 2, 2).softmax(2).numpy()))
+    prior = prior.assign_coords(day=days, kind=["a", "b"], made=np.datetime64("2020-01-01"))
+    prior.sst.attrs["levels"], prior.attrs["version"] = np.arange(3), np.float32(2)
+    limits = {"drag": constraints.interval(0, torch.tensor(99.0)), "flux": constraints.simplex}
+    layout = tl.StateLayout(prior, constraints=limits)
+    torch.save(layout, tmp_path / "layout.pt")
+    loaded = torch.load(tmp_path / "layout.pt", weights_only=True)
+    close(loaded.flatten(prior), z := layout.flatten(prior))
+    xr.testing.assert_identical(loaded.to_xarray(z), layout.to_xarray(z))
+
+
 def test_interpolation_equals_xarrays_in_either_convention_and_across_the_seam():
     prior = dataset(land=False)
     layout, rng = tl.StateLayout(prior), np.random.default_rng(0)

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike
 from torch_letf.core.options import Option
+from torch_letf.core.spans import as_span
 from torch_letf.cycling.run import Run, batch_names
 from torch_letf.filters.base import Analysis
 from torch_letf.localization import Localization
-from torch_letf.state import reading
+from torch_letf.state import reading, saving
 from torch_letf.state.fields import Field
 from torch_letf.state.interpolation import Interpolation
 from torch_letf.state.wrapped import Wrapped, checked_state
@@ -100,6 +101,7 @@ class StateLayout:
         *,
         merge: bool = False,
         noise: Mapping[str, ArrayLike] | None = None,
+        per: Any = None,
     ) -> nn.Module:
         """A model on flat states, from a function on fields as `unflatten` gives them.
 
@@ -111,10 +113,17 @@ class StateLayout:
             merge: Whether it sees one leading dimension, as ``Conv2d`` needs.
             noise: Maps names to standard deviations that are added in the flat state at each call,
                 from torch's global generator. This is how estimated parameters keep their spread.
+                Dimensions before the field's own are the batch's. Parameters are learned.
+            per: How long the deviations are for: a number, or a time span such as ``"1D"``. They
+                then grow with the root of the interval of a call ``model(z, t0, t1)``.
         """
         if not callable(function) or isinstance(function, type):
             raise TypeError(f"function is {function!r:.60}; pass a function or an instance")
-        return Wrapped(function, self._fields, self._single, merge, self._by_name(noise, "noise"))
+        deviations = self._by_name(noise, "noise")
+        if per is not None and not deviations:
+            raise ValueError("per is given without noise; pass noise={name: deviation} as well")
+        span = None if per is None else as_span(per, "per")
+        return Wrapped(function, self._fields, self._single, merge, deviations, span)
 
     def at(
         self, name: str | None = None, /, **coordinates: ArrayLike
@@ -193,6 +202,13 @@ class StateLayout:
         parts = (f"{f.name}{f.shape}: {f.start}:{f.stop}" for f in self._fields)
         return f"StateLayout({', '.join(parts)})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": 1, "contents": saving.encoded(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.2 saved its attributes as they were."""
+        vars(self).update(saving.decoded(state["contents"]) if "format" in state else state)
+
     def _by_name(self, given: Any, what: str) -> Mapping[Any, Any]:
         if given is not None and not isinstance(given, Mapping):
             if len(self._names) > 1:
@@ -201,3 +217,6 @@ class StateLayout:
         for name in set(given or ()) - set(self._names):
             raise ValueError(f"{what} names {name!r}, which is no field; choose from {self._names}")
         return given or {}
+
+
+torch.serialization.add_safe_globals([StateLayout])  # For a plain torch.load.

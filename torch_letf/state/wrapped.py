@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, fits
-from torch_letf.core.options import NON_NEGATIVE
+from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
+from torch_letf.core.spans import Span
 from torch_letf.state.fields import Field
+from torch_letf.state.noise import Intervals, as_deviation, noise_of, share_of
 
 
 class Wrapped(nn.Module):
@@ -22,25 +24,28 @@ class Wrapped(nn.Module):
         single: bool,
         merge: bool,
         noise: Mapping[str, ArrayLike],
+        per: Span | None,
     ) -> None:
         super().__init__()
         self.wrapped_function, self._fields = function, {field.name: field for field in fields}
-        self._single, self._merge, self._noise = single, merge, {}
-        for name, given in noise.items():
-            deviation, field = as_tensor(given, "noise"), self._fields[name]
-            NON_NEGATIVE.check(deviation, f"the noise of {name!r}")
-            if not fits(deviation.shape, field.free_shape):
-                raise ValueError(
-                    f"the noise of {name!r} has shape {tuple(deviation.shape)}; pass a number, or "
-                    f"an array that broadcasts to {field.free_shape}"
-                )
-            self._noise[name] = deviation
-        self.noise = nn.ParameterList(
-            x for x in self._noise.values() if isinstance(x, nn.Parameter)
-        )
+        self._single, self._merge, self._per, self._intervals = single, merge, per, Intervals()
+        self._keep({name: as_deviation(x, self._fields[name]) for name, x in noise.items()})
+
+    def _keep(self, deviations: Mapping[str, Tensor]) -> None:
+        """Parameters are read from ``noise`` at each call, since torch may have replaced them."""
+        self._learned = [name for name, x in deviations.items() if isinstance(x, nn.Parameter)]
+        self._noise = {name: x for name, x in deviations.items() if name not in self._learned}
+        if not hasattr(self, "noise"):
+            self.noise = nn.ParameterList(deviations[name] for name in self._learned)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_per": None, "_intervals": Intervals()} | state)
+        if "_learned" not in state:  # Release 0.2 had none of these.
+            self._keep(self._noise)
 
     def forward(self, z: ArrayLike, *arguments: Any, **keywords: Any) -> Tensor:
         states = checked_state(z, list(self._fields.values())[-1].stop)
+        share = self._share(arguments, keywords)
         flat = states.reshape(-1, states.shape[-1]) if self._merge else states
         given = {name: field.values(flat, 0.0).clone() for name, field in self._fields.items()}
         first = next(iter(given))
@@ -52,24 +57,33 @@ class Wrapped(nn.Module):
         if not isinstance(found, Mapping) or not all(name in self._fields for name in found):
             what = list(found) if isinstance(found, Mapping) else f"a {type(found).__name__}"
             raise TypeError(f"the function returned {what}; return a dict of {list(self._fields)}")
-        parts = [self._part(field, flat, found) for field in self._fields.values()]
-        return torch.cat(parts, -1).view(states.shape)
+        deviations, parts = self._noise | dict(zip(self._learned, self.noise, strict=True)), []
+        for name, field in self._fields.items():
+            part = _part(field, flat, found).reshape(*states.shape[:-1], field.stop - field.start)
+            noisy = name in deviations
+            parts.append(part + noise_of(field, deviations[name], share, part) if noisy else part)
+        return torch.cat(parts, -1)
 
-    def _part(self, field: Field, flat: Tensor, found: Mapping[str, Any]) -> Tensor:
-        part = flat[..., field.start : field.stop]
-        if field.name in found:
-            values = restored(as_tensor(found[field.name], f"field {field.name!r}"), flat)
-            if values.shape != (wanted := (*flat.shape[:-1], *field.shape)):
-                raise ValueError(
-                    f"the function returned field {field.name!r} with shape "
-                    f"{tuple(values.shape)}; return the shape that it was given, {wanted}"
-                )
-            part = field.flat(values, strict=False)
-        if field.name not in self._noise:
-            return part
-        deviation = restored(self._noise[field.name], flat).expand(field.free_shape).flatten()
-        deviation = deviation if field.kept is None else deviation[field.kept.to(flat.device)]
-        return part + deviation * torch.randn_like(part)
+    def _share(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> Any:
+        """What the variances of the noise are multiplied by in this call."""
+        if self._per is not None:
+            return share_of(self._per, arguments, keywords)
+        if (self._noise or self._learned) and len(arguments) > 1 and not traced():
+            self._intervals.watch(*arguments[:2])
+        return 1.0
+
+
+def _part(field: Field, flat: Tensor, found: Mapping[str, Any]) -> Tensor:
+    """The field's components after the call."""
+    if field.name not in found:
+        return flat[..., field.start : field.stop]
+    values = restored(as_tensor(found[field.name], f"field {field.name!r}"), flat)
+    if values.shape != (wanted := (*flat.shape[:-1], *field.shape)):
+        raise ValueError(
+            f"the function returned field {field.name!r} with shape "
+            f"{tuple(values.shape)}; return the shape that it was given, {wanted}"
+        )
+    return field.flat(values, strict=False)
 
 
 def checked_state(z: ArrayLike, size: int) -> Tensor:
