@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 from support import TIGHT, close, every_tight_filter, randn, seeded
 from torch.distributions import Laplace
 
@@ -18,6 +19,13 @@ def gaspari_cohn(r):
 def euclidean(a, b, period=np.inf):
     gap = np.abs(a[:, None] - b[None])
     return np.linalg.norm(np.minimum(gap % period, period - gap % period), axis=-1)
+
+
+def great_circles(a, b):
+    (lat, lon), (other_lat, other_lon) = np.radians(a).T[..., None], np.radians(b).T
+    half = np.sin((lat - other_lat) / 2) ** 2
+    half = half + np.cos(lat) * np.cos(other_lat) * np.sin((lon - other_lon) / 2) ** 2
+    return 2 * np.arcsin(np.sqrt(half))
 
 
 def site_by_site(make, ensemble, observation, places, tapers):
@@ -221,6 +229,89 @@ def test_no_tensor_grows_faster_than_the_grid():
     with Largest() as largest:
         tl.Hybrid(tl.ETPF(), localization=tl.Localization(4)).analyse(ensemble, observation)
     assert largest.elements < 3 * ensemble.numel()
+
+
+SPACES = {
+    "plane": ({}, euclidean, 25),
+    "ring": ({"period": [None, 360]}, lambda a, b: euclidean(a, b, np.array([np.inf, 360])), 40),
+    "sphere": ({"sphere": 2}, lambda a, b: 2 * great_circles(a, b), 1),
+    "own": (
+        {"distance": lambda a, b: torch.cdist(a, b, p=1)},
+        lambda a, b: cdist(a, b, "cityblock"),
+        40,
+    ),
+}
+
+
+@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("way", ["kept", "max_radius", "vmap"])
+def test_a_vertical_taper_multiplies_the_horizontal_one(space, way):
+    """A height of NaN is near all heights, a profile near all columns, and no place is global."""
+    (settings, distance, radius), rng = SPACES[space], np.random.default_rng(0)
+    places, stations = (rng.uniform([-80, 0, 0], [80, 360, 9], (n, 3)) for n in (60, 50))
+    places[:9, 2] = stations[:9, 2] = places[7:12, :2] = stations[20, :2] = np.nan
+    rise = np.nan_to_num(np.abs(places[:, None, 2] - stations[:, 2]))
+    tapers = gaspari_cohn(np.nan_to_num(distance(places[:, :2], stations[:, :2])) / radius)
+    tapers *= gaspari_cohn(rise / 1.5)
+    settings = settings | ({"max_radius": 2 * radius} if way == "max_radius" else {})
+    local = tl.Localization(radius, places, vertical=1.5, **settings)
+    ensemble, y, operator = randn(6, 60), randn(50), randn(50, 60) / 8
+
+    def weights(at):
+        return local_weights(local, ensemble, tl.Observation(y, 1, operator=operator, locations=at))
+
+    found = (
+        torch.vmap(weights)(torch.tensor(stations)[None])[0] if way == "vmap" else weights(stations)
+    )
+    expected = (torch.tensor(tapers) @ (y - ensemble @ operator.T).square().T / -2).softmax(1)
+    close(found[local.sites(60)], expected)
+
+
+class Bell(torch.nn.Module):
+    def __init__(self, width):
+        super().__init__()
+        self.width = torch.nn.Parameter(torch.tensor(width, dtype=torch.float64))
+
+    def forward(self, r):
+        return (1 - (r / self.width) ** 2).clamp_min(0) ** 2
+
+
+@pytest.mark.parametrize("make", [tl.ESRF, tl.NETF])
+@pytest.mark.parametrize("most", [None, 2])
+def test_a_tapers_parameters_behave_as_torchs_do(make, most):
+    ensemble, observation = randn(8, 12), tl.Observation(randn(4), 1.0, operator=slice(0, 12, 3))
+    letf = make(localization=tl.Localization(1, taper=Bell(1.3), max_radius=most))
+    (name,) = letf.state_dict()
+
+    def fixed(width):
+        local = tl.Localization(width, taper=lambda r: (1 - r**2).clamp_min(0) ** 2)
+        return make(localization=local)(ensemble, observation)
+
+    def called(width):
+        return torch.func.functional_call(letf, {name: width}, (ensemble, observation))
+
+    close(letf(ensemble, observation), fixed(1.3))
+    wide = torch.tensor(5.5).double().requires_grad_()
+    close(called(wide), fixed(5.5))
+    assert torch.autograd.gradcheck(called, wide, fast_mode=True)
+    close(torch.vmap(called)(wide.detach()[None] + 1)[0], fixed(6.5))
+    letf.load_state_dict({name: wide + 2})
+    with torch.no_grad():
+        close(letf(ensemble, observation), fixed(7.5))
+
+
+def test_a_function_as_taper_follows_the_tensors_that_it_uses():
+    ensemble, observation, width = (
+        randn(8, 6),
+        tl.Observation(randn(6), 1.0),
+        torch.ones(()).double(),
+    )
+    letf = tl.ESRF(localization=tl.Localization(1, taper=lambda r: torch.exp(-r / width)))
+    letf(ensemble, observation)
+    width += 1
+    wider = tl.ESRF(localization=tl.Localization(2, taper=lambda r: torch.exp(-r)))
+    close(letf(ensemble, observation), wider(ensemble, observation))
+    assert torch.autograd.gradcheck(lambda _: letf(ensemble, observation), width.requires_grad_())
 
 
 def test_the_sphere_equals_great_circles_at_the_poles_and_the_date_line():

@@ -1,16 +1,17 @@
 """Finding the observations near each site, and packing them into blocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor
+from torch_letf.core.warnings import warn
 from torch_letf.localization.sites import Block, Layout
 
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""For each pair its site, its observation, and their distance or taper."""
+"""For each pair its site, its observation, and their distance, separations or taper."""
 
 _SITES_A_QUERY = 2**14
 _DISTANCES_A_CALL = 2**20
@@ -30,6 +31,27 @@ def pairs_by_tree(
         yield found["i"] + first, found["j"], found["v"]
 
 
+def pairs_in_cylinders(
+    points: Sequence[np.ndarray],
+    heights: Sequence[np.ndarray],
+    reach: float,
+    rise: float,
+    period: np.ndarray,
+) -> Iterator[Pairs]:
+    """Pairs of two sets of points within ``reach`` and ``rise``, and some more, with distances.
+
+    The heights are stretched so that the two are equal, and a ball is put around that cylinder.
+    """
+    stretch = reach / rise if rise < np.inf else 0.0
+    a, b = (np.column_stack([x, stretch * h]) for x, h in zip(points, heights, strict=True))
+    for i, j, _ in pairs_by_tree(a, b, reach * 2**0.5 * (1 + 1e-9), np.append(period, 0)):
+        squares = np.zeros(len(i))
+        for axis, length in enumerate(period):
+            gap = np.abs(a[:, axis][i] - b[:, axis][j])
+            squares += (np.minimum(gap, length - gap) if length else gap) ** 2
+        yield i, j, np.sqrt(squares)
+
+
 def pairs_by_function(
     sites: np.ndarray,
     observed: np.ndarray,
@@ -41,6 +63,8 @@ def pairs_by_function(
     for first in range(0, len(sites), step):
         some = sites[first : first + step]
         result = distance(torch.tensor(some, device="cpu"), torch.tensor(observed, device="cpu"))
+        if getattr(result, "requires_grad", False):
+            warn("distance gets no gradient and is not evaluated again; learn a radius or a taper")
         found = to_numpy(result, "the result of distance")
         if found.shape != (len(some), len(observed)):
             raise ValueError(
@@ -80,9 +104,10 @@ def pack(
         device: Of the tensors.
     """
     site, observation, taper = pairs
-    order = np.lexsort((observation, site))
+    order = np.argsort(site * (observation.max(initial=0) + 1) + observation)
     # One more pair at the end, of no weight, is the padding.
-    observation, taper = np.append(observation[order], 0), np.append(taper[order], padding)
+    observation = np.append(observation[order], 0)
+    taper = np.concatenate([taper[order], np.full((1, *taper.shape[1:]), padding)])
     counts, sizes = np.bincount(site, minlength=len(is_global)), np.bincount(site_of)
     first_pair, first_component = np.cumsum(counts) - counts, np.cumsum(sizes) - sizes
     by_site = np.argsort(site_of, kind="stable")

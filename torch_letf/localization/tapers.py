@@ -1,17 +1,21 @@
 """The weight of an observation as a function of distance / radius."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_letf.core.precision import restored
 from torch_letf.localization.neighbours import to_numpy
+from torch_letf.observation.operators import own_dtype
 
 Taper = Callable[[Tensor], Tensor]
 
 _EDGE = 1 + 1e-9  # So that 3 × 0.1 is within a radius of 0.3.
 _NEGLIGIBLE = 1e-16
+_TRIED = np.geomspace(1e-3, 1e6, 4000)
 
 
 def gaspari_cohn(r: Tensor) -> Tensor:
@@ -31,31 +35,62 @@ NAMED: dict[str, tuple[Taper, float]] = {"gaspari-cohn": (gaspari_cohn, 2.0), "s
 """Each built-in taper, and the distance / radius beyond which it is zero."""
 
 
+class Trial(NamedTuple):
+    """What trying a user's taper shows.
+
+    Attributes:
+        reach: The distance / radius beyond which it is negligible.
+        learned: Whether it has parameters.
+        shape: Its values, by which a change is noticed.
+    """
+
+    reach: float
+    learned: bool
+    shape: bytes
+
+
+def tried(taper: Taper) -> Trial:
+    with torch.inference_mode(False), torch.enable_grad():
+        result = _called(taper, torch.from_numpy(_TRIED.copy()))
+    learned = bool(_tensors_of(taper)) or getattr(result, "requires_grad", False)
+    values = to_numpy(result, "the result of taper")
+    end = np.flatnonzero(values > _NEGLIGIBLE).max(initial=0) + 1
+    _check(values if values.shape != _TRIED.shape else values[:end], _TRIED[:end])
+    return Trial(float(_TRIED[end]) if end < len(_TRIED) else np.inf, learned, values.tobytes())
+
+
 def evaluate(taper: Taper, r: np.ndarray) -> np.ndarray:
     """The taper's values, checked, with rounding noise about zero removed."""
-    values = to_numpy(taper(torch.from_numpy(r)), "the result of taper")
+    values = to_numpy(_called(taper, torch.from_numpy(r.copy())), "the result of taper")
+    _check(values, r)
+    return np.where(values > _NEGLIGIBLE, values, 0.0)
+
+
+def at(taper: Taper, distance: Tensor, radius: Tensor | float) -> Tensor:
+    """The taper with its gradients. It is zero at a distance that is not finite."""
+    near = distance < torch.inf
+    r = distance.where(near, 0.0) / radius
+    values = restored(_called(taper, r.flatten()), r).view(r.shape)
+    return values.where(near & (values > _NEGLIGIBLE), 0.0)
+
+
+def _tensors_of(taper: Taper) -> list[Tensor]:
+    module = getattr(taper, "__self__", taper)  # It may be a module's method.
+    return [*module.parameters(), *module.buffers()] if isinstance(module, nn.Module) else []
+
+
+def _called(taper: Taper, r: Tensor) -> Tensor:
+    """A module is called where its parameters are, and a network in their dtype."""
+    own = _tensors_of(taper)
+    return taper(r.to(own_dtype(taper) or r.dtype).to(own[0].device) if own else r)
+
+
+def _check(values: np.ndarray, r: np.ndarray) -> None:
     if values.shape != r.shape:
-        raise ValueError(f"taper maps shape {r.shape} to {values.shape}; make it elementwise")
+        raise ValueError(f"taper gave the shape {values.shape}; make it elementwise")
     wrong = ~((values > -1e-9) & (values < np.inf))
     if wrong.any():
         raise ValueError(
             f"taper is {values[wrong][0]:g} at distance / radius = {r[wrong][0]:g}; it must be "
             "finite and not negative, so clamp it at 0"
         )
-    return np.where(values > _NEGLIGIBLE, values, 0.0)
-
-
-def at(taper: Taper, distance: Tensor, radius: Tensor) -> Tensor:
-    """The taper with a gradient for the radius. It is zero at a distance that is not finite."""
-    near = distance < torch.inf
-    values = taper(distance.where(near, 0.0) / radius)
-    return values.where(near & (values > _NEGLIGIBLE), 0.0)
-
-
-def reach(taper: Taper) -> float:
-    """The distance / radius beyond which a user's taper is negligible, found by trying it."""
-    r = np.geomspace(1e-3, 1e6, 4000)
-    values = to_numpy(taper(torch.from_numpy(r.copy())), "the result of taper")
-    if values.shape != r.shape or values[-1] > _NEGLIGIBLE:
-        return np.inf
-    return float(r[np.flatnonzero(values > _NEGLIGIBLE).max(initial=-1) + 1])

@@ -13,6 +13,7 @@ from torch_letf.core.spans import as_span
 from torch_letf.cycling.run import Run, batch_names
 from torch_letf.filters.base import Analysis
 from torch_letf.localization import Localization
+from torch_letf.localization.places import Grid
 from torch_letf.state import reading, saving
 from torch_letf.state.fields import Field
 from torch_letf.state.interpolation import Interpolation
@@ -167,9 +168,7 @@ class StateLayout:
         locations = np.concatenate(places)
         if np.isnan(locations).all():
             raise ValueError(f"no field has all of {given}; name the dimensions of one grid")
-        found = Localization(radius, locations, **keywords)
-        found.name_axes(axes)
-        return found
+        return Localization(radius, Grid(locations, axes, False), **keywords)
 
     def to_xarray(self, x: ArrayLike | Analysis | Run, *, dims: Sequence[str] | None = None) -> Any:
         """A flat state, an `Analysis` or a `Run` as a Dataset, with the fields' labels.

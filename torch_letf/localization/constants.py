@@ -1,0 +1,84 @@
+"""Sites and neighbours for a traced program, which keeps them as constants.
+
+Each `static` function takes the localization, which the compiler can pass on, and its key, by which
+the program knows its settings.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.modes import concrete, in_plain_mode, static
+from torch_letf.core.precision import precise, restored
+from torch_letf.localization.neighbours import pack
+from torch_letf.localization.places import group, picked, unplaced
+from torch_letf.localization.sites import Block, Layout
+from torch_letf.observation.network import thawed
+from torch_letf.observation.observation import Observation
+
+
+def known_layout(owner: Any, network: Any, form: tuple[Any, ...]) -> Layout:
+    """For a network that is a constant too."""
+    return _rebuilt(_searched(owner, owner._key, *concrete((network, *form))))
+
+
+def dense_layout(owner: Any, observation: Observation, batch: Batch) -> Layout:
+    """For a network that the program learns only when it runs: the separations of all pairs."""
+    form = batch.like.shape[-1], observation.value.shape[-1], batch.dtype, batch.device
+    plain, points, sites = _all_pairs(owner, owner._key, *concrete(form))
+    layout, places = _rebuilt(plain), owner._places
+    if observation.locations is None:
+        observed = points[picked(observation, len(points)).to(points.device)]
+    else:
+        given = precise(observation.locations.detach()).to(points.device)
+        observed = places.canonical_tensor(given.reshape(form[1], -1))
+    apart = restored(places.geometry.between(sites, observed), batch.like)[None]
+    blocks = [
+        block._replace(taper=apart if block.sites is None else apart[:, block.sites[:, 0]])
+        if block.neighbours is not None
+        else block
+        for block in layout.blocks
+    ]
+    return layout._replace(blocks=blocks)
+
+
+@static
+def site_count(owner: Any, _key: str, components: int) -> int:
+    if components not in owner._counts:
+        owner._counts[components] = len(group(owner._places.of_state(components))[1])
+    return owner._counts[components]
+
+
+@static
+def same_sites(one: Any, other: Any, _key: str, components: int) -> bool:
+    first, second = (group(x._places.of_state(components))[0] for x in (one, other))
+    return np.array_equal(first, second)
+
+
+@static
+def _searched(owner: Any, _key: str, network: Any, *form: Any) -> tuple[Any, ...]:
+    return _plain(in_plain_mode(lambda: owner._searched(thawed(network), network, form, True)))
+
+
+@static
+def _all_pairs(owner: Any, _key: str, size: int, count: int, *form: Any) -> Any:
+    def make() -> tuple[Any, ...]:
+        points = owner._places.of_state(size)
+        site_of, sites = group(points)
+        is_global = unplaced(sites)
+        site, observation = np.nonzero(np.repeat(~is_global[:, None], count, 1))
+        layout = pack(site_of, is_global, (site, observation, np.ones(len(site))), 0.0, *form)
+        return _plain(layout), *(torch.tensor(x, device=form[1]) for x in (points, sites))
+
+    return in_plain_mode(make)
+
+
+def _plain(layout: Layout) -> tuple[Any, ...]:
+    """Bare tuples, which the compiler can keep as a constant."""
+    return tuple(map(tuple, layout.blocks)), *layout[1:]
+
+
+def _rebuilt(plain: tuple[Any, ...]) -> Layout:
+    return Layout([Block(*block) for block in plain[0]], *plain[1:])
