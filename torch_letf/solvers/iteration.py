@@ -1,15 +1,11 @@
 """Batched iterations in which every problem stops by its own criterion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-
-from torch_letf.core.modes import compiling, surely
-
-_FEW = 8
 
 State = TypeVar("State", bound=tuple[Tensor, ...])
 Constants = TypeVar("Constants", bound=tuple[Tensor, ...])
@@ -23,7 +19,7 @@ def iterate(
     limit: int,
     stride: int,
     results: int,
-    first: int | None = None,
+    first: Sequence[int] = (),
 ) -> list[Tensor]:
     """Advance each problem until it is done, or for ``limit`` steps.
 
@@ -38,10 +34,11 @@ def iterate(
         limit: The most steps for a problem.
         stride: The steps in one call of ``advance``.
         results: How many of the state's first tensors to return.
-        first: The steps in the first call, if they are not ``stride``.
+        first: The steps after which the first calls end, if not after each ``stride``.
     """
     final, rows = list(state[:results]), None
-    for taken, end in pairwise([0, *range(first or stride, limit, stride), limit] if limit else []):
+    ends = [0, *first, *range(max(first, default=0) + stride, limit, stride)]
+    for taken, end in pairwise([*(end for end in ends if end < limit), limit]):
         state, unfinished = advance(end - taken, state, constants)
         going = unfinished.nonzero().view(-1) if end < limit else unfinished[:0]
         if 0 < going.shape[0] == unfinished.shape[0]:
@@ -56,26 +53,6 @@ def iterate(
         rows = going if rows is None else rows[going]
         state, constants = select(going, state), select(going, constants)
     return final
-
-
-def ahead(
-    advance: Callable[[int, State, Constants], tuple[State, Tensor]],
-    state: State,
-    going: Tensor,
-    constants: Constants,
-    steps: int,
-) -> tuple[State, Tensor, int]:
-    """Take `iterate`'s first stride inside a compiled program, if it has few problems.
-
-    That costs less than the call which would finish them, and gives the same numbers. Returns the
-    state, which problems go on, and the steps that were taken.
-    """
-    if not (compiling() and steps > 0 and surely(going.shape[0] <= _FEW)):
-        return state, going, 0
-    new, more = advance(steps, type(state)(*[x.clone() for x in state]), constants)
-    pairs = zip(new, state, strict=True)
-    kept = [torch.where(going.view(-1, *(1,) * (a.ndim - 1)), a, b) for a, b in pairs]
-    return type(state)(*kept), going & more, steps
 
 
 def select(rows: Tensor, tensors: Any) -> Any:

@@ -22,7 +22,7 @@ from torch_letf.core.linalg import (
     solve_lower,
     solve_positive,
 )
-from torch_letf.core.modes import recording, stored
+from torch_letf.core.modes import recording
 from torch_letf.core.precision import precise, product, restored
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers import graded
@@ -40,7 +40,7 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
         total = (gained * y).sum(2, keepdim=True) + unit * unit
         cross, root = (x * gained).sum(2, keepdim=True), total.sqrt()
         shrink = cross / -(total + (root if moderate else unit * root))
-        return stored(cross * (e / total)), stored(shrink) * y
+        return cross * (e / total), shrink * y
     products = gram(y)
     strong = beyond(WEAK, products, c)
 
@@ -149,5 +149,5 @@ def _scaled(y: Tensor, e: Tensor, moderate: bool) -> tuple[Tensor, Tensor, Tenso
     """One row times a unit in which neither its square nor the unit's leaves the dtype's range."""
     if moderate:
         return y, e, 1.0
-    unit = stored(magnitude(y, 2).clamp_min(1).rsqrt())
+    unit = magnitude(y, 2).clamp_min(1).rsqrt()
     return y * unit, e * unit, unit

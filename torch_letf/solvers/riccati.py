@@ -11,14 +11,13 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.core.linalg import cholesky, diagonal, identity, magnitude, norm
-from torch_letf.core.modes import unrecorded
 from torch_letf.core.options import positive_number
 from torch_letf.core.precision import bmm, precise, restored
 from torch_letf.core.tracing import Tensors, constant, opaque, routine, with_derivative
 from torch_letf.solvers.base import Solution, Solver, as_transform
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.riccati_adjoint import drop_gauge, solve_adjoint
-from torch_letf.solvers.riccati_steps import Equation, find_root
+from torch_letf.solvers.riccati_steps import riccati_root
 
 # The covariance of the state may be off by this many times `tol`. The residual as a whole does not
 # bound it, since members of little weight can lie far out.
@@ -54,11 +53,10 @@ class Correction(Solver):
         return matrix, converged
 
     def _scaled_root(self, plan: Tensor, weights: Tensor, points: Tensor | None) -> Tensors:
-        with unrecorded(plan):
-            column = weights.unsqueeze(2)
-            target, unit = _target(column)
-            root, converged = self._root(_centred(plan, column, unit), target, unit, column, points)
-            return root, unit, converged
+        column = weights.unsqueeze(2)
+        target, unit = _target(column)
+        root, converged = self._root(_centred(plan, column, unit), target, unit, column, points)
+        return root, unit, converged
 
     def _root(
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None
@@ -97,7 +95,9 @@ class Riccati(Correction):
             probes = target[:, :0]
         else:
             probes = _covariance_probes(points, weights, target, rounding, self.tol)
-        return find_root(start, Equation(target, allowed, probes), self.max_iter)
+        inputs = start, target, allowed, probes
+        root, error = opaque(riccati_root, (start, allowed), inputs, self.max_iter)
+        return root, error <= 1
 
 
 class EulerRiccati(Correction):

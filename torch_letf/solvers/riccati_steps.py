@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import diagonal, identity, norm, solve
-from torch_letf.core.modes import stored
 from torch_letf.core.precision import bmm, precise, restored
 from torch_letf.core.tracing import Tensors, patch, routine
-from torch_letf.solvers.base import Solution
-from torch_letf.solvers.iteration import ahead, iterate, keep_better
+from torch_letf.solvers.iteration import iterate, keep_better
 
 # X is close to diag(s) with sᵢ² = Sᵢᵢ, for which a step of 1 / (sᵢ + sⱼ) would be Newton's. Damping
 # and the floor were tuned on Lorenz-63 forecasts. They affect the speed, not the solution.
@@ -80,33 +78,32 @@ def _centre(root: Tensor, column: Tensor | None, row: Tensor) -> Tensor:
 def _guess(start: Tensor, target: Tensor) -> Tensors:
     """The X that solves the equation to first order about diag(s); also s / Σs and sᵢ + sⱼ."""
     spread = diagonal(target).clamp_min(torch.finfo(target.dtype).tiny).sqrt_().unsqueeze(2)
-    spread = stored(spread, across=False)
-    share, sums = stored(spread / spread.sum(1, keepdim=True), across=False), spread + spread.mT
+    share, sums = spread / spread.sum(1, keepdim=True), spread + spread.mT
     root = (start - start.mT).mul_(spread).div_(sums)
     diagonal(root).add_(spread.squeeze(2))
     return _centre(root, share, share.mT), share, sums
 
 
-def find_root(start: Tensor, equation: Equation, limit: int) -> Solution:
-    """X, and whether it solves the equation. The first steps are the same for all problems."""
-    root, share, sums = _guess(start, equation.target)
-    constants = share, sums.add_(FLOOR), *equation
-    first = min(limit, STRIDE)
-    state = _Flow(root, torch.full_like(equation.allowed, torch.inf), equation.residual(root))
-    state, going = _euler(first, state, constants)
-    state, going, more = ahead(_euler, state, going, constants, min(limit - first, STRIDE))
-    settings = limit - first - more, LONG_STRIDE if more else STRIDE
-    root, error = patch(going, lambda: state[:2], riccati_steps, (*state, *constants), *settings)
+@routine
+def riccati_root(
+    start: Tensor, target: Tensor, allowed: Tensor, probes: Tensor, limit: int
+) -> Tensors:
+    """X, and its error."""
+    equation, (root, share, sums) = Equation(target, allowed, probes), _guess(start, target)
+    state = _Flow(root, torch.full_like(allowed, torch.inf), equation.residual(root))
+    root, error = riccati_steps(
+        *state, share, sums.add_(FLOOR), *equation, limit, STRIDE, 2 * STRIDE
+    )
     # From the guess, doubling needs fewer steps and gets light members' rows right, on which the
     # gradient depends. From B it is certain to converge.
     inputs = root, error, start, *equation
-    root, error = patch(~(error <= 1), lambda: inputs[:2], riccati_doubling, inputs, limit, True)
-    return root, error <= 1
+    return patch(~(error <= 1), lambda: inputs[:2], riccati_doubling, inputs, limit, True)
 
 
 @routine
-def riccati_steps(root: Tensor, error: Tensor, residual: Tensor, *rest: Any) -> Tensors:
-    state, constants, (limit, first) = _Flow(root, error, residual), rest[:-2], map(int, rest[-2:])
+def riccati_steps(*given: Any) -> Tensors:
+    """X and its error, from a `_Flow`, `_euler`'s constants, the limit and the first checks."""
+    state, constants, (limit, *first) = _Flow(*given[:3]), given[3:8], map(int, given[8:])
     return iterate(
         _euler, state, constants, limit=limit, stride=LONG_STRIDE, first=first, results=2
     )

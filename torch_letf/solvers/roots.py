@@ -1,13 +1,13 @@
 """Functions of a positive semi-definite G, as products where its norm allows."""
 
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
-from torch_letf.core.modes import compiling, recording, static, stored, transformed
+from torch_letf.core.modes import compiling, recording, transformed
 from torch_letf.core.precision import product, restored
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
 
@@ -41,34 +41,27 @@ def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
     *blocks, both = _combinations(low, 0 if across else 1)
     for block in blocks[::-1]:
         both = times(both, high) + block
-    parts = (_back(both) if across else both).chunk(2, 1)
+    parts = (both.permute(2, 0, 1).contiguous() if across else both).chunk(2, 1)
     return [product(rows, part) for part in parts] if many else parts
 
 
 def _pays_across(gram: Tensor, rows: Tensor) -> bool:
     """Whether to lay the problems along the last axis, where tiny matrices vectorise.
 
-    An eager backward pass through that layout loses more than the forward one gains.
+    A backward pass through that layout loses more than the forward one gains.
     """
-    if gram.shape[1] > _SMALL:
+    if compiling() or gram.device.type != "cpu" or recording(gram, rows):
         return False
-    if compiling():
-        return True
-    return gram.shape[0] >= _LONG and gram.device.type == "cpu" and not recording(gram, rows)
+    return gram.shape[1] <= _SMALL and gram.shape[0] >= _LONG
 
 
 def _across(matrices: Tensor) -> Tensor:
-    columns = matrices.flatten(1).T.contiguous()
-    return stored(columns, across=False).unflatten(0, matrices.shape[1:])
-
-
-def _back(matrices: Tensor) -> Tensor:
-    return stored(matrices.permute(2, 0, 1).contiguous(), across=False)
+    return matrices.flatten(1).T.contiguous().unflatten(0, matrices.shape[1:])
 
 
 def _times_across(left: Tensor, right: Tensor) -> Tensor:
-    if compiling() or left.shape[0] <= 2:
-        return stored((left.unsqueeze(2) * right).sum(1), across=False)
+    if left.shape[0] <= 2:
+        return (left.unsqueeze(2) * right).sum(1)
     (first, *columns), (top, *rows) = left.unsqueeze(2).unbind(1), right.unbind()
     total, add = first * top, Tensor.addcmul if transformed() else Tensor.addcmul_
     for column, row in zip(columns, rows, strict=True):
@@ -79,21 +72,12 @@ def _times_across(left: Tensor, right: Tensor) -> Tensor:
 def _combinations(terms: Tensors, dim: int) -> Tensors:
     """Each pair of the `_fit`'s rows applied to the terms, side by side along ``dim``."""
     side, like = len(terms), terms[0]
-    if compiling():  # A compiled loop can hold a short vector as a constant, but no matrix.
-        table = torch.stack([like.new_tensor(row) for row in _coefficients(side)])
-    else:
-        table = restored(torch.tensor(_fit(side), device="cpu"), like)
+    table = restored(_FITS[side], like)
     flat = product(table[None], torch.stack(list(terms)).view(1, side, -1))
     pairs = flat.view(side, 2, *like.shape)
     return pairs.movedim(1, dim + 1).flatten(dim + 1, dim + 2).unbind()
 
 
-@static
-def _coefficients(side: int) -> tuple[tuple[float, ...], ...]:
-    return tuple(map(tuple, _fit(side).tolist()))
-
-
-@cache
 def _fit(side: int) -> np.ndarray:
     """The two Chebyshev series as powers of x, in rows of ``side``, taken from each in turn.
 
@@ -109,6 +93,9 @@ def _fit(side: int) -> np.ndarray:
     taylor = terms[:, 0], terms[:, 1:].mean(1)
     cut = [chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: side**2]) for series in taylor]
     return np.reshape(cut, (2, side, side)).swapaxes(0, 1).reshape(-1, side)
+
+
+_FITS = {side: torch.from_numpy(_fit(side)) for side in (4, 6)}
 
 
 def inverse_root(gram: Tensor, mild: bool) -> Tensor:

@@ -1,6 +1,5 @@
 """Entropic transport by Sinkhorn's scaling, finished by Newton's method where that crawls."""
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -9,17 +8,16 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_count
 from torch_letf.core.linalg import norm
-from torch_letf.core.modes import concrete, stored, unrecorded
 from torch_letf.core.options import POSITIVE, Option, positive_number
 from torch_letf.core.precision import bmm
-from torch_letf.core.tracing import Tensors, constant, patch, routine
+from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
 
 _FIRST = 8  # Plain sweeps, which measure the rate.
-_SECOND = 12  # Over-relaxed sweeps, which every problem takes too.
+_SECOND = 12  # Over-relaxed sweeps before the first check, which finish most problems.
 _STRIDE = 16
 # A Newton step costs about as much as M sweeps, so after M more a few of them finish the plan.
 # Beyond this λ they need a better start, which so many further strides give.
@@ -67,20 +65,29 @@ class Sinkhorn(Entropic):
     """
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
-        with unrecorded(log_kernel):
-            # u and v each span the kernel's range, so it may use up half of the exponent.
-            most = math.log(torch.finfo(rows.dtype).tiny) / -2
-            largest = self.lam if isinstance(self.lam, float) else math.inf
-            kernel = log_kernel.exp() if largest < most else log_kernel.clamp_min(-most).exp_()
-            sweeps = _FIRST + _SECOND + _STRIDE * _strides(rows.shape[1], largest)
-            limit, fits = min(self.max_iter, sweeps), lam < most
-            u, v, error = _scalings(kernel, rows[:, None], lam, fits, limit, tol)
-            plan = kernel.mul_(u.mT).mul_(v)
-            usable = fits & (error < torch.inf)
-            left = ~(usable & (error <= tol)) if limit < self.max_iter else ~usable
-            inputs = log_kernel, rows, lam, v, usable.to(rows.dtype)
-            steps = max(1, self.max_iter - limit)
-            return patch(left, lambda: (plan, error), sinkhorn_by_newton, inputs, steps, tol)
+        return opaque(sinkhorn_plan, (log_kernel, lam), (log_kernel, rows, lam), self.max_iter, tol)
+
+
+@routine
+def sinkhorn_plan(log_kernel: Tensor, rows: Tensor, lam: Tensor, limit: int, tol: float) -> Tensors:
+    # u and v each span the kernel's range, so it may use up half of the exponent.
+    most = math.log(torch.finfo(rows.dtype).tiny) / -2
+    fits = lam < most
+    kernel = log_kernel.exp() if fits.all() else log_kernel.clamp_min(-most).exp_()
+    allowed = (
+        _FIRST
+        + _SECOND
+        + _STRIDE * (math.ceil(rows.shape[1] / _STRIDE) + _MORE_STRIDES * (lam > _MILD_LAM))
+    )
+    allowed = allowed.where(fits, _FIRST).clamp_max(int(limit))
+    u, v, error = _scalings(kernel, rows[:, None], allowed, tol)
+    plan, usable = kernel.mul_(u.mT).mul_(v), fits & (error < torch.inf)
+    left = ~(usable & ((error <= tol) | (allowed == limit)))
+    inputs, steps = (
+        (log_kernel, rows, lam, v, usable.to(rows.dtype)),
+        max(1, limit - _FIRST - _SECOND),
+    )
+    return patch(left, lambda: (plan, error), sinkhorn_by_newton, inputs, steps, tol)
 
 
 class _Scaling(NamedTuple):
@@ -95,30 +102,19 @@ class _Scaling(NamedTuple):
 
 
 def _sweeps(
-    steps: int,
-    u: Tensor,
-    v: Tensor,
-    relaxation: Tensor | None,
-    kernel: Tensor,
-    rows: Tensor,
-    checked: bool = True,
+    steps: int, u: Tensor, v: Tensor, relaxation: Tensor | None, kernel: Tensor, rows: Tensor
 ) -> _Scaling:
-    """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku. Unless ``checked``, it finds no error."""
-    changes, steps = [], concrete(steps)
+    """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku."""
+    changes = []
     for step in range(steps):
-        u = stored(_towards(u, rows / bmm(v, kernel), relaxation), across=False)
+        u = _towards(u, rows / bmm(v, kernel), relaxation)
         exact = bmm(u, kernel).reciprocal_()
         if step in (steps - 3, steps - 1):
             changes.append(norm((v / exact).log_(), keepdim=True))
-        v = stored(_towards(v, exact, relaxation), across=False)
-    error = norm(bmm(exact, kernel).mul_(u).sub_(rows)) if checked else changes[-1]
+        v = _towards(v, exact, relaxation)
+    error = norm(bmm(exact, kernel).mul_(u).sub_(rows))
     used = torch.ones_like(changes[0]) if relaxation is None else relaxation
     return _Scaling(u, exact, error, v, used, changes[-1] / changes[0])
-
-
-def _more_sweeps(steps: int, state: _Scaling, kernel: Tensor, rows: Tensor) -> _Scaling:
-    relaxation = stored(_best_relaxation(state.decay, state.relaxation))
-    return _sweeps(steps, state.u, state.relaxed, relaxation, kernel, rows)
 
 
 def _towards(old: Tensor, new: Tensor, relaxation: Tensor | None) -> Tensor:
@@ -133,33 +129,31 @@ def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
     return torch.where(rate > excess, torch.div(2, (1 - plain_rate).sqrt_().add_(1)), used)
 
 
-def _scalings(
-    kernel: Tensor, rows: Tensor, lam: Tensor, fits: Tensor, limit: int, tol: float
-) -> Tensors:
-    """u, v and the error. The first sweeps are the same for all, so that they can be compiled."""
-    ones = torch.ones_like(rows)
-    second = min(limit - _FIRST, _SECOND)
-    state = _sweeps(min(limit, _FIRST), ones, ones, None, kernel, rows, checked=second <= 0)
-    if second > 0:
-        state = _more_sweeps(second, state, kernel, rows)
-    rest, slow = limit - _FIRST - second, fits & (state.error > tol)
-    return patch(slow, lambda: state[:3], sinkhorn_sweeps, (kernel, rows, lam, *state), rest, tol)
+def _scalings(kernel: Tensor, rows: Tensor, allowed: Tensor, tol: float) -> Tensors:
+    """u, v and the error, after at most the ``allowed`` sweeps of each problem."""
+    limit, ones, taken = max(allowed.tolist(), default=1), torch.ones_like(rows), _FIRST
 
+    def advance(steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
+        nonlocal taken
+        relaxation, taken = _best_relaxation(state.decay, state.relaxation), taken + steps
+        state = _sweeps(steps, state.u, state.relaxed, relaxation, *problem[:2])
+        return state, (state.error > tol) & (problem[2] > taken)
 
-def _strides(members: int, lam: Any) -> Any:
-    return math.ceil(members / _STRIDE) + _MORE_STRIDES * (lam > _MILD_LAM)
+    state, problem = (
+        _sweeps(min(limit, _FIRST), ones, ones, None, kernel, rows),
+        (kernel, rows, allowed),
+    )
+    return iterate(
+        advance, state, problem, limit=limit - _FIRST, stride=_STRIDE, first=[_SECOND], results=3
+    )
 
 
 @routine
 def sinkhorn_sweeps(kernel: Tensor, rows: Tensor, lam: Tensor, *rest: Any) -> Tensors:
-    (*first, limit, tol), taken = rest, itertools.count(1)
-
-    def stride(steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
-        state = _more_sweeps(steps, state, *problem[:2])
-        return state, (state.error > tol) & (problem[2] > next(taken))
-
-    problem = kernel, rows, _strides(rows.shape[2], lam)
-    return iterate(stride, _Scaling(*first), problem, limit=int(limit), stride=_STRIDE, results=3)
+    """What programs that release 0.2 exported call after their own first sweeps."""
+    return _scalings(
+        kernel, rows, torch.full_like(lam, rest[-2] + _FIRST + _SECOND).long(), rest[-1]
+    )
 
 
 @routine
