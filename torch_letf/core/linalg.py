@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import compiling, recording, stored, traced
+from torch_letf.core.modes import recording, traced
 from torch_letf.core.precision import hosted, precise, product, restored
 from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
@@ -48,7 +48,7 @@ def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
 def anomalies_of(values: Tensor, dim: int = -2) -> Tensor:
     """The second part of `centred`."""
     shifted = values - values.narrow(dim, 0, 1)
-    return shifted.sub_(stored(shifted.sum(dim, keepdim=True)), alpha=1 / values.shape[dim])
+    return shifted.sub_(shifted.sum(dim, keepdim=True), alpha=1 / values.shape[dim])
 
 
 def spread_of(anomalies: Tensor, dim: int = -2) -> Tensor:
@@ -185,14 +185,9 @@ def rotate(anomalies: Tensor, rotation: Tensor) -> Tensor:
     return from_coordinates(product(rotation, to_coordinates(anomalies.mT))).mT
 
 
-def finite(tensor: Tensor) -> Tensor:
-    """``isfinite``, in a form that the compiler vectorises."""
-    return tensor.abs() < torch.inf
-
-
 def finite_part(tensor: Tensor) -> Tensor:
     """With zero for every number that is not finite."""
-    return tensor.where(finite(tensor), 0.0) if compiling() else tensor.nan_to_num(0.0, 0.0, 0.0)
+    return tensor.nan_to_num(0.0, 0.0, 0.0)
 
 
 def all_finite(tensor: Tensor) -> bool:

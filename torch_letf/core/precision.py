@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torch_letf.core.modes import compiling, recording, static
 
-_THIN = 4  # The compiler fuses a product with a side this short, if it is written as a sum.
-
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """A context in which autocast is off."""
@@ -88,13 +86,16 @@ def restored(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def bmm(left: Tensor, right: Tensor) -> Tensor:
-    """``torch.bmm``, in the form that is fastest in this mode."""
+    """``torch.bmm``, in the form that is fastest."""
     (count, rows, inner), columns = left.shape, right.shape[2]
-    if compiling():
-        summed = min(rows, inner, columns) <= _THIN
-    else:  # Below 400 terms torch's own kernel is a plain loop, which is slow along a strided axis.
-        summed = rows == 1 and count > 64 and 100 < inner * columns < 400 and right.stride(2) == 1
-    if summed:
+    # Below 400 terms torch's own kernel is a plain loop, which is slow along a strided axis.
+    if (
+        not compiling()
+        and rows == 1
+        and count > 64
+        and 100 < inner * columns < 400
+        and right.stride(2) == 1
+    ):
         return (left.unsqueeze(3) * right.unsqueeze(1)).sum(2)
     return torch.bmm(left, right)
 

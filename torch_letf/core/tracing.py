@@ -6,6 +6,7 @@ opaque operator, and ``vmap`` folds its dimension into the rows.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -22,6 +23,10 @@ F = TypeVar("F", bound=Routine)
 
 _ROUTINES: dict[str, Routine] = {}
 _NO_SECOND_DERIVATIVE = "filters have no second derivative; differentiate them only once"
+
+# Skips autograd's bookkeeping as inference mode does, which is a sixth of a small operation's time.
+# But its results are ordinary tensors, which may later take part in training.
+_BELOW_AUTOGRAD = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
 
 # An operator writes into its results. With a string or a list among its arguments, a compiled
 # program would need C++ headers that take longer to read than all of its own code.
@@ -58,7 +63,12 @@ def constant(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
     wide = needs_widening(like)
     if compiling():  # An exported program may be run with gradients on.
         arguments = tuple([x.detach() if isinstance(x, Tensor) else x for x in arguments])
-    with torch.no_grad(), without_autocast(like.device):
+    plain = not compiling() and type(like) is Tensor
+    with (
+        torch.no_grad(),
+        without_autocast(like.device),
+        _BELOW_AUTOGRAD() if plain else nullcontext(),
+    ):
         if not wide:
             return function(*arguments)
         floats = (isinstance(x, Tensor) and x.is_floating_point() for x in arguments)

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Draws, Sampler, draw
-from torch_letf.core.modes import flipped
 from torch_letf.cycling.cycles import Cycle, Cycler, analysed
 from torch_letf.cycling.forecast import Model, forecast
 from torch_letf.cycling.programs import Program, as_tensors
@@ -117,11 +116,11 @@ class Compiled(Cycler):
             torch._dynamo.mark_dynamic(tensor, 0)
         with torch.no_grad():
             given = self.letf, self.model, first, series[: len(numbers)], series[len(numbers) :]
-            found = self._several(_rows(ensemble), *given)
+            found = self._several(ensemble.contiguous(), *given)
         if found is None or not found[1].converged.all():
             return None
         self._unused.clear()
-        return found[1], flipped(found[0]).contiguous()
+        return found[1], found[0]
 
     def _kind(self, observation: Observation) -> object:
         return observation.value.shape, network_of(observation) if self._localized else None
@@ -160,25 +159,18 @@ def _cycle(
 
 
 def _cycles(
-    rows: Tensor,
+    start: Tensor,
     letf: EnsembleFilter,
     model: Model,
     first: Observation,
     numbers: list[Tensor],
     draws: list[Tensor],
 ) -> tuple[Tensor, Stack]:
-    """``rows`` is `flipped`, so that the compiled loops run along the batch, or the members."""
+    def advance(ensemble: Tensor, now: Any) -> tuple[Tensor, list[Tensor]]:
+        found = _cycle(ensemble, letf, model, None, (), first.with_numbers(*now[0]), list(now[1]))[
+            0
+        ]
+        return found.analysis.ensemble.clone(), [x[0].clone() for x in stacked([found], False)]
 
-    def advance(rows: Tensor, now: Any) -> tuple[Tensor, list[Tensor]]:
-        ensemble, observation = flipped(rows), first.with_numbers(*now[0])
-        if not getattr(model, "takes_any_strides", False):
-            ensemble = ensemble.contiguous()  # As in an eager run.
-        found = _cycle(ensemble, letf, model, None, (), observation, list(now[1]))[0]
-        return _rows(found.analysis.ensemble), [_rows(x[0]) for x in stacked([found], False)]
-
-    rows, record = torch._higher_order_ops.scan(advance, rows, (numbers, draws))
-    return rows, Stack(*[flipped(x).movedim(-1, 0) for x in record])
-
-
-def _rows(tensor: Tensor) -> Tensor:
-    return flipped(tensor).clone(memory_format=torch.contiguous_format)
+    last, record = torch._higher_order_ops.scan(advance, start, (numbers, draws))
+    return last, Stack(*record)

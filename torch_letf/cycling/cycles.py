@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Draws
-from torch_letf.core.modes import compiling
 from torch_letf.cycling.forecast import Model, forecast
 from torch_letf.cycling.schedule import Arguments
 from torch_letf.filters.base import Analysis, EnsembleFilter
@@ -66,8 +65,7 @@ def analysed(
         analysis = letf.analyse(ensemble, observation, generator=generator)
         return Cycle(analysis, ensemble, analysis.ensemble, None)
     call = call_of(ensemble, observation, None, generator, scored=True, watch=watch)
-    step = call.step._replace(hopeful=compiling() and isinstance(generator, Draws))
-    call = call._replace(step=step, members=call.members._replace(past=past))
+    call = call._replace(members=call.members._replace(past=past))
     return cycle_of(letf, call, letf.run_call(call))
 
 

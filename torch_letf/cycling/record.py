@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_letf.core.arrays import widened
 from torch_letf.core.linalg import all_finite
-from torch_letf.core.modes import packed
 from torch_letf.cycling.cycles import Cycle
 
 _CYCLES_A_STACK = 100
@@ -36,7 +35,7 @@ def stack_size(ensemble: Tensor) -> int:
 def moments(ensembles: list[Tensor]) -> tuple[Tensor, Tensor]:
     """The means and the spreads of ensembles ``(..., M, Nz)``, as ``(K, ..., Nz)``."""
     parts = [ensemble.mT for ensemble in ensembles]
-    rows = widened(torch.stack(parts) if len(parts) > 1 else packed(parts[0])[None])
+    rows = widened(torch.stack(parts) if len(parts) > 1 else parts[0].contiguous()[None])
     sound = None
     if rows.requires_grad and not all_finite(rows):  # Keep 0 × NaN out of the others' gradients.
         sound = rows.isfinite().all(-1)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble
-from torch_letf.core.batch import Batch, checked_generator
+from torch_letf.core.batch import Batch, Draws, checked_generator
 from torch_letf.core.linalg import anomalies_of, identity
-from torch_letf.core.modes import maybe, selector, stored, traced
+from torch_letf.core.modes import compiling, maybe, traced
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 from torch_letf.core.precision import product, restored, without_autocast
 from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
@@ -229,7 +229,8 @@ class EnsembleFilter(Configurable):
             step = step._replace(localization=self.localization)
         if self.scale is not None:
             step = step._replace(scale=self._units(step.batch))
-        if self.replace_failed:
+        if self.replace_failed and not (compiling() and isinstance(step.batch.generator, Draws)):
+            # A compiled run only flags a failed member, and then does the step again eagerly.
             step = step._replace(replace=True)
         return kept_where_failed(guarded(self._gated_and_spread, step, members), step, members)
 
@@ -303,8 +304,8 @@ class EnsembleFilter(Configurable):
         if members.transform is None:
             ensemble = self._spread(unspread, outcome.forecast, step.batch)
         if busy is not None and ensemble is not unspread:
-            ensemble = ensemble.where(selector(busy[:, None, None], ensemble), unspread)
-        moved = Members(stored(ensemble) if step.hopeful else ensemble, *outcome.members[1:])
+            ensemble = ensemble.where(busy[:, None, None], unspread)
+        moved = outcome.members._replace(ensemble=ensemble)
         unspread = unspread if outcome.unspread is None else outcome.unspread
         return outcome._replace(members=moved, unspread=unspread, misfit=found, rejected=rejected)
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.memory import chunk_size
-from torch_letf.core.modes import stored
 
 
 class Block(NamedTuple):
@@ -81,7 +80,7 @@ class Chunk(NamedTuple):
         if index is None:
             return self.of_entries(table)
         index = _part(index, self.start, self.stop)
-        table = stored(_part(table, self.first, self.last), across=False)
+        table = _part(table, self.first, self.last)
         rows = table.index_select(1, index.flatten())
         return rows.reshape(rows.shape[0] * index.shape[0], index.shape[1], *table.shape[2:])
 
@@ -115,7 +114,7 @@ class Layout(NamedTuple):
         if self.site_of is None:
             return _joined(results[0])
         blocks = [block.flatten(1, 2) for block in self._per_block(results)]
-        return stored(_joined(blocks, 1, self.component_order), across=False)
+        return _joined(blocks, 1, self.component_order)
 
     def _per_block(self, results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         pairs = zip([_joined(parts) for parts in results], self.blocks, strict=True)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
-from torch_letf.core.modes import compiling, flipped, is_flipped, packed, recording, repeated
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
 from torch_letf.models.constants import constant_for
 
@@ -28,11 +27,10 @@ class _Flow(Configurable):
         self._check(given.shape[-1] if given.ndim else 0)
         state = widened(given)
         constants = [constant_for(self, name, state) for name in self._ranges]
-        fields = self._split(packed(state.movedim(-1, 0)))
-        recorded = recording(state, *[x for x in constants if isinstance(x, Tensor)])
-        fields = repeated(lambda *x: self._step(x, constants), self.steps, fields, recorded)
-        moved = self._join(fields).movedim(0, -1)
-        return (moved if compiling() and is_flipped(state) else moved.contiguous()).to(given.dtype)
+        fields = self._split(state.movedim(-1, 0).contiguous())
+        for _ in range(self.steps):
+            fields = self._step(fields, constants)
+        return self._join(fields).movedim(0, -1).contiguous().to(given.dtype)
 
     def _step(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
         """One Runge–Kutta step, written in its stages and not their slopes, which saves passes."""
@@ -52,7 +50,7 @@ class _Flow(Configurable):
         raise NotImplementedError
 
     def _split(self, state: Tensor) -> Fields:
-        return [state.contiguous()]
+        return [state]
 
     def _join(self, fields: Fields) -> Tensor:
         return fields[0]
@@ -74,7 +72,6 @@ class Lorenz63(_Flow):
 
     _ranges = {"sigma": FINITE, "rho": FINITE, "beta": FINITE}
     _shown = ("dt", "steps", *_ranges)
-    takes_any_strides = True
 
     def __init__(
         self,
@@ -104,8 +101,6 @@ class Lorenz63(_Flow):
         return state.unbind()
 
     def _join(self, fields: Fields) -> Tensor:
-        if is_flipped(fields[0]):  # As a compiled run lays them out.
-            return flipped(torch.stack([flipped(x) for x in fields])).movedim(-1, 0)
         return torch.stack(list(fields))
 
 

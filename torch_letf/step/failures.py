@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import all_finite, centred, finite, finite_part
-from torch_letf.core.modes import maybe, recording, stored, traced
+from torch_letf.core.linalg import all_finite, centred, finite_part
+from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, affected, occurred, only
+from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
 from torch_letf.step.values import Members, Outcome, Step
 
 Work = Callable[[Step, Members], Outcome]
@@ -20,8 +20,6 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
     A member that is not finite fails its entry, unless its log-weight is −inf or the step replaces
     such members. ``work`` then sees only the survivors.
     """
-    if step.hopeful:
-        return _unguarded(work, step, members)
     ensemble, predicted, causes = members.ensemble, members.predicted, []
     if not all_finite(ensemble):
         marks = ~ensemble.isfinite()
@@ -65,25 +63,6 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
     else:
         outcome = work(step, members)
     return outcome._replace(faults=(*faults, *outcome.faults))
-
-
-def _unguarded(work: Work, step: Step, members: Members) -> Outcome:
-    assert step.data is not None
-    # Solvers must not see NaN, even though their result will be thrown away.
-    ensemble, predicted = stored(finite_part(members.ensemble)), members.predicted
-    faults: Faults = (_not_finite(members.ensemble, "a member"),)
-    predicted = step.operator(ensemble) if predicted is None else predicted
-    if not step.picks:
-        if step.data.present is not None:
-            predicted = predicted.where(step.data.present[:, None], 0.0)
-        faults += (_not_finite(predicted, "a prediction"),)
-        predicted = stored(finite_part(predicted))
-    outcome = work(step, members._replace(ensemble=ensemble, predicted=predicted))
-    return outcome._replace(faults=(*faults, *outcome.faults))
-
-
-def _not_finite(values: Tensor, what: str) -> Fault:
-    return Fault(~finite(values.detach().sum(1).sum(1)), f"{what} is not finite")
 
 
 def stand_ins(values: Tensor, failed: Tensor) -> Tensor:
@@ -208,8 +187,6 @@ def _refilled(outcome: Outcome, order: Tensor, step: Step) -> Outcome:
 def kept_where_failed(outcome: Outcome, step: Step, given: Members) -> Outcome:
     """Flag an analysis that is not finite, and give failed entries their members back."""
     faults, ensemble = outcome.faults, outcome.members.ensemble
-    if step.hopeful:
-        return outcome._replace(faults=(*faults, _not_finite(ensemble, "the analysis")))
     if not all_finite(ensemble):
         overflowed = ~ensemble.isfinite().flatten(1).all(1)
         cause = "the analysis overflowed; rescale the state, or use float64"

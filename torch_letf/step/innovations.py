@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, centred, diagonal, solve_lower, spread_of
-from torch_letf.core.modes import maybe, packed, recording, selector, stored, traced
+from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.observation.errors import among, correlation_root, standardised
@@ -42,7 +42,7 @@ class Data(NamedTuple):
         unit = self.deviation.unsqueeze(2)
         if self.present is None:
             return [table / unit for table in differences]
-        present = selector(self.present.unsqueeze(2), unit)
+        present = self.present.unsqueeze(2)
         return [table.where(present, 0.0) / unit for table in differences]
 
     def log_constant(self) -> Tensor:
@@ -66,7 +66,7 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     value = batch.flatten(observation.value, "value", 1)
     data, faults = Data(value, None, None, None), NO_FAULTS
     if not all_finite(value) or value.shape[1] == 0:
-        data = data.without(value != value)  # The compiler does not vectorise isnan.
+        data = data.without(value.isnan())
         if observation.gate is None:
             infinite = value.abs() == torch.inf
             faults = occurred(Fault(infinite.any(1), "a value is infinite; make it NaN to skip it"))
@@ -78,7 +78,7 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
         variance = variance if variance.ndim else variance[None]
         if data.present is not None:
             variance = variance.where((variance > 0) & (variance < torch.inf), 1.0)
-        deviation = batch.flatten(stored(variance.sqrt()), "variance", 1)
+        deviation = batch.flatten(variance.sqrt(), "variance", 1)
     elif observation.covariance is not None:
         deviation, whole = standardised(observation.covariance)
         deviation = batch.flatten(deviation, "covariance", 1)
@@ -95,14 +95,13 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
         valid = torch.atleast_1d((given > 0) & (given < torch.inf))
         invalid = (batch.flatten(valid, "variance", 1) == 0) & data.present
         faults = (*faults, Fault(invalid.any(1), "a variance is not positive"))
-        data = data._replace(present=stored(data.present))
     return data._replace(deviation=deviation, correlation=correlation), faults
 
 
 def surprise(data: Data, predicted: Tensor) -> Tensor:
     """y − mean h(z), in standard deviations of that difference, ``(batch, Ny)``. 0 if missing."""
     assert data.deviation is not None
-    mean, anomalies = centred(packed(predicted.mT), 2)
+    mean, anomalies = centred(predicted.mT.contiguous(), 2)
     found = (data.value - mean.squeeze(2)) / spread_of(anomalies, 2).squeeze(2).hypot(
         data.deviation
     )
@@ -155,7 +154,7 @@ def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], T
         learned = recording(taper)  # The root has no derivative at zero.
         root = taper.where(taper > 0, 1.0).sqrt() * (taper > 0) if learned else taper.sqrt()
         own = near is not None and not (traced() or recording(root, *found))  # They are copies.
-        found = [rows.mul_(root) if own else stored(rows * root, across=False) for rows in found]
+        found = [rows.mul_(root) if own else rows * root for rows in found]
     if data.correlation is None:
         return found, None
     root = correlation_root(_correlation(data, chunk, taper))

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, centred, identity
-from torch_letf.core.modes import packed, recording, unrecorded
+from torch_letf.core.modes import recording
 from torch_letf.core.precision import product
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk
 from torch_letf.solvers import kalman
 from torch_letf.step.evidence import layout_of
 from torch_letf.step.innovations import Data, seen, whitened
@@ -60,28 +60,13 @@ def kalman_stage(
     fraction: Tensor | None = None,
 ) -> Outcome:
     """Assimilate the step's share of the likelihood, or a ``fraction`` ``(batch, sites)`` of it."""
-    layout, predicted = layout_of(step, localization), members.predicted
-    assert predicted is not None
-    extras = method.stage_extras(step.batch, predicted.shape[1])
-    tapers = [block.taper for block in layout.blocks]
-    with unrecorded(*members, *gaussian_data(step), step.share, fraction, *extras, *tapers):
-        return _regressed(method, step, members, layout, fraction, extras)
-
-
-def _regressed(
-    method: KalmanMethod,
-    step: Step,
-    members: Members,
-    layout: Layout,
-    fraction: Tensor | None,
-    extras: Sequence[Tensor],
-) -> Outcome:
-    data, predicted = gaussian_data(step), members.predicted
+    data, layout, predicted = gaussian_data(step), layout_of(step, localization), members.predicted
     assert predicted is not None
     count, size = predicted.shape[1:]
-    mean, anomalies = centred(packed(predicted.mT), 2)
+    extras = method.stage_extras(step.batch, count)
+    mean, anomalies = centred(predicted.mT.contiguous(), 2)
     tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
-    faults, moderate = swamped(tables[0], predicted, step.hopeful)
+    faults, moderate = swamped(tables[0], predicted)
 
     power, active = fraction, seen(data, layout)
     if step.share is not None:

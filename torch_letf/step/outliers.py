@@ -52,13 +52,12 @@ def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
 
 
-def swamped(anomalies: Tensor, predicted: Tensor, hopeful: bool) -> tuple[Faults, bool]:
+def swamped(anomalies: Tensor, predicted: Tensor) -> tuple[Faults, bool]:
     """A Kalman stage has no weights to drop such a member by, so it is a fault.
 
     Args:
         anomalies: Of the predicted observations, in units of their errors, ``(batch, Ny, M)``.
         predicted: ``(batch, M, Ny)``.
-        hopeful: Whether to flag all large anomalies, and leave them to an eager step.
 
     Returns:
         The faults, and whether the anomalies of the other entries are known to be moderate.
@@ -71,8 +70,6 @@ def swamped(anomalies: Tensor, predicted: Tensor, hopeful: bool) -> tuple[Faults
     large = anomalies.detach().abs().amax(2, keepdim=True) > limit
     if not maybe(large):
         return (), True
-    if hopeful:
-        return (Fault(large.flatten(1).any(1), "an anomaly is large"),), True
     sizes = predicted.detach().mT.abs()
     distance = sizes - sizes.amin(2, keepdim=True)
     far, half = distance.amax(2, keepdim=True), sizes.shape[2] / 2

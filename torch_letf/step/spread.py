@@ -12,10 +12,7 @@ from torch_letf.core.linalg import (
     solve_lower,
     spread_of,
 )
-from torch_letf.core.modes import compiling
 from torch_letf.core.precision import precise, product, restored
-
-_FEW = 4  # Up to so many components, the compiler fuses Gram and Schmidt's process.
 
 
 def relax(ensemble: Tensor, forecast: Tensor, weight: Tensor) -> Tensor:
@@ -53,16 +50,5 @@ def _condensed(rows: Tensor, ridge: float) -> Tensor:
     units = columns / magnitude(columns, 2)
     gram = product(units, units.mT)
     gram = gram + torch.diag_embed(ridge * diagonal(gram).clamp_min(1))
-    few = compiling() and gram.shape[1] <= _FEW
-    basis = _eliminated(gram, units) if few else solve_lower(cholesky(gram), units)
+    basis = solve_lower(cholesky(gram), units)
     return restored(product(basis, columns.mT), rows)
-
-
-def _eliminated(gram: Tensor, right: Tensor) -> Tensor:
-    """``solve_lower(cholesky(gram), right)``, row by row."""
-    left, found = torch.cat([gram, right], 2), []
-    for index in range(gram.shape[1]):
-        row = left[:, :1] * left[:, :1, index : index + 1].rsqrt()
-        left = left[:, 1:] - row[:, :, index + 1 : gram.shape[1]].mT * row
-        found.append(row[:, :, gram.shape[1] :])
-    return torch.cat(found, 1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of, finite_part, identity
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import maybe, packed, recording, selector, traced
+from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
@@ -57,7 +57,7 @@ class Update(NamedTuple):
 
     def apply(self, members: Members) -> tuple[Members, Faults]:
         """Move the ensemble that this update was made for, and its members' other values."""
-        states, layout = packed(members.ensemble.mT), self.layout  # A site is whole rows.
+        states, layout = members.ensemble.mT.contiguous(), self.layout  # A site is whole rows.
         recorded = self.recorded or recording(states, members.past)
         results = []
         for block in layout.blocks:
@@ -153,4 +153,4 @@ def _unless_idle(result: Tensor, unchanged: Tensor, moves: Tensor, copies: bool)
     """
     if recording(result) and not copies:
         unchanged = unchanged.detach() + finite_part(result - result.detach())
-    return result.where(selector(moves, result), unchanged)
+    return result.where(moves, unchanged)

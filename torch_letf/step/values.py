@@ -27,7 +27,6 @@ class Step(NamedTuple):
         gate: The observation's, until it has been applied.
         replace: Whether failed members are replaced.
         scored: Whether the log-likelihood is wanted.
-        hopeful: Whether faults are only flagged, because the caller then does the step again.
     """
 
     batch: Batch
@@ -42,7 +41,6 @@ class Step(NamedTuple):
     gate: float | None = None
     replace: bool = False
     scored: bool = False
-    hopeful: bool = False
 
 
 class Members(NamedTuple):
