@@ -10,11 +10,12 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_count, widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_record
+from torch_letf.cycling.backward import backward_ensembles
 from torch_letf.cycling.course import Course, Observations
 from torch_letf.cycling.forecast import Model
 from torch_letf.cycling.record import moments, stack_size
 from torch_letf.cycling.run import Run
-from torch_letf.cycling.smoothing import backward_ensembles, lagged_ensembles
+from torch_letf.cycling.smoothing import lagged_ensembles
 from torch_letf.filters.base import Analysis, EnsembleFilter
 from torch_letf.step.bounds import bounds_of
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 import torch_letf as tl
+from torch_letf.cycling.backward import backward_ensembles
 from torch_letf.cycling.course import Course
 from torch_letf.cycling.cycles import Cycle
-from torch_letf.cycling.smoothing import backward_ensembles, lagged_ensembles
+from torch_letf.cycling.smoothing import lagged_ensembles
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SetUp, Twin
 
