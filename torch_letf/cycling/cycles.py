@@ -65,7 +65,8 @@ def analysed(
         analysis = letf.analyse(ensemble, observation, generator=generator)
         return Cycle(analysis, ensemble, analysis.ensemble, None)
     call = call_of(ensemble, observation, None, generator, scored=True, watch=watch)
-    call = call._replace(members=call.members._replace(past=past))
+    step = call.step._replace(fused=isinstance(generator, Draws))  # As in a compiled run.
+    call = call._replace(step=step, members=call.members._replace(past=past))
     return cycle_of(letf, call, letf.run_call(call))
 
 

@@ -62,6 +62,9 @@ class EnsembleFilter(Configurable):
             inside, and each component keeps its mean and variance as far as the bounds allow.
         scale: The typical size of each component, ``(Nz,)`` or ``(..., Nz)``. Transport and the
             optimal rotation measure distance in these units. It can be learned.
+        fused: Whether to use the C++ kernels, which are built at first use. What has no kernel
+            takes the tensor operations. None follows the filter that holds this one, or a run's
+            ``compile``, and is otherwise False.
     """
 
     _ranges = {
@@ -72,9 +75,10 @@ class EnsembleFilter(Configurable):
         "scale": POSITIVE,
     }
     _optional: ClassVar[tuple[str, ...]] = ("scale",)
-    _shown: ClassVar[tuple[str, ...]] = (*_ranges, "replace_failed")
+    _shown: ClassVar[tuple[str, ...]] = (*_ranges, "replace_failed", "fused")
     _parts: ClassVar[tuple[str, ...]] = ("localization", "bounds")
     copies_members = False
+    fused: bool | None = None  # Earlier releases' pickles have none.
     bounds: Bounds | None
 
     def __init__(
@@ -88,6 +92,7 @@ class EnsembleFilter(Configurable):
         replace_failed: bool = False,
         bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         scale: ArrayLike | None = None,
+        fused: bool | None = None,
         **unknown: object,
     ) -> None:
         super().__init__()
@@ -98,7 +103,7 @@ class EnsembleFilter(Configurable):
             if name in ("lam", "tol", "max_iter"):
                 advice = f"give it to a solver, as in SecondOrderETPF(Sinkhorn({name}=...))"
             raise TypeError(f"{type(self).__name__} has no option {name!r}; {advice}")
-        self.localization = localization
+        self.localization, self.fused = localization, fused
         self.inflation, self.rejuvenation, self.scale = inflation, rejuvenation, scale
         self.jitter, self.relaxation, self.replace_failed = jitter, relaxation, replace_failed
         self.bounds = bounds  # type: ignore[assignment]
@@ -227,6 +232,8 @@ class EnsembleFilter(Configurable):
         """The stages with all of this filter's options. A failed entry keeps its members."""
         if self.localization is not None:
             step = step._replace(localization=self.localization)
+        if self.fused is not None:
+            step = step._replace(fused=self.fused)
         if self.scale is not None:
             step = step._replace(scale=self._units(step.batch))
         if self.replace_failed and not (compiling() and isinstance(step.batch.generator, Draws)):

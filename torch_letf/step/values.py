@@ -27,6 +27,7 @@ class Step(NamedTuple):
         gate: The observation's, until it has been applied.
         replace: Whether failed members are replaced.
         scored: Whether the log-likelihood is wanted.
+        fused: Whether stages use the kernels, unless their own filter says otherwise.
     """
 
     batch: Batch
@@ -41,6 +42,7 @@ class Step(NamedTuple):
     gate: float | None = None
     replace: bool = False
     scored: bool = False
+    fused: bool = False
 
 
 class Members(NamedTuple):
