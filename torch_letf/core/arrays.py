@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_letf.core import cf
+from torch_letf.core.labels import axes_of, lined_up
 from torch_letf.core.modes import compiling
 from torch_letf.core.warnings import warn
 
@@ -98,7 +100,7 @@ def _check_labels(value: ArrayLike, name: str) -> None:
             f"{name} is a {type(value).__name__} of fields; make a StateLayout of it, and pass "
             "layout.flatten(fields)"
         )
-    dims = tuple(getattr(value, "dims", ()))
+    dims = tuple(getattr(value, "dims", None) or getattr(value, "dimensions", ()))
     named = [dim for dim in dims if str(dim).lower() in _MEMBER_NAMES]
     if named and len(dims) > 1 and dims[-2] not in named:
         warn(
@@ -122,6 +124,7 @@ def _stack(items: list[Tensor], name: str) -> Tensor:
 
 
 def _as_array(value: ArrayLike, name: str) -> np.ndarray:
+    value = _by_its_labels(value, name)
     try:
         # np.ma also finds the masks inside a list, but looks at every item to do so.
         array = np.ma.asarray(value) if _has_mask(value) else np.asarray(value)
@@ -143,6 +146,16 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     if mask is not np.ma.nomask:
         array[mask] = np.nan
     return array
+
+
+def _by_its_labels(value: ArrayLike, name: str) -> ArrayLike:
+    """With what attributes say about its numbers applied, and a list's rows in one order."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "shape"):
+        if axes := axes_of(value[0]):
+            value = [lined_up(row, axes, f"a row of {name}", "its first") for row in value]
+        if cf.is_stored(value[0]):
+            return [_by_its_labels(row, name) for row in value]
+    return cf.numbers(value, name) if cf.is_stored(value) else value
 
 
 def _has_mask(value: ArrayLike) -> bool:
