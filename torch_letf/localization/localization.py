@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.core.batch import Batch
+from torch_letf.core.labels import column_names
 from torch_letf.core.modes import compiling, concrete, in_plain_mode, traced
 from torch_letf.core.options import POSITIVE, Configurable, Option, choice, positive_number
 from torch_letf.core.precision import restored
@@ -118,6 +119,8 @@ class Localization(Configurable):
     def layout(self, observation: Observation, batch: Batch) -> Layout:
         """The sites of the batch's ensemble, and their neighbours in ``observation``."""
         network, form = network_of(observation), (batch.like.shape[-1], batch.dtype, batch.device)
+        if observation._columns and not compiling():
+            self._places.check_columns(observation._columns)
         if not traced():
             layout = self._searched(observation, network, form, False)
         elif network is not None:
@@ -270,7 +273,8 @@ def _places_of(
     sphere = None if sphere is None else positive_number(sphere, "sphere")
     vertical = positive_number(vertical, "vertical") if height else None
     geometry = Geometry(as_period(period, axes, height), sphere, distance, vertical)
-    places = Places(geometry, None, *naming)
+    places = Places(geometry, None, *naming)._replace(columns=column_names(locations))
+    places.check_columns(places.columns)
     return places if points is None else places.holding(points)
 
 

@@ -1,11 +1,13 @@
 """Where the state's components and the observed values lie."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike
+from torch_letf.core.labels import plain_name
 from torch_letf.core.warnings import warn
 from torch_letf.localization.geometry import Geometry
 from torch_letf.localization.neighbours import to_numpy
@@ -36,12 +38,27 @@ class Places(NamedTuple):
         points: The components', ``(Nz, d)``. None is their numbers.
         axes: As in `Grid`, if the locations came from one.
         swapped: Likewise.
+        columns: The plain names of the locations' columns, if they came in a table.
     """
 
     geometry: Geometry
     points: np.ndarray | None = None
     axes: Axes | None = None
     swapped: bool = False
+    columns: tuple[str, ...] = ()
+
+    def check_columns(self, names: Sequence[str]) -> None:
+        """Refuse a table of locations whose columns are the axes in another order."""
+        axes = [{plain_name(name) for name in axis} for axis in self.axes or ()]
+        usual = ("latitude", "longitude") if self.geometry.sphere else ()
+        axes = axes or [{name} for name in (*usual, *self.columns[len(usual) :])]
+        for column, name in enumerate(names):
+            found = [number for number, axis in enumerate(axes) if name in axis]
+            if found and column not in found:
+                raise ValueError(
+                    f"locations has the columns {list(names)}, but the localization's axes are "
+                    f"{[min(axis) for axis in axes]}; put the columns in that order"
+                )
 
     def of_state(self, components: int) -> np.ndarray:
         if self.points is None:

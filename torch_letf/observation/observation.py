@@ -10,12 +10,15 @@ from torch.distributions import Distribution
 
 from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, ends, fits, widened
 from torch_letf.core.batch import Batch, checked_generator
+from torch_letf.core.labels import column_names
 from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
-from torch_letf.core.precision import without_autocast
+from torch_letf.core.precision import restored, without_autocast
+from torch_letf.observation import angles
 from torch_letf.observation.drawing import gaussian_errors, sampled
 from torch_letf.observation.errors import check_covariance
+from torch_letf.observation.labelled import in_order, time_first
 from torch_letf.observation.network import frozen
 from torch_letf.observation.operators import as_operator, predict
 from torch_letf.observation.series import series
@@ -24,7 +27,8 @@ from torch_letf.observation.series import series
 class Observation:
     """An observed value, with its operator and its errors.
 
-    Tensors are kept by reference, so gradients reach them. Other arrays are copied.
+    Tensors are kept by reference, so gradients reach them. Other arrays are copied. pandas and
+    xarray objects are lined up with ``value`` by their labels.
 
     Args:
         value: ``(..., Ny)``, broadcast to the batch; a number means ``Ny = 1``. NaN or masked
@@ -41,9 +45,13 @@ class Observation:
             is None, indices, a slice, or from `StateLayout.at`.
         gate: A value further than this many standard deviations of its innovation from the
             forecast counts as missing, and shows in `Analysis.rejected`.
+        period: For values that wrap around, such as angles: a number, or one for each value with
+            None where it does not wrap. Differences from such a value are wrapped.
     """
 
-    # Pickles of release 0.1 lack these.
+    # Pickles of earlier releases lack these.
+    period: Tensor | None = None
+    _columns: tuple[str, ...] = ()
     gate: float | None = None
     _network: tuple[Any, Any, Any] = (None, None, None)
 
@@ -57,6 +65,7 @@ class Observation:
         operator: ArrayLike | Callable[[Tensor], Tensor] | None = None,
         locations: ArrayLike | None = None,
         gate: float | None = None,
+        period: ArrayLike | None = None,
     ) -> None:
         if variance is not None and covariance is not None:
             raise ValueError("variance and covariance are both given; pass only one of them")
@@ -71,6 +80,9 @@ class Observation:
             )
         if gate is not None and variance is None and covariance is None:
             raise ValueError("gate needs the errors' size; pass variance= or covariance= as well")
+        parts = {"variance": variance, "covariance": covariance, "period": period}
+        parts = in_order(value, parts | {"operator": operator, "locations": locations})
+        variance, covariance, period, operator, locations = parts.values()
         value = as_tensor(value, "value")
         self.value: Tensor = value if value.ndim else value[None]
         self.variance = None if variance is None else as_tensor(variance, "variance")
@@ -79,6 +91,8 @@ class Observation:
         self.operator = as_operator(operator)
         self.locations = None if locations is None else as_tensor(locations, "locations")
         self.gate = None if gate is None else positive_number(gate, "gate")
+        self.period = None if period is None else angles.as_period(period, self.value.shape[-1])
+        self._columns = column_names(locations)
         if locations is not None:
             network = frozen(locations, self.locations)
         elif isinstance(self.operator, Tensor) and self.operator.ndim == 2:
@@ -109,7 +123,9 @@ class Observation:
                 their first dimension.
             **keywords: The other arguments of `Observation`, shared by all times unless varying.
         """
-        return series(cls, values, variance, varying, keywords)
+        values, names = time_first(values), [varying] if isinstance(varying, str) else varying
+        keywords = in_order(values, keywords | {"variance": variance}, names)
+        return series(cls, values, keywords.pop("variance"), varying, keywords)
 
     def draw(self, ensemble: ArrayLike, *, generator: torch.Generator | None = None) -> Tensor:
         """What each member would be measured as, errors included. The value is not used.
@@ -130,6 +146,13 @@ class Observation:
         with without_autocast(predicted.device):
             errors = gaussian_errors(self.variance, self.covariance, Batch(predicted, generator))
         return (predicted + errors).to(members.dtype)
+
+    def nearest(self, predicted: Tensor) -> Tensor:
+        """Predictions ``(..., M, Ny)``, moved by whole periods to be near the value."""
+        if self.period is None or predicted.shape[-1] != self.value.shape[-1]:
+            return predicted
+        value, period = (restored(x, predicted) for x in (self.value, self.period))
+        return angles.nearest(predicted, value, period)
 
     def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> "Observation":
         """The same network with another value, and perhaps another variance. Nothing is checked."""

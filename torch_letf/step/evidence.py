@@ -40,7 +40,7 @@ def evidence_of(
     if data is None or predicted is None or step.observation is None:
         nothing = torch.zeros_like(members.ensemble[..., 0].detach())
         return nothing[:, None], nothing if step.scored else None, ()
-    faults, constant = NO_FAULTS, None
+    faults, constant, predicted = NO_FAULTS, None, data.each_nearest(predicted)
     if step.observation.likelihood is not None and not gaussian:
         table, faults = _log_densities(step, data, predicted, layout)
     else:

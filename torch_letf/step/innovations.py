@@ -12,6 +12,7 @@ from torch_letf.core.linalg import all_finite, centred, diagonal, solve_lower, s
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.observation import angles
 from torch_letf.observation.errors import among, correlation_root, standardised
 from torch_letf.observation.observation import Observation
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
@@ -25,12 +26,26 @@ class Data(NamedTuple):
         present: ``(batch, Ny)``. None is all.
         deviation: Of the Gaussian errors, ``(batch, Ny)`` or ``(batch, 1)``.
         correlation: Of those, ``(1 or batch, Ny, Ny)``.
+        period: ``(Ny,)`` or ``(1,)``, and 0 where a value does not wrap. None if none does.
     """
 
     value: Tensor
     present: Tensor | None
     deviation: Tensor | None
     correlation: Tensor | None
+    period: Tensor | None = None
+
+    def nearest(self, predicted: Tensor) -> Tensor:
+        """The operator's result ``(batch, M, Ny)``, moved by whole periods to be near the value."""
+        if self.period is None or predicted.shape[2] != self.value.shape[1]:
+            return predicted
+        return angles.nearest(predicted, self.value, self.period)
+
+    def each_nearest(self, predicted: Tensor) -> Tensor:
+        """Likewise member by member, as weights need."""
+        if self.period is None:
+            return predicted
+        return angles.each_nearest(predicted, self.value[:, None], self.period)
 
     def without(self, dropped: Tensor) -> "Data":
         present = ~dropped if self.present is None else self.present & ~dropped
@@ -64,7 +79,8 @@ class Data(NamedTuple):
 def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     """Flatten an observation. Deviations are taken before any cast that could underflow."""
     value = batch.flatten(observation.value, "value", 1)
-    data, faults = Data(value, None, None, None), NO_FAULTS
+    period = None if observation.period is None else batch.convert(observation.period)
+    data, faults = Data(value, None, None, None, period), NO_FAULTS
     if not all_finite(value) or value.shape[1] == 0:
         data = data.without(value.isnan())
         if observation.gate is None:
