@@ -1,118 +1,175 @@
-"""Smoothing by a backward pass over a whole run."""
+"""Rauch, Tung and Striebel's smoother on the members: a pass from the last time to the first.
+
+An analysis z becomes z + J (smoothed − forecast), where J regresses z on its forecast. Whatever
+widens the ensemble stands for the model's error. Noise is independent of z, as such an error is.
+Inflation is not, and what it adds to the covariance of z with the forecast is taken out again.
+"""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import all_finite, anomalies_of, centred, spread_of
+from torch_letf.core.linalg import all_finite, anomalies_of, finite_part, magnitude
 from torch_letf.core.memory import check_record
-from torch_letf.core.modes import recording
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.cycling.course import Course
 from torch_letf.cycling.cycles import Cycle
+from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
+from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization, localizations_of
-from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
-from torch_letf.observation.observation import Observation
-from torch_letf.solvers import kalman
-from torch_letf.step.innovations import window
-from torch_letf.step.sweep import Moved, Update
-from torch_letf.step.values import Members
+from torch_letf.localization.sites import Layout
 
-_ROUNDINGS = 4  # Of a forecast's size: what differs by less between members tells nothing.
+_RIDGE = (
+    1e-7  # In units of the spread. Below it, the gradients of a singular fit lose their digits.
+)
+
+
+class Row(NamedTuple):
+    """What the pass needs of one cycle. The ensembles are ``(..., M, Nz)``.
+
+    Attributes:
+        unspread: The analysis before relaxation, inflation, noise and bounds.
+        replaced: The members whose forecast is not their own, ``(..., M)``.
+        inflation: The factor that is already in ``unspread``, ``(..., 1, Nz)``.
+    """
+
+    forecast: Tensor
+    unspread: Tensor
+    analysis: Tensor
+    replaced: Tensor | None
+    inflation: Tensor | None
+
+
+def inflates_within(letf: EnsembleFilter) -> bool:
+    """Whether a filter may inflate its members before its step ends."""
+    return any(
+        hasattr(part, "letf") or getattr(part, "adaptive_inflation", None) is not None
+        for part in letf.modules()
+    )
+
+
+def row_of(
+    forecast: Tensor,
+    unspread: Tensor,
+    analysis: Tensor,
+    replaced: Tensor | None,
+    uninflated: Tensor | None = None,
+) -> Row:
+    """``uninflated`` is the forecast as the step's transforms would move a past state."""
+    inflation = None
+    if uninflated is not None:
+        pair = (anomalies_of(finite_part(widened(x))) for x in (unspread, uninflated))
+        inflation = _above_one(_slope(*pair))
+    some = replaced is not None and bool(replaced.any())
+    return Row(forecast, unspread, analysis, replaced if some else None, inflation)
+
+
+def backward_pass(rows: list[Row], localization: Localization | None) -> Iterator[Tensor]:
+    """Each time's ensemble given all the rows, last time first. It empties ``rows`` on the way.
+
+    A localization limits which components of a forecast an analysis is regressed on.
+    """
+    if not rows:
+        return
+    batch, dtype = Batch(widened(rows[-1].analysis)), rows[-1].analysis.dtype
+    layout = sites_of(localization, batch)
+    yield rows[-1].analysis
+    later = _flat(rows.pop(), batch)
+    smoothed = later.unspread
+    while rows:
+        row = _flat(rows.pop(), batch)
+        with without_autocast(batch.device):
+            smoothed, informed = _step(row, later, smoothed, layout)
+        later, shown = row, smoothed.where(informed, row.analysis)
+        yield batch.unflatten(differentiable_once(shown)).to(dtype).contiguous()
+
+
+def _flat(row: Row, batch: Batch) -> Row:
+    return Row._make(
+        None if x is None else x.reshape(batch.size, *x.shape[len(batch.shape) :])
+        for x in row._replace(**{name: widened(getattr(row, name)) for name in Row._fields[:3]})
+    )
+
+
+def _step(row: Row, later: Row, smoothed: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+    """The smoothed ensemble of ``row``, and the entries of which later times tell anything.
+
+    They tell nothing if all are gaps, or if the entry fails. The pass then starts afresh.
+    """
+    inputs = [row.unspread, row.analysis, later.forecast, smoothed]
+    informed = (smoothed != later.forecast).flatten(1).any(1)[:, None, None]
+    if not all(map(all_finite, inputs)):
+        sound = torch.stack([x.isfinite().flatten(1).all(1) for x in inputs]).all(0)[:, None, None]
+        inputs, informed = [x.where(sound, 0.0) for x in inputs], informed & sound
+    found = _smoothed(inputs, later.replaced, later.inflation, layout)
+    return found.where(informed, row.unspread), informed
+
+
+def _smoothed(
+    ensembles: list[Tensor],
+    replaced: Tensor | None,
+    inflation: Tensor | None,
+    layout: Layout,
+) -> Tensor:
+    """z − J f + (1 − 1 / λl) J f Q + J s / λl², with f and s less the forecast's mean.
+
+    The analysis was inflated by λ, and the forecast then by l. Without either, this is
+    z + J (s − f). The term with Q is the part of z that inflation hides from later times. Q pairs
+    its members with the smoothed ones, which a rotation or perturbed observations have shuffled.
+    """
+    unspread, analysis, forecast, smoothed = ensembles
+    (mean, before), after = survivors(unspread, replaced), survivors(analysis, replaced)[1]
+    centre, anomalies = survivors(forecast, replaced)
+    within = 1.0 if inflation is None else inflation
+    seen = 1 / (_above_one(_slope(after, before)) * within)
+    inflated, count = bool((seen < 1).any()), before.shape[1]
+
+    def terms(fit: Fit, rows: Tensor) -> Tensor:
+        # A fit with no freedom left would explain the filter's own noise away, by chance. So in
+        # that measure, z is replaced by its regression on the analysis that the model was given.
+        parts = [fit.own, fit.other, fit.aligned() if inflated else fit.own]
+        return (
+            rows[..., :count].lerp(rows[..., count:], fit.free()) @ fit.left @ torch.cat(parts, 2)
+        )
+
+    values = torch.cat([after * _slope(before, after), before], 1).mT
+    ridge = max(_RIDGE, torch.finfo(forecast.dtype).eps ** 0.5)
+    found = regressed(terms, values, (centre, anomalies, smoothed - centre), layout, ridge)
+    own, other, aligned = found.mT.split(count, 1)
+    return mean + (before - own + (1 - seen) * anomalies_of(aligned) + seen / within * other)
+
+
+def _slope(y: Tensor, x: Tensor) -> Tensor:
+    """Of the regression of anomalies y on x, for each component. 1 where x has no spread."""
+    unit = magnitude(x, -2)
+    variance, covariance = ((x / unit * (z / unit)).sum(-2, keepdim=True) for z in (x, y))
+    return (covariance / variance.where(variance > 0, 1.0)).where(variance > 0, 1.0)
+
+
+def _above_one(factor: Tensor) -> Tensor:
+    return factor.where(factor > 1 + 64 * torch.finfo(factor.dtype).eps, 1.0)
 
 
 def backward_ensembles(
     course: Course, cycles: Iterable[Cycle], progress: bool | None
 ) -> Iterator[Tensor]:
     """Each time's ensemble given all of the course's ``cycles``, last time first."""
-    remedy, record = "pass lag=, which keeps only so many", []
+    remedy, rows = "pass lag=, which keeps only so many", []
     check_record(3 * (course.length or 0), course.ensemble, remedy)
     for found in cycles:
-        record.append((found.forecast, found.unspread, found.analysis.ensemble))
+        analysis = found.analysis
+        rows.append(row_of(found.forecast, found.unspread, analysis.ensemble, analysis.replaced))
         if course.length is None:
-            check_record(3 * len(record), course.ensemble, remedy)
+            check_record(3 * len(rows), course.ensemble, remedy)
     # Of a hybrid's localizations the last is the Kalman stage's, which suits a regression.
     local = localizations_of(course.letf)
-    with progress_bar(progress, len(record), "cycle", desc="backward") as bar:
-        for smoothed in _backward_pass(record, local[-1] if local else None):
+    with progress_bar(progress, len(rows), "cycle", desc="backward") as bar:
+        for smoothed in backward_pass(rows, local[-1] if local else None):
             yield smoothed
             bar.update()
-
-
-def _backward_pass(
-    record: list[tuple[Tensor, Tensor, Tensor]], localization: Localization | None
-) -> Iterator[Tensor]:
-    """Rauch, Tung and Striebel's smoother on the members, last time first.
-
-    Args:
-        record: For each time the forecast, and the analysis before and after it was spread.
-            It is emptied on the way.
-        localization: Limits which components of a forecast an analysis is regressed on.
-    """
-    if not record:
-        return
-    batch, dtype = Batch(widened(record[-1][2])), record[-1][2].dtype
-    whole = Observation(batch.like.new_zeros(batch.like.shape[-1]), 1.0)
-    layout = ONE_SITE if localization is None else localization.layout(whole, batch)
-    yield record[-1][2]
-    later, smoothed, _ = (batch.flatten(x, "ensemble", 2) for x in record.pop())
-    while record:
-        forecast, unspread, analysis = (batch.flatten(x, "ensemble", 2) for x in record.pop())
-        with without_autocast(batch.device):
-            smoothed = _regressed(unspread, analysis, later, smoothed, layout)
-        later = forecast
-        yield batch.unflatten(differentiable_once(smoothed)).to(dtype).contiguous()
-
-
-def _regressed(
-    unspread: Tensor, analysis: Tensor, forecast: Tensor, smoothed: Tensor, layout: Layout
-) -> Tensor:
-    """z + J (smoothed − forecast), where J regresses the analysis z on its forecast.
-
-    This is an EnKF step that observes the forecast, with errors at the level of its rounding. A
-    taper ρ adds errors of (1 / ρ − 1) times its variance, which multiplies the regression by ρ.
-    """
-    inputs, sound = [unspread, analysis, forecast, smoothed], None
-    if not all(map(all_finite, inputs)):  # The pass starts afresh before an entry's failure.
-        sound = torch.stack([x.isfinite().flatten(1).all(1) for x in inputs]).all(0)[:, None, None]
-        unspread, analysis, forecast, smoothed = (x.where(sound, 0.0) for x in inputs)
-    count, (mean, anomalies) = forecast.shape[1], centred(forecast.mT.contiguous(), 2)
-    spread = spread_of(anomalies, 2)
-    unit = spread.where(spread > 0, 1.0)
-    rounding = (_ROUNDINGS * torch.finfo(mean.dtype).eps * (1 + mean.abs() / unit)).detach()
-    innovations = (smoothed - forecast).mT.where(spread > 0, 0.0)
-    table = torch.cat([anomalies / unit, innovations / unit, rounding.clamp_max(1e3)], 2)
-
-    def move(chunk: Chunk, _: Tensor, rows: Tensor) -> Moved:
-        near, taper = window(table, chunk)
-        near, error = near.split([2 * count, 1], 2)
-        if taper is not None:
-            variance = error.square() + (1 / taper.where(taper > 0, 1.0) - 1).clamp_min(0)
-            near, error = near * (taper > 0), variance.sqrt()
-        gain = rows.new_full((len(rows), 1, 1), 1 / (count - 1))
-        observed, differences = (near / error).split(count, 2)
-        return Moved(kalman.update(observed, differences, gain, rows)[0])
-
-    def size(block: Block, components: int) -> tuple[int, int]:
-        width = table.shape[1] if block.neighbours is None else block.neighbours.shape[1]
-        return min(count, width), 2 * count * width
-
-    update = Update(layout, move, size, recorded=recording(table))
-    change = update.apply(Members(unspread))[0].ensemble - unspread
-    result = unspread + change * _damping(unspread, analysis)
-    return result if sound is None else result.where(sound, inputs[0])
-
-
-def _damping(unspread: Tensor, analysis: Tensor) -> Tensor:
-    """Inflation stands for model noise, but adds to the covariance with the forecast. Undo that."""
-    before, after = anomalies_of(unspread), anomalies_of(analysis)
-    spread = spread_of(before).detach()
-    before, after = (x / spread.where(spread > 0, 1.0) for x in (before, after))
-    variance, covariance = ((before * x).sum(1, keepdim=True) for x in (before, after))
-    inflated = covariance > variance
-    return (variance / covariance.where(inflated, 1.0)).where(inflated, 1.0)
