@@ -25,30 +25,46 @@ class ESRF(KalmanFilter):
             orthogonal matrix, shared by all sites.
         adaptive_inflation: True for the finite-size filter, the EnKF-N, which inflates each
             site's forecast by what its innovations ask for. A number in place of True is the
-            certainty xN, a numeric option: True is 1, and a larger one inflates less.
+            certainty xN, a numeric option: True is 1, and a larger one inflates less. It also
+            widens what no observation informs. ``"capped"`` is True, but no component ends wider
+            than its forecast. Like relaxation, that cap is not part of `transform`.
         **options: Those of `EnsembleFilter`.
     """
 
     _ranges = KalmanFilter._ranges | {"adaptive_inflation": POSITIVE}
     _optional = ("adaptive_inflation", *KalmanFilter._optional)
     _shown = ("rotation", "adaptive_inflation", *KalmanFilter._shown)
+    capped = False
 
     def __init__(
-        self, rotation: str = "symmetric", *, adaptive_inflation: Option = False, **options: Any
+        self,
+        rotation: str = "symmetric",
+        *,
+        adaptive_inflation: Option | str = False,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
         self.rotation = choice(rotation, "rotation", ("symmetric", "random"))
         self.adaptive_inflation = adaptive_inflation
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(
-            name, None if name == "adaptive_inflation" and value is False else value
-        )
+        if name != "adaptive_inflation":
+            super().__setattr__(name, value)
+            return
+        capped = isinstance(value, str)
+        if capped and value != "capped":
+            raise ValueError(f'{name} is {value!r:.60}; pass "capped", True, False or a number')
+        super().__setattr__(name, None if value is False else True if capped else value)
+        self.capped = capped
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "adaptive_inflation"):  # Release 0.1 had none.
             self.adaptive_inflation = None
+
+    def extra_repr(self) -> str:
+        shown, name = super().extra_repr(), "adaptive_inflation="
+        return shown.replace(f"{name}1.0", f"{name}'capped'") if self.capped else shown
 
     def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         extras = [random_rotation(batch, members)] if self.rotation == "random" else []

@@ -11,6 +11,7 @@ from torch_letf.core.memory import check_matrices
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.step.adaptive import inflated
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 from torch_letf.step.values import Members
 
@@ -80,7 +81,10 @@ class Update(NamedTuple):
             stopped = ~layout.by_site(parts(3)).all(1)
             cause = "a solver hit its max_iter; raise that, or its tol"
             faults = occurred(Fault(stopped, cause, "inexact"))
-        return Members(layout.by_component(parts(0)).mT, None, past, transform), faults
+        moved = Members(layout.by_component(parts(0)).mT, None, past, transform)
+        if results[0][0][4] is not None:
+            moved = inflated(moved, layout.by_site(parts(4)).flatten(1), layout)
+        return moved, faults
 
 
 def _elements(update: Update, block: Block, members: Members, recorded: bool) -> int:
@@ -99,7 +103,7 @@ def _elements(update: Update, block: Block, members: Members, recorded: bool) ->
 
 
 def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> list[Tensor]:
-    """A chunk's analysis, past, transforms and convergence. What was not asked for is None."""
+    """A chunk's analysis, past, transforms, convergence and inflation, or None for each."""
     components = chunk.block.components
     own = chunk.gather(states, components)
     active = None if update.active is None else chunk.of_sites(update.active)
@@ -127,17 +131,17 @@ def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> li
     change, converged, inflation = update.move(chunk, anomalies, values if update.copies else rows)
 
     change = change if unit is None else change * unit
-    if inflation is not None:
-        present = torch.ones_like(rows[:1, :, :1])
-        if members.past is not None:
-            present[:, own.shape[1] : own.shape[1] * (1 + members.past.shape[2])] = 0
-        change = change + anomalies_of(rows + change, 2) * ((inflation - 1) * present)
+    if inflation is not None and active is not None:
+        inflation = _unless_idle(
+            inflation, torch.ones_like(inflation), active.view(-1, 1, 1), False
+        )
     result = change if update.copies else values + change
     if active is not None and (traced() or result.numel() < _WORTH_A_WAIT or maybe(~active)):
         result = _unless_idle(result, values, active.view(-1, 1, 1), update.copies)
         converged = None if converged is None else converged | ~active
 
-    found: list = [result if values is own else result[:, : own.shape[1]], None, None, converged]
+    present = result if values is own else result[:, : own.shape[1]]
+    found: list = [present, None, None, converged, inflation]
     if members.past is not None:
         found[1] = result[:, own.shape[1] : own.shape[1] * (1 + past.shape[2])].reshape(past.shape)
     if members.transform is not None:
