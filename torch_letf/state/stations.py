@@ -1,0 +1,170 @@
+"""From a long table of stations and profiles to a record of observations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_letf.core.spans import Span
+from torch_letf.state import axes
+from torch_letf.state.brackets import as_numbers
+from torch_letf.state.dates import read_times
+from torch_letf.state.fields import Field
+from torch_letf.state.interpolation import stencil_of
+from torch_letf.state.record import Contents, Readings, Record, windows
+from torch_letf.state.table import Table
+
+_ROLES = ("time", "variable", "value", "error", "variance", "units")
+
+
+def record_of(
+    fields: Sequence[Field],
+    frame: Any,
+    columns: Mapping[Any, Any] | None,
+    every: Span | None,
+    drop: bool,
+    gate: float | None,
+) -> Record:
+    """`StateLayout.observations`."""
+    names = [role for f in fields for name in f.coordinates for role in _roles(f, name)]
+    table = Table(frame, columns, [*_ROLES, *names])
+    time, value = table.need("time"), table.need("value")
+    times, reasons = read_times(table.cells(time))
+    missing = table.blank(value)
+    table.leave(missing & table.blank(time), None)
+    table.leave(missing, "no value")
+    for reason in set(reasons) - {""}:
+        table.fault(reasons == reason, [time], reason.replace("empty", "empty; fill it in"))
+    values, variances = table.numbers(value, table.open), _variances(table)
+    owners, known = _owners(table, fields), _coordinate_columns(table, fields)
+    present = [n for n in range(len(fields)) if (table.open & (owners == n)).any()]
+    readings = [_readings(table, fields[n], owners == n, known) for n in present]
+    if not drop:
+        table.raise_first('With outside="drop", such rows are left out and listed in dropped.')
+    if not table.open.any():
+        table.raise_first("No usable row is left.")
+
+    # A time at which all values are missing is still a step of the record.
+    dated = table.open | (missing & (reasons == ""))
+    when = np.zeros(len(dated), int)
+    when[dated], times = table.pandas.factorize(times[dated], sort=True)
+    if every is not None and len(times):
+        numbers, times = windows(times, every)
+        when = numbers[when]
+    starts = []
+    for n, (field, rows, stencil) in enumerate(readings):
+        used = np.flatnonzero(table.open[rows])
+        used = used[np.argsort(when[rows[used]], kind="stable")]
+        readings[n] = Readings(field, rows[used], stencil.of(used))
+        starts.append(np.searchsorted(when[rows[used]], np.arange(len(times) + 1)))
+    contents = Contents(
+        readings, starts, table.index, values.copy(), variances, fields[-1].stop, gate
+    )
+    times = times if times.dtype.kind in "Mm" else np.asarray(times)
+    return Record(contents, range(len(times)), times, table.dropped())
+
+
+def _variances(table: Table) -> np.ndarray:
+    roles = [role for role in ("error", "variance") if table.find(role) is not None]
+    roles = [role for role in roles if table.is_mapped(role)] or roles or ["error"]
+    if len(roles) > 1:
+        raise ValueError("the table has both an error and a variance; drop one of the two columns")
+    column = table.need(roles[0])
+    found = table.numbers(column, table.open)
+    with np.errstate(over="ignore"):
+        variances = found ** (2 if roles == ["error"] else 1)
+    usable = (found > 0) & (variances > 0) & (variances < np.inf)
+    table.fault(~usable, [column], "not a positive size; use a small one for a precise value")
+    return variances
+
+
+def _owners(table: Table, fields: Sequence[Field]) -> np.ndarray:
+    """The number of each row's field."""
+    column = table.need("variable") if len(fields) > 1 else table.find("variable")
+    if column is None:
+        return np.zeros(len(table.open), int)
+    names = [str(field.name) for field in fields]
+    plain = ["".join(name.casefold().split()) for name in names]
+    known = {name: n for n, name in enumerate(plain) if plain.count(name) == 1}
+    codes, texts = table.texts(column)
+    found = np.array(
+        [
+            names.index(x) if x in names else known.get(x.casefold().replace(" ", ""), -1)
+            for x in texts
+        ]
+    )[codes]
+    table.fault(found < 0, [column], f"no field of the layout; use one of {names}")
+    return found
+
+
+def _roles(field: Field, name: str) -> list[str]:
+    """What a column for this coordinate may be called."""
+    return [name, *filter(None, [axes.meaning(field, name)])]
+
+
+def _coordinate_columns(table: Table, fields: Sequence[Field]) -> dict[Any, dict[str, int]]:
+    """For each field, the columns that give its coordinates."""
+    return {
+        field.name: {
+            name: column
+            for name in field.coordinates
+            if (column := table.find(*_roles(field, name))) is not None
+        }
+        for field in fields
+    }
+
+
+def _readings(
+    table: Table, field: Field, mine: np.ndarray, known: Mapping[Any, Mapping[str, int]]
+) -> Readings:
+    columns = _one_for_each_dimension(table, field, known[field.name])
+    others = {n for found in known.values() for n in found.values()} - {table.find("time")}
+    for column in sorted(others - set(known[field.name].values())):
+        reason = f"a coordinate that {field.name!r} does not have; leave it empty for this variable"
+        table.fault(mine & ~table.blank(column), [column], reason)
+    if (given := table.find("units", "unit")) is not None:
+        (codes, texts), units = table.texts(given), field.attrs.get("units")
+        differs = np.array([not axes.same_units(text, units) for text in texts])[codes]
+        table.fault(mine & differs, [given], f"not the field's unit, {units!r}; convert the row")
+    points = {name: _points(table, field, name, column, mine) for name, column in columns.items()}
+    rows = np.flatnonzero(mine & table.open)
+    stencil, misses = stencil_of(field, {name: x[rows] for name, x in points.items()}, len(rows))
+    for miss in misses:
+        missed = np.zeros_like(mine)
+        missed[rows] = miss.points
+        blamed = [columns[name] for name in miss.names] or [table.need("value")]
+        table.fault(missed, blamed, f"{miss.reason}; check the place and its unit")
+    return Readings(field, rows, stencil)
+
+
+def _one_for_each_dimension(table: Table, field: Field, found: Mapping[str, int]) -> dict[str, int]:
+    """A dimension's own coordinate if there is a column for it, and else another along it."""
+    chosen = {}
+    for dim, size in zip(field.dims, field.shape, strict=True):
+        along = [dim, *[name for name, x in field.coordinates.items() if x[0] == (dim,)]]
+        name = next((name for name in along if name in found), None)
+        if name is not None:
+            chosen[name] = found[name]
+        elif size > 1:
+            if any(dim in field.coordinates[name][0] for name in found):
+                raise ValueError(
+                    f"field {field.name!r} is on a curvilinear grid, whose points are given as "
+                    f"indices; add the columns {field.dims} to the table"
+                )
+            table.need(next((x for x in along if axes.meaning(field, x)), dim))
+    return chosen
+
+
+def _points(table: Table, field: Field, name: str, column: int, mine: np.ndarray) -> np.ndarray:
+    """A whole column as `as_numbers` gives it."""
+    kind = axes.kind_of(field.coordinates[name][1])
+    if kind == "numbers":
+        return table.numbers(column, mine)
+    table.fault(mine & table.blank(column), [column], "empty; fill it in")
+    codes, cells = table.pandas.factorize(table.cells(column))
+    found = np.append(as_numbers(field, name, np.asarray(cells, object)), np.nan)[codes]
+    if kind != "labels":
+        table.fault(
+            mine & np.isnan(found), [column], f"none of the {kind} that {name} holds; use those"
+        )
+    return found
