@@ -1,0 +1,80 @@
+"""What a coordinate's name, attributes and values say about it."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from torch_letf.core.labels import plain_name
+from torch_letf.state.fields import Field
+
+_DEGREES = {"degreeeast": "longitude", "degreee": "longitude"}
+_DEGREES |= {"degreenorth": "latitude", "degreen": "latitude"}
+_NOT_DEGREES = ("m", "km", "rad")
+_UNITS = {
+    "k": ("kelvin", "degreek", "degk"),
+    "degc": ("degreec", "celsius", "degreecelsius", "°c", "c"),
+    "m": ("metre", "metres", "meter", "meters"),
+    "km": ("kilometre", "kilometres", "kilometer", "kilometers"),
+    "rad": ("radian", "radians"),
+    "hpa": ("mb", "mbar", "millibar", "millibars"),
+    "m/s": ("ms-1",),
+    "%": ("percent",),
+}
+_USUAL_UNITS = {other: unit for unit, others in _UNITS.items() for other in others}
+
+
+def meaning(field: Field, name: str) -> str | None:
+    """Whether a coordinate is a "latitude" or a "longitude", in degrees."""
+    _, values, attrs = field.coordinates[name]
+    if values.dtype.kind not in "iuf" or not may_be_degrees(field, name):
+        return None
+    words = str(name).split("_")  # As in lon_u and nav_lon.
+    said = _DEGREES.get(_unit(attrs.get("units"))), attrs.get("standard_name")
+    for found in (*said, plain_name(words[0]), plain_name(words[-1])):
+        if found == "latitude" or (found == "longitude" and _extent(values) <= 360):
+            return str(found)
+    return None
+
+
+def is_longitude(field: Field, name: str) -> bool:
+    return meaning(field, name) == "longitude"
+
+
+def may_be_degrees(field: Field, name: str) -> bool:
+    return _unit(field.coordinates[name][2].get("units")) not in _NOT_DEGREES
+
+
+def starts_at_surface(field: Field, name: str) -> bool:
+    """Whether it is a depth or a height, of which 0 is the natural end."""
+    attrs = field.coordinates[name][2]
+    names = plain_name(name), str(attrs.get("standard_name"))
+    named = any(x == "z" or x.startswith(("depth", "height")) for x in names)
+    return named or "positive" in attrs or attrs.get("axis") == "Z"
+
+
+def same_units(one: Any, other: Any) -> bool:
+    """Whether two units are not known to differ."""
+    one, other = _unit(one), _unit(other)
+    return not (one and other) or _DEGREES.get(one, one) == _DEGREES.get(other, other)
+
+
+def kind_of(labels: np.ndarray) -> str:
+    """What an axis holds: "numbers", "dates", "time spans", "cftime dates" or "labels"."""
+    if labels.dtype != object:
+        kinds = dict.fromkeys("biuf", "numbers") | {"M": "dates", "m": "time spans"}
+        return kinds.get(labels.dtype.kind, "labels")
+    first = labels.flat[0]
+    if isinstance(first, datetime.date | datetime.timedelta):
+        return "dates" if isinstance(first, datetime.date) else "time spans"
+    return "cftime dates" if hasattr(first, "calendar") else "labels"
+
+
+def _unit(units: Any) -> str:
+    text = re.sub(r"[\s_*^.]", "", str(units or "").lower()).replace("degrees", "degree")
+    return _USUAL_UNITS.get(text, text)
+
+
+def _extent(values: np.ndarray) -> float:
+    return float(np.fmax.reduce(values, None)) - float(np.fmin.reduce(values, None))
