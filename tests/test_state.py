@@ -70,12 +70,97 @@ def test_interpolation_equals_xarrays_in_either_convention_and_across_the_seam()
 def test_land_is_left_out_of_an_interpolation():
     prior = dataset()
     layout = tl.StateLayout(prior)
-    found = layout.at("sst", lat=20, lon=150)(layout.flatten(prior))
+    found = layout.at("sst", lat=20, lon=160)(layout.flatten(prior))
     close(found[:, 0], prior.sst.sel(lat=20, lon=180))
     with pytest.raises(ValueError, match="only masked cells"):
-        layout.at("sst", lat=20, lon=135)
-    with pytest.raises(ValueError, match=r"point 1 has lat=61.* outside"):
-        layout.at("sst", lat=[0, 61], lon=[0, 0])
+        layout.at("sst", lat=20, lon=150)
+    with pytest.raises(ValueError, match=r"point 1 has lat=71.* outside"):
+        layout.at("sst", lat=[0, 71], lon=[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "inside", "outside"),
+    [
+        ("x", [0.0, 1, 3], [-0.5, 4], [-0.6, 4.1]),
+        ("depth", [5.0, 10, 20], [0, 25], [-1, 26]),
+        ("z", [-20.0, -10, -5], [-25, 0], [-26, 1]),
+        ("lat", [-88.57, -86.72, 86.72, 88.57], [-90, 90], [-91, 91]),
+        ("lon", [350.0, 0, 10], [-15, 15], [344, 16]),
+    ],
+)
+def test_a_point_in_an_outermost_cell_gets_that_cells_value(name, nodes, inside, outside):
+    prior = xr.DataArray(randn(3, len(nodes)).numpy(), {name: nodes}, ["member", name])
+    layout = tl.StateLayout(prior)
+    close(layout.at(**{name: inside})(layout.flatten(prior)), prior[:, [0, -1]])
+    for point in outside:
+        with pytest.raises(ValueError, match="outside the grid"):
+            layout.at(**{name: point})
+
+
+def test_bounds_say_where_the_outermost_cells_end():
+    prior = dataset()
+    prior["lat_bounds"][0, 0], prior["lat_bounds"][-1, 1] = 85, -62
+    layout = tl.StateLayout(prior)
+    close(layout.at("sst", lat=84, lon=0)(layout.flatten(prior))[:, 0], prior.sst[0, :, 0])
+    with pytest.raises(ValueError, match="outside the grid"):
+        layout.at("sst", lat=-63, lon=0)
+
+
+def test_cells_that_some_members_lack_stay_while_the_rest_is_updated_from_all():
+    prior = {"soil": randn(20), "snow": randn(20, 2)}
+    prior["snow"][:6, 1] = np.nan
+    with pytest.warns(UserWarning, match='incomplete="keep"'):
+        tl.StateLayout(prior)
+    layout = tl.StateLayout(prior, incomplete="keep")
+    model = layout.wrap(lambda f: {"soil": f["soil"] + f["snow"][..., 1]}, merge=True)
+    reading = tl.Observation(2.0, 0.1, operator=layout.at("soil"))
+    run = tl.assimilate(tl.ESRF(), model, layout.flatten(prior)[None], [reading])
+    forecast = prior["soil"] + prior["snow"][:, 1].nan_to_num()
+    found = layout.unflatten(run.ensemble[0])
+    close(found["soil"].mean(), (forecast.mean() / forecast.var() + 20) / (1 / forecast.var() + 10))
+    for snow in (found["snow"], layout.to_xarray(run).snow_ensemble[0]):
+        np.testing.assert_array_equal(snow[:, 1], prior["snow"][:, 1])
+    for change in (layout.flatten, lambda x: layout.wrap(lambda _: x)(run.ensemble[0])):
+        with pytest.raises(ValueError, match="new layout"):
+            change(prior | {"snow": prior["snow"] + 1})
+
+
+def moved_cells(prior, local, **point):
+    """For each field, where one value moves the mean."""
+    layout = tl.StateLayout(prior)
+    z, reading = layout.flatten(prior), tl.Observation(3, 1, operator=layout.at("T", **point))
+    analysis = tl.ESRF(localization=layout.localization(*local[0], taper="step", **local[1]))
+    return layout.to_xarray(analysis(z, reading) - z).mean("member") != 0
+
+
+@pytest.mark.parametrize("vertical", [False, True])
+def test_a_field_with_some_of_the_axes_is_localized_along_those(vertical):
+    dims = {"T": ("z", "y", "x"), "surface": ("y", "x"), "profile": ("z",), "k": ()}
+    fields = {n: (("member", *d), randn(9, *[7] * len(d)).numpy()) for n, d in dims.items()}
+    prior = xr.Dataset(fields, dict.fromkeys("xyz", np.arange(7.0)))
+    local = ((2, ["x", "y"]), {"vertical": ("z", 1)}) if vertical else ((2, ["x", "y", "z"]), {})
+    found = moved_cells(prior, local, x=1, y=2, z=3)
+    flat, up = (prior.y - 2) ** 2 + (prior.x - 1) ** 2, abs(prior.z - 3)
+    assert (found["T"] == ((flat <= 4) & (up <= 1) if vertical else flat + up**2 <= 4)).all()
+    assert (found.surface == (flat <= 4)).all()
+    assert (found.profile == (up <= (1 if vertical else 2))).all()
+    assert found.k
+
+
+@pytest.mark.parametrize("units", ["degrees_east", "degree_E", "degreesE"])
+def test_localization_knows_latitudes_and_longitudes_as_at_does(units):
+    grid = {"b": ("b", LATITUDES, {"units": "degreeN"}), "a": ("a", LONGITUDES, {"units": units})}
+    dims = {"T": ("b", "a"), "zonal": ("b",), "section": ("a",)}
+    shapes = {"b": 7, "a": 8}
+    fields = {n: (("member", *d), randn(9, *map(shapes.get, d)).numpy()) for n, d in dims.items()}
+    prior = xr.Dataset(fields, grid)
+    for order in ("ab", "ba"):
+        found = moved_cells(prior, ((2400, list(order)), {"sphere": 6371}), b=60, a=-20)
+        assert np.argwhere(found["T"].values).tolist() == [[0, 0], [0, 7]]
+        assert prior.b[found.zonal].values.tolist() == [60, 40]
+        assert prior.a[found.section].values.tolist() == [0, 315]
+    found = moved_cells(prior, ((26, ["b", "a"]), {}), b=60, a=-20)
+    assert np.argwhere(found["T"].values).tolist() == [[0, 0], [0, 7]]
 
 
 def test_a_localized_analysis_is_optimal_interpolation_at_each_cell():
@@ -162,6 +247,9 @@ def test_the_cost_is_linear_in_the_grid():
         (lambda p: tl.StateLayout(p).at("salt"), "'salt', which is no field"),
         (lambda p: tl.StateLayout(p).at("sst", x=1), "no dimension 'x'"),
         (lambda p: tl.StateLayout(p).localization(1, ["depth"]), "which no field has"),
+        (lambda p: tl.StateLayout(p).localization([1, 2], ["lat", "lon"]), "vertical="),
+        (lambda p: tl.StateLayout(p).localization(1, "lat", vertical=2), "dimension and its"),
+        (lambda p: tl.StateLayout(p).localization(1, ["lon", "lon_u"], sphere=1), "one latitude"),
         (lambda p: tl.StateLayout(p).flatten(p.assign_coords(lon=p.lon + 1)), "other 'lon'"),
         (lambda p: tl.ESRF()(p, tl.Observation(1, 1)), "StateLayout"),
         (lambda p: tl.ESRF()(randn(10, 8, 8), tl.Observation(randn(64), 1)), "StateLayout"),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike, as_count
+from torch_letf.core.arrays import ArrayLike, as_count, fits
 from torch_letf.core.batch import Batch
 from torch_letf.core.labels import column_names
 from torch_letf.core.modes import compiling, concrete, in_plain_mode, traced
@@ -225,6 +225,12 @@ class Localization(Configurable):
         """The taper of separations ``(1, ..., 1 or 2)``, at each entry's radius."""
         if not traced():
             self._check_radius()
+        if isinstance(self.radius, Tensor) and not fits(self.radius.shape, batch.shape):
+            raise ValueError(
+                f"radius has shape {tuple(self.radius.shape)}, which does not broadcast to the "
+                f"batch's, {tuple(batch.shape)}; expand the ensemble to sweep it, or give a height "
+                "its own radius with vertical="
+            )
         radius = batch.option(self, "radius")[:, *(None,) * (apart.ndim - 2)]
         radius = radius if isinstance(self.radius, Tensor) else radius[:1]
         taper, vertical = self._function(), self._places.geometry.vertical

@@ -1,9 +1,9 @@
 """One field of a state: its shape, its labels, the cells that are kept, and its constraint."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -11,7 +11,12 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 
+from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.modes import traced
+from torch_letf.core.precision import restored
+
+Coordinates: TypeAlias = Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]
+"""For each name, its dimensions, values and attributes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,15 +24,16 @@ class Field:
     """A field, which takes the components from ``start`` up to ``stop`` of the flat state.
 
     Attributes:
-        coordinates: For each name, its dimensions, values and attributes.
         kept: The numbers of the cells that are in the state. None is all.
         free_shape: That of the unconstrained values. A simplex has one fewer.
+        aside: The numbers of the cells that only some members have, and their values ``(M, n)``.
+        bounds: For the coordinates that have them, the ends of each cell, ``(n, 2)``.
     """
 
     name: str
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    coordinates: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]
+    coordinates: Coordinates
     attrs: Mapping[str, Any]
     kept: Tensor | None
     constraint: Constraint | None
@@ -35,6 +41,8 @@ class Field:
     free_shape: tuple[int, ...]
     start: int
     stop: int
+    aside: tuple[Tensor, Tensor] | None = None
+    bounds: Mapping[str, np.ndarray] | None = None
 
     def shaped(self, z: Tensor, fill: float) -> Tensor:
         """The flat state's own numbers, ``(..., *free_shape)``, with ``fill`` in cells left out."""
@@ -50,7 +58,7 @@ class Field:
             return self.shaped(z, fill)
         # Beyond this an exponential would round to zero, which may not be a valid value.
         real = self.transform(self.shaped(z, 0.0).clamp_min(math.log(torch.finfo(z.dtype).tiny)))
-        return real if self.kept is None else real.where(self._mask(z.device), fill)
+        return real if self.kept is None else real.where(self.mask(z.device), fill)
 
     def flat(self, values: Tensor, *, strict: bool) -> Tensor:
         """The inverse of `values`. Unless ``strict``, a value on a limit is moved just inside."""
@@ -62,33 +70,63 @@ class Field:
         if self.transform is not None:
             if self.kept is not None:
                 harmless = self.transform(values.new_zeros(self.shape))
-                values = values.where(self._mask(values.device), harmless)
+                values = values.where(self.mask(values.device), harmless)
             self._check(values, strict)
             values = self.transform.inv(self._inside(values))
         values = values.reshape((*leading, math.prod(self.free_shape)))
         return values if self.kept is None else values[..., self.kept.to(values.device)]
 
-    def along(self, name: str) -> np.ndarray | None:
-        """A numeric coordinate at every cell, ``shape``. None if the field does not have it."""
-        if name not in self.coordinates:
-            return None
-        dims, values, _ = self.coordinates[name]
-        if values.dtype.kind not in "biuf":
-            raise TypeError(f"coordinate {name!r} holds {values.dtype}; distances need numbers")
-        order = sorted(range(len(dims)), key=lambda axis: self.dims.index(dims[axis]))
-        sizes = [
-            size if dim in dims else 1 for dim, size in zip(self.dims, self.shape, strict=True)
-        ]
-        return np.broadcast_to(values.transpose(order).reshape(sizes).astype(float), self.shape)
+    def members(self, z: Tensor, fill: float) -> Tensor:
+        """`values` of an ensemble, with its incomplete cells if it has the layout's members."""
+        values = self.values(z, fill)
+        if self.aside is None or z.shape[-2:-1] != self.aside[1].shape[:1]:
+            return values
+        cells, own = self.aside[0].to(z.device), restored(self.aside[1], z)
+        flat = values.reshape(*z.shape[:-1], -1)
+        own = own.where(~own.isnan(), fill).expand(*z.shape[:-1], -1)
+        return flat.index_copy(-1, cells, own).view(values.shape)
 
-    def places(self, axes: tuple[tuple[str, ...], ...]) -> np.ndarray:
-        """Every cell's location ``(cells, d)``: NaN unless the field has a name of each axis."""
-        found = [[x for x in map(self.along, names) if x is not None] for names in axes]
-        if not all(found):
-            return np.full((math.prod(self.shape), len(axes)), np.nan)
-        return np.stack([options[0].ravel() for options in found], 1)
+    def check_aside(self, values: Tensor, fill: float) -> None:
+        """Refuse an ensemble that differs in the incomplete cells, which no state can carry."""
+        if self.aside is None or traced():
+            return
+        flat = values.detach().reshape(*values.shape[: values.ndim - len(self.shape)], -1)
+        if flat.shape[-2:-1] != self.aside[1].shape[:1]:
+            return
+        found, own = flat[..., self.aside[0].to(flat.device)], restored(self.aside[1], flat)
+        absent = own.isnan() & (found.isnan() | (found == fill))
+        if not (absent | torch.isclose(found, own, 1e-6, 0)).all():
+            raise ValueError(
+                f"field {self.name!r} has changed in cells that only some members have, which are "
+                "no part of the state; make a new layout for each forecast, or give the absent "
+                "cells a number, such as a thickness of 0"
+            )
 
-    def _mask(self, device: torch.device) -> Tensor:
+    def cells(self, free: bool = False) -> np.ndarray:
+        """The numbers of the cells that are in the state. If ``free``, one for each component."""
+        if self.kept is not None:
+            return self.kept.numpy()
+        numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
+        return numbers[tuple(map(slice, self.free_shape if free else self.shape))].ravel()
+
+    def named(self, names: Sequence[str]) -> str | None:
+        """The first of an axis's names that is a coordinate of this field."""
+        return next((name for name in names if name in self.coordinates), None)
+
+    def places(self, axes: Sequence[Sequence[str]], cells: np.ndarray) -> np.ndarray:
+        """The locations ``(cells, d)``, with NaN along the axes that the field lacks."""
+        found = np.full((len(cells), len(axes)), np.nan)
+        indices = np.unravel_index(cells, self.shape) if self.shape else ()
+        for column, name in enumerate(map(self.named, axes)):
+            if name is None:
+                continue
+            dims, values, _ = self.coordinates[name]
+            if values.dtype.kind not in "biuf":
+                raise TypeError(f"coordinate {name!r} holds {values.dtype}; distances need numbers")
+            found[:, column] = values[tuple(indices[self.dims.index(dim)] for dim in dims)]
+        return found
+
+    def mask(self, device: torch.device) -> Tensor:
         assert self.kept is not None
         mask = torch.zeros(math.prod(self.shape), dtype=torch.bool, device=device)
         return mask.index_fill(0, self.kept.to(device), True).view(self.shape)
@@ -136,3 +174,13 @@ def transform_to_field(constraint: object, name: str) -> Transform | None:
             f"the constraint of field {name!r} is {constraint!r:.60}; pass one of "
             "torch.distributions.constraints that is continuous, such as positive or interval(a, b)"
         ) from None
+
+
+def checked_state(z: ArrayLike, size: int) -> Tensor:
+    states = as_tensor(z, "z")
+    if states.shape[-1:] != (size,):
+        raise ValueError(
+            f"the state has shape {tuple(states.shape)} but the layout has {size} components; "
+            "pass layout.flatten(fields)"
+        )
+    return states

@@ -9,37 +9,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import as_tensor
+from torch_letf.core import cf
+from torch_letf.core.labels import along, axes_of, first_labels
 from torch_letf.core.precision import restored
 from torch_letf.observation.operators import Located
-from torch_letf.state.fields import Field
-from torch_letf.state.reading import is_longitude
-from torch_letf.state.wrapped import checked_state
-
-# Of a coordinate's size: a point this near a node is on it, though either went through float32.
-_ROUNDING = 2.4e-7
+from torch_letf.state.axes import kind_of, meaning
+from torch_letf.state.brackets import as_numbers, bracket, why_outside
+from torch_letf.state.fields import Field, checked_state
 
 
-class _Bracket(NamedTuple):
-    """For each point on one axis: the nodes on either side, the second's weight, and its place."""
+class Stencil(NamedTuple):
+    """For each value: the cells around it ``(Ny, 2ᵈ)``, their weights, and its coordinates."""
 
-    below: np.ndarray
-    above: np.ndarray
-    weight: np.ndarray
-    place: np.ndarray | None
+    cells: np.ndarray
+    weights: np.ndarray
+    places: dict[str, np.ndarray]
+
+    def of(self, values: Any) -> "Stencil":
+        places = {name: x[values] for name, x in self.places.items()}
+        return Stencil(self.cells[values], self.weights[values], places)
+
+
+class Miss(NamedTuple):
+    """The points that a field does not have, the coordinates to blame, and why."""
+
+    points: np.ndarray
+    names: Sequence[str]
+    reason: str
 
 
 class Interpolation(Located):
-    """What `StateLayout.at` returns: an operator from ``(..., Nz)`` to ``(..., Ny)``."""
+    """What `StateLayout.at` returns: an operator from ``(..., Nz)`` to ``(..., Ny)``.
 
-    def __init__(self, field: Field, size: int, coordinates: Mapping[str, Any]) -> None:
+    Attributes:
+        labels: Those of the points, if they came with any.
+    """
+
+    labels: Any = None
+
+    def __init__(self, field: Field, size: int, stencil: Stencil) -> None:
         super().__init__()
-        self._field, self._size = field, size
-        if coordinates:
-            cells, weights, self._given = _corners(field, coordinates)
-        else:
-            cells = np.arange(math.prod(field.shape)) if field.kept is None else field.kept.numpy()
-            cells, weights, self._given = cells[:, None], np.ones((len(cells), 1)), {}
+        self._field, self._size, (cells, weights, self._given) = field, size, stencil
         self._nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
         cells = np.where(weights > 0, cells, self._nearest[:, None])
         if field.transform is None:  # The flat state holds the values themselves.
@@ -57,94 +67,107 @@ class Interpolation(Located):
         return first[..., 0] + ((corners - first) * restored(self._weights, states)).sum(-1)
 
     def locations_in(self, axes: Sequence[Any] | None) -> np.ndarray:
-        axes = tuple(axes or [(dim,) for dim in self._given or self._field.dims])
+        axes = tuple(axes or [(name,) for name in self._given or self._field.dims])
         if not axes:
             return np.full((len(self._nearest), 1), np.nan)
-        found = self._field.places(axes)[self._nearest]
+        found = self._field.places(axes, self._nearest)
         for column, names in enumerate(axes):
-            for name in set(names) & set(self._given):
-                found[:, column] = np.where(np.isnan(found[:, column]), np.nan, self._given[name])
+            if (name := self._field.named(names)) in self._given:
+                found[:, column] = self._given[name]
         return found
 
     def __repr__(self) -> str:
         return f"<{self._field.name} at {len(self._nearest)} points>"
 
 
-def _corners(
-    field: Field, coordinates: Mapping[str, Any]
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """The cells around each value ``(Ny, 2ᵈ)``, their weights, and the values' coordinates."""
-    for name in coordinates.keys() - set(field.dims):
-        raise ValueError(f"field {field.name!r} has no dimension {name!r}; use {field.dims}")
+def interpolation(field: Field, size: int, coordinates: Mapping[str, Any]) -> Interpolation:
+    """`StateLayout.at`."""
+    if not coordinates:
+        cells = field.cells()[:, None]
+        return Interpolation(field, size, Stencil(cells, np.ones(cells.shape), {}))
+    coordinates = {_coordinate(field, name, coordinates): x for name, x in coordinates.items()}
+    labels, points = _points(coordinates)
+    numbers = {name: as_numbers(field, name, x) for name, x in points.items()}
+    for name, x in numbers.items():
+        kind = kind_of(field.coordinates[name][1])
+        for index in np.flatnonzero(np.isnan(x) & (kind not in ("numbers", "labels")))[:1]:
+            raise TypeError(
+                f"point {index} has {name}={points[name][index]}, but that axis holds {kind}, "
+                f"such as {field.coordinates[name][1][0]!r}; pass the point as one of those"
+            )
+    stencil, misses = stencil_of(field, numbers, len(next(iter(points.values()))))
+    for miss in misses:
+        for index in np.flatnonzero(miss.points)[:1]:
+            where = ", ".join(f"{name}={points[name][index]}" for name in miss.names)
+            raise ValueError(
+                f"point {index} has {where}, which is {miss.reason}; drop it, or check its unit"
+            )
+    found = Interpolation(field, size, stencil)
+    found.labels = labels if labels is not None and len(labels) == len(stencil.cells) else None
+    return found
+
+
+def stencil_of(
+    field: Field, points: Mapping[str, np.ndarray], count: int
+) -> tuple[Stencil, list[Miss]]:
+    """For ``count`` points from `as_numbers`. Dimensions not named are taken whole, for each."""
+    brackets = {name: bracket(field, name, x) for name, x in points.items()}
+    misses = [Miss(b.outside, [name], why_outside(field, name)) for name, b in brackets.items()]
+    strides = {dim: math.prod(field.shape[axis + 1 :]) for axis, dim in enumerate(field.dims)}
+    sides = []
+    for name, b in brackets.items():
+        stride = strides.pop(field.coordinates[name][0][0])
+        sides.append(((b.below * stride, 1 - b.weight), (b.above * stride, b.weight)))
+    whole = np.zeros(1, int)
+    for dim, stride in strides.items():
+        whole = (whole[:, None] + stride * np.arange(field.shape[field.dims.index(dim)])).ravel()
+    corners = list(itertools.product(*sides))
+    cells = np.stack([sum((x for x, _ in c), np.zeros(count, int)) for c in corners], 1)
+    weights = np.stack([math.prod((w for _, w in c), start=np.ones(count)) for c in corners], 1)
+    cells = (cells[:, None] + whole[:, None]).reshape(-1, len(corners))
+    weights = weights.repeat(len(whole), 0)
+    if field.kept is not None:
+        weights *= field.mask(torch.device("cpu")).numpy().ravel()[cells]
+        total = weights.sum(1, keepdims=True)
+        masked = (total < 0.5 - 1e-9).reshape(count, len(whole)).any(1)
+        misses.append(
+            Miss(masked, list(points), f"among mostly or only masked cells of {field.name!r}")
+        )
+        weights /= total.clip(0.25)
+    places = {n: b.place.repeat(len(whole)) for n, b in brackets.items() if b.place is not None}
+    return Stencil(cells, weights, places), misses
+
+
+def _coordinate(field: Field, name: str, given: Mapping[str, Any]) -> str:
+    """A checked name: of a dimension, or of a coordinate along one that is not named as well."""
+    dims = field.coordinates[name][0] if name in field.coordinates else ()
+    if len(dims) != 1:
+        curved = ", and give a curvilinear grid's points as indices" * bool(
+            dims and meaning(field, name)
+        )
+        raise ValueError(
+            f"field {field.name!r} has no dimension {name!r}; use {field.dims}{curved}"
+        )
+    for other in given.keys() & field.coordinates.keys() - {name}:
+        if field.coordinates[other][0] == dims:
+            raise ValueError(f"{name} and {other} both run along {dims[0]!r}; pass one of them")
+    return name
+
+
+def _points(coordinates: Mapping[str, Any]) -> tuple[Any, dict[str, np.ndarray]]:
+    """The points' labels, and each coordinate with one value a point, in their order."""
+    labels, arrays = (
+        first_labels(*[(x, 0) for x in coordinates.values() if len(axes_of(x)) == 1]),
+        [],
+    )
+    for name, x in coordinates.items():
+        x = along(x, 0, labels, name, "another coordinate") if len(axes_of(x)) == 1 else x
+        x = cf.numbers(x, name) if cf.is_stored(x) else x
+        arrays.append(x.astype(float).filled(np.nan) if np.ma.is_masked(x) else np.asarray(x))
     try:
-        points = [np.ravel(x) for x in np.broadcast_arrays(*map(np.asarray, coordinates.values()))]
+        return labels, dict(
+            zip(coordinates, map(np.ravel, np.broadcast_arrays(*arrays)), strict=True)
+        )
     except ValueError:
         shapes = {name: np.shape(x) for name, x in coordinates.items()}
         raise ValueError(f"the coordinates have shapes {shapes}; give one for each point") from None
-    brackets = {n: _bracket(field, n, x) for n, x in zip(coordinates, points, strict=True)}
-
-    # The dimensions that are not named are taken whole, for each point.
-    numbers = np.arange(math.prod(field.shape)).reshape(field.shape)
-    whole = numbers[tuple(0 if dim in brackets else slice(None) for dim in field.dims)].ravel()
-    strides = {dim: math.prod(field.shape[axis + 1 :]) for axis, dim in enumerate(field.dims)}
-    sides = [
-        ((b.below * strides[dim], 1 - b.weight), (b.above * strides[dim], b.weight))
-        for dim, b in brackets.items()
-    ]
-    corners = list(itertools.product(*sides))
-    cells = np.stack([sum(offset for offset, _ in corner) for corner in corners], 1)
-    cells = (cells[:, None] + whole[:, None]).reshape(-1, len(corners))
-    weights = np.stack([math.prod(weight for _, weight in corner) for corner in corners], 1)
-    weights = weights.repeat(len(whole), 0)
-    if field.kept is not None:
-        weights = weights * np.isin(cells, field.kept.numpy())
-    for index in np.flatnonzero(weights.sum(1) == 0)[:1] // len(whole):
-        where = ", ".join(f"{n}={x[index]}" for n, x in zip(coordinates, points, strict=True))
-        raise ValueError(
-            f"point {index} ({where}) has only masked cells of {field.name!r} around it; drop it"
-        )
-    places = {dim: b.place.repeat(len(whole)) for dim, b in brackets.items() if b.place is not None}
-    return cells, weights / weights.sum(1, keepdims=True), places
-
-
-def _bracket(field: Field, dim: str, points: np.ndarray) -> _Bracket:
-    labels = field.coordinates[dim][1]
-    if labels.dtype.kind not in "biufMm":
-        known = {label: index for index, label in enumerate(labels.tolist())}
-        for point in set(points.tolist()) - known.keys():
-            raise ValueError(f"{dim} has no label {point!r}; choose from {list(known)!r:.80}")
-        index = np.array([known[point] for point in points.tolist()], dtype=int)
-        return _Bracket(index, index, np.zeros(len(index)), None)
-    if labels.dtype.kind in "Mm":
-        grid, x = ((v.astype(labels.dtype) - labels[0]).astype(float) for v in (labels, points))
-    else:
-        grid, x = labels.astype(float), as_tensor(points, dim).double().numpy()
-    circular = is_longitude(field, dim)
-    nodes, order = _around(grid) if circular else np.unique(grid, return_index=True)
-    if not circular and len(nodes) < len(grid):
-        raise ValueError(f"the {dim!r} coordinates of {field.name!r} repeat; make them distinct")
-    size = max(np.abs(nodes).max(), 360 * circular)
-    slack = min(_ROUNDING * size, np.diff(nodes).min(initial=np.inf) / 10)
-    at = (x - nodes[0] + slack) % 360 + nodes[0] - slack if circular else x
-    for index in np.flatnonzero(~((at >= nodes[0] - slack) & (at <= nodes[-1] + slack)))[:1]:
-        raise ValueError(
-            f"point {index} has {dim}={points[index]}, outside the grid of {field.name!r}, which "
-            f"runs from {labels[order[0]]} to {labels[order[-1]]}; drop it, or check its unit"
-        )
-    below = (np.searchsorted(nodes, at + slack, "right") - 1).clip(0, len(nodes) - 1)
-    above, offset = np.minimum(below + 1, len(nodes) - 1), at - nodes[below]
-    offset = np.where(offset <= slack, 0.0, offset)
-    weight = offset / np.where(above > below, nodes[above] - nodes[below], 1.0)
-    place = None if labels.dtype.kind in "Mm" else grid[order[below]] + offset
-    return _Bracket(order[below], order[above], weight, place)
-
-
-def _around(longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rising longitudes from the grid's western edge, closed if it circles the globe."""
-    nodes, order = np.unique(longitudes % 360, return_index=True)
-    gaps = np.diff(nodes, append=nodes[0] + 360)
-    first = (gaps.argmax() + 1) % len(nodes)
-    nodes, order = np.append(nodes[first:], nodes[:first] + 360), np.roll(order, -first)
-    if len(nodes) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
-        return np.append(nodes, nodes[0] + 360), np.append(order, order[0])
-    return nodes, order

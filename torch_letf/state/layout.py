@@ -3,21 +3,25 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_letf.core import cf
 from torch_letf.core.arrays import ArrayLike
-from torch_letf.core.options import Option
+from torch_letf.core.labels import is_pandas, is_xarray
+from torch_letf.core.options import Option, choice, positive_number
 from torch_letf.core.spans import as_span
 from torch_letf.cycling.run import Run, batch_names
 from torch_letf.filters.base import Analysis
 from torch_letf.localization import Localization
-from torch_letf.localization.places import Grid
-from torch_letf.state import reading, saving
-from torch_letf.state.fields import Field
-from torch_letf.state.interpolation import Interpolation
-from torch_letf.state.wrapped import Wrapped, checked_state
+from torch_letf.state import aligning, reading, saving
+from torch_letf.state.fields import Coordinates, checked_state
+from torch_letf.state.interpolation import interpolation
+from torch_letf.state.labelled import by_column, opened
+from torch_letf.state.localizing import localization_of
+from torch_letf.state.record import Record
+from torch_letf.state.stations import record_of
+from torch_letf.state.wrapped import Wrapped
 from torch_letf.state.writing import Writer
 
 
@@ -28,14 +32,20 @@ class StateLayout:
     without members, are no part of the state, and come back in `to_xarray`.
 
     Args:
-        ensemble: An xarray Dataset or DataArray with the members' dimension anywhere, a dict of
-            arrays ``(M, *shape)``, or one such array, whose field is called ``"state"``.
+        ensemble: An xarray Dataset or DataArray with the members' dimension anywhere, a DataFrame
+            with a row for each member and a column for each field, a dict of arrays
+            ``(M, *shape)``, or one such array, whose field is called ``"state"``.
         member: The name of that dimension.
         dims: The names of plain arrays' axes, as in ``{"u": ("channel", "y", "x")}``. Their
             coordinates are their indices.
         constraints: Maps names to ``torch.distributions.constraints``. The flat state is then
             unconstrained, and every member's field stays valid.
+        incomplete: For cells that only some members have. ``"keep"`` leaves them out of the state
+            and gives them back unchanged with the members. With ``"fail"``, a member that lacks one
+            has failed. The default is that, with a warning.
     """
+
+    _labels: Coordinates = {}  # The members'. A layout of release 0.2 has none.
 
     def __init__(
         self,
@@ -44,48 +54,54 @@ class StateLayout:
         member: str = "member",
         dims: Mapping[str, Sequence[str]] | Sequence[str] | None = None,
         constraints: Mapping[str, Any] | None = None,
+        incomplete: str | None = None,
     ) -> None:
-        self._member, self._rest, self._single = member, None, not isinstance(ensemble, Mapping)
+        if incomplete is not None:
+            choice(incomplete, "incomplete", ("keep", "fail"))
+        ensemble = by_column(ensemble if cf.is_stored(ensemble) else opened(ensemble), member)
+        self._member, self._single = member, not isinstance(ensemble, Mapping)
         if self._single:
-            keys = [
-                key for part in (dims, constraints) if isinstance(part, Mapping) for key in part
-            ]
-            named = getattr(ensemble, "name", None) if reading.is_labelled(ensemble) else None
-            arrays = {named or next(iter(keys), "state"): ensemble}
-        elif reading.is_labelled(ensemble):
-            arrays, self._rest = reading.split(ensemble, member)
+            keys = [key for x in (dims, constraints) if isinstance(x, Mapping) for key in x]
+            named = ensemble.name if is_xarray(ensemble) else None
+            ensemble = {named or next(iter(keys), "state"): ensemble}
+        if is_xarray(ensemble):
+            given, self._rest = reading.split(ensemble, member)
         else:
-            arrays = dict(ensemble)
-        if not arrays:
+            given, self._rest = dict(ensemble), reading.shared_scalars(ensemble)
+        if not given:
             raise ValueError("ensemble has no field with members; pass at least one")
-        self._names = list(arrays)
+        self._names: list[Any] = list(given)
         axes, limits = self._by_name(dims, "dims"), self._by_name(constraints, "constraints")
-        self._fields: list[Field] = []
-        counts, self._size = {}, 0
-        for name, array in arrays.items():
-            settings = member, axes.get(name), limits.get(name), self._size
-            field, counts[name] = reading.field_of(name, array, *settings)
-            self._fields.append(field)
-            self._size = field.stop
+        arrays = {n: reading.members_first(n, x, member, axes.get(n)) for n, x in given.items()}
+        counts = {name: len(array.values) for name, array in arrays.items()}
         if len(set(counts.values())) > 1:
             raise ValueError(
                 f"the fields have {counts} members; put the same members first in each"
             )
-        self._members = counts[self._names[0]]
+        arrays = aligning.in_one_order(arrays, member)
+        self._members, self._labels = counts[self._names[0]], reading.member_labels(arrays, member)
+        self._fields = reading.fields_of(arrays, limits, self._rest, incomplete)
+        self._size = self._fields[-1].stop
 
     def flatten(self, fields: Any) -> Tensor:
         """The flat states ``(..., Nz)`` of fields ``(..., *shape)``.
 
-        For xarray it goes by names and labels, whatever their order, and members come second last.
+        For xarray and pandas it goes by names and labels, whatever their order. Members come second
+        last, in the order of the layout's own.
         """
+        fields = fields if cf.is_stored(fields) else opened(fields)
+        if is_pandas(fields) and not self._single:  # A table of members, or one row of it.
+            fields = dict(fields) if fields.ndim == 1 else by_column(fields, self._member)
         if not isinstance(fields, Mapping):
             if len(self._fields) > 1:
                 raise TypeError(f"fields is one array; pass a dict or a Dataset of {self._names}")
             fields = {self._names[0]: fields}
-        pairs = zip(
-            self._fields, reading.tensors_of(self._fields, fields, self._member), strict=True
-        )
-        return reading.joined([field.flat(values, strict=True) for field, values in pairs])
+        labels = self._labels[self._member][1] if self._member in self._labels else None
+        tensors, parts = aligning.tensors_of(self._fields, fields, self._member, labels), []
+        for field, values in zip(self._fields, tensors, strict=True):
+            parts.append(field.flat(values, strict=True))
+            field.check_aside(values, torch.nan)
+        return aligning.joined(parts)
 
     def unflatten(self, z: ArrayLike) -> Any:
         """A dict of tensors ``(..., *shape)``, or one if it was made from one array.
@@ -93,7 +109,7 @@ class StateLayout:
         Cells that were left out are NaN.
         """
         states = checked_state(z, self._size)
-        found = {field.name: field.values(states, torch.nan) for field in self._fields}
+        found = {field.name: field.members(states, torch.nan) for field in self._fields}
         return found[self._names[0]] if self._single else found
 
     def wrap(
@@ -132,7 +148,8 @@ class StateLayout:
         """An operator that interpolates a field linearly at points, and knows its locations.
 
         A list of such operators is an operator. Masked cells are left out of the interpolation. A
-        point outside the grid, or with only masked cells around it, is an error.
+        point in the outer half of an outermost cell gets that cell's value. A point beyond it, or
+        with most of its weight on masked cells, is an error.
 
         Args:
             name: The field. It can be left out if there is only one.
@@ -142,33 +159,61 @@ class StateLayout:
         """
         name = self._names[0] if name is None and len(self._names) == 1 else name
         self._by_name({name: None}, "at")
-        return Interpolation(self._fields[self._names.index(name)], self._size, coordinates)
+        return interpolation(self._fields[self._names.index(name)], self._size, coordinates)
+
+    def observations(
+        self,
+        table: Any,
+        *,
+        columns: Mapping[str, str] | None = None,
+        every: Any = None,
+        outside: str = "raise",
+        gate: float | None = None,
+    ) -> Record:
+        """One observation for each time in a long table, with operators as from `at`.
+
+        Args:
+            table: A DataFrame with one row for each value, in any order. Its columns are ``time``,
+                ``variable`` if there are several fields, ``value``, ``error`` (a standard
+                deviation) or ``variance``, and the fields' coordinates. A row leaves empty those
+                that its field lacks.
+            columns: Maps the table's names to these, where they differ in more than letter case,
+                spaces, and the spelling of latitude and longitude.
+            every: A time span such as ``"6h"``, or a number. Times are rounded to its nearest
+                multiple, and a window without values is None.
+            outside: ``"raise"`` or ``"drop"``, for a row that is off the grid or cannot be read.
+            gate: As in `Observation`.
+
+        Returns:
+            A sequence for `assimilate`. It has ``times``, the table's index at each observation's
+            values as ``rows``, and ``dropped``, a Series of the reasons why rows were left out.
+        """
+        drop = choice(outside, "outside", ("raise", "drop")) == "drop"
+        span = None if every is None else as_span(every, "every")
+        gate = None if gate is None else positive_number(gate, "gate")
+        return record_of(self._fields, table, columns, span, drop, gate)
 
     def localization(
-        self, radius: Option, dims: str | Sequence[Any], **keywords: Any
+        self,
+        radius: Option,
+        dims: str | Sequence[Any],
+        *,
+        vertical: tuple[Any, float] | None = None,
+        **keywords: Any,
     ) -> Localization:
-        """A `Localization` over some dimensions or coordinates. Fields without them are global.
+        """A `Localization` over some dimensions or coordinates.
+
+        A field that has only some of them is localized along those, and one with none is global.
+        A longitude wraps around, and on a sphere it may come before or after the latitude.
 
         Args:
             radius: As in `Localization`.
             dims: One name for each axis. For fields on different grids, give an axis all of its
                 names, as in ``[("y", "y_u"), ("x", "x_u")]``.
+            vertical: A further axis and its own radius, as in ``("level", 200)``.
             **keywords: The other arguments of `Localization`.
         """
-        given = [dims] if isinstance(dims, str) else dims
-        axes = tuple((axis,) if isinstance(axis, str) else tuple(axis) for axis in given)
-        known = list(dict.fromkeys(name for field in self._fields for name in field.coordinates))
-        for name in {name for axis in axes for name in axis} - set(known):
-            raise ValueError(f"dims has {name!r}, which no field has; choose from {known}")
-        places = []
-        for field in self._fields:
-            cells = field.places(axes).reshape(*field.shape, len(axes))
-            cells = cells[tuple(map(slice, field.free_shape))].reshape(-1, len(axes))
-            places.append(cells if field.kept is None else cells[field.kept.numpy()])
-        locations = np.concatenate(places)
-        if np.isnan(locations).all():
-            raise ValueError(f"no field has all of {given}; name the dimensions of one grid")
-        return Localization(radius, Grid(locations, axes, False), **keywords)
+        return localization_of(self._fields, radius, dims, vertical, keywords)
 
     def to_xarray(self, x: ArrayLike | Analysis | Run, *, dims: Sequence[str] | None = None) -> Any:
         """A flat state, an `Analysis` or a `Run` as a Dataset, with the fields' labels.
@@ -183,7 +228,7 @@ class StateLayout:
             dims: The names of a state's leading dimensions. By default the last is the members', if
                 it is as long as theirs, and the others are the batch's.
         """
-        writer = Writer(self._fields, self._member, self._rest)
+        writer = Writer(self._fields, self._member, self._labels, self._rest)
         if isinstance(x, Analysis | Run):
             checked_state(x.ensemble, self._size)
             return writer.run(x) if isinstance(x, Run) else writer.analysis(x)

@@ -6,17 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, fits
+from torch_letf.core.arrays import ArrayLike, fits
 from torch_letf.core.options import NON_NEGATIVE
 from torch_letf.core.precision import restored
 from torch_letf.core.spans import Span, between, is_uneven
 from torch_letf.core.warnings import warn
+from torch_letf.state.aligning import aligned
 from torch_letf.state.fields import Field
 
 
 def as_deviation(given: ArrayLike, field: Field) -> Tensor:
     """A field's checked noise. Dimensions before the field's own are the batch's."""
-    deviation, own = as_tensor(given, "noise"), len(field.free_shape)
+    deviation, own = aligned(field, given, "noise", whole=False), len(field.free_shape)
     if not fits(deviation.shape[max(0, deviation.ndim - own) :], field.free_shape):
         raise ValueError(
             f"the noise of {field.name!r} has shape {tuple(deviation.shape)}; pass a number, or "

@@ -1,157 +1,164 @@
-"""Finding the fields in a user's arrays, labelled or not."""
+"""Finding the fields in a user's first ensemble."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torch_letf.core.arrays import as_tensor
-from torch_letf.state.fields import Field, transform_to_field
-
-
-def is_labelled(array: object) -> bool:
-    return hasattr(array, "coords") and hasattr(array, "dims")
+from torch_letf.core import cf
+from torch_letf.core.labels import is_pandas, is_xarray
+from torch_letf.core.warnings import warn
+from torch_letf.state.fields import Coordinates, Field, transform_to_field
+from torch_letf.state.labelled import Array, as_array, opened
 
 
 def split(dataset: Any, member: str) -> tuple[dict[str, Any], Any]:
     """A Dataset's fields, and the rest of it: bounds, static fields and attributes."""
-    _check_member(dataset, member, "ensemble")
+    _check_member(dataset.dims, member, "ensemble")
     variables = dataset.variables.values()
     bounds = {x.attrs.get("bounds") or x.encoding.get("bounds") for x in variables}
+    mappings = (x.attrs.get("grid_mapping") or x.encoding.get("grid_mapping") for x in variables)
+    described = bounds | {name.rstrip(":") for text in mappings for name in str(text).split()}
     fields = {
         name: array
         for name, array in dataset.data_vars.items()
-        if member in array.dims and array.dtype.kind in "biuf" and name not in bounds
+        if member in array.dims and array.dtype.kind in "biuf" and name not in described
     }
     rest = dataset.drop_vars(list(fields))
     # Joining files gives every variable the members' dimension, even where they all agree.
     differing = [
         name
         for name, x in rest.variables.items()
-        if member in x.dims and (x.ndim == 1 or not x.broadcast_equals(x.isel({member: 0})))
+        if member in x.dims and name not in described
+        if x.ndim == 1 or not x.broadcast_equals(x.isel({member: 0}))
     ]
     rest = rest.drop_vars(differing).isel({member: 0}, missing_dims="ignore")
     return fields, rest.compute().copy(deep=True)
 
 
-def field_of(
-    name: str, array: Any, member: str, dims: Sequence[str] | None, constraint: Any, start: int
-) -> tuple[Field, int]:
-    """The field of one array, and its number of members."""
-    coordinates, attrs = {}, {}
-    if is_labelled(array):
-        _check_member(array, member, f"field {name!r}")
-        array = array.transpose(member, ...)
-        dims, attrs = array.dims[1:], dict(array.attrs)
-        own = ((key, x) for key, x in array.coords.items() if member not in x.dims and x.ndim)
-        coordinates = {key: (x.dims, x.values.copy(), dict(x.attrs)) for key, x in own}
-    values = as_tensor(array, f"field {name!r}").detach()
-    if values.ndim == 0 or values.numel() == 0:
-        raise ValueError(f"field {name!r} has shape {tuple(values.shape)}; pass (M, *shape)")
-    shape = tuple(values.shape[1:])
-    dims = (dims,) if isinstance(dims, str) else dims
-    dims = (
-        tuple(f"{name}_dim_{axis}" for axis in range(len(shape))) if dims is None else tuple(dims)
+def shared_scalars(arrays: Mapping[str, Any]) -> Any:
+    """The rest of DataArrays: a Dataset of the scalar coordinates on which they do not differ."""
+    labelled = [x for x in map(opened, arrays.values()) if is_xarray(x)]
+    found = [(name, x.variable) for a in labelled for name, x in a.coords.items() if not x.ndim]
+    scalars = dict(found)
+    differing = {name for name, x in found if not x.equals(scalars[name])}
+    if not scalars.keys() - differing:
+        return None
+    rest = type(labelled[0].coords.to_dataset())(coords=scalars)
+    return rest.drop_vars(differing).compute().copy(deep=True)
+
+
+def members_first(name: str, given: Any, member: str, dims: Sequence[str] | None) -> Array:
+    """One field's array ``(M, *shape)``, with a name for each dimension."""
+    what, dims = f"field {name!r}", (dims,) if isinstance(dims, str) else dims
+    usual = [f"{name}_dim_{axis}" for axis in range(32)]
+    array = as_array(
+        given, what, member, (dims or usual)[: given.ndim - 1] if is_pandas(given) else ()
     )
-    if len(dims) != len(shape) or len(set(dims)) < len(dims):
-        raise ValueError(
-            f"dims gives {dims} for field {name!r} of shape {tuple(values.shape)}; name each axis "
-            "after the members' once"
-        )
+    shape = tuple(array.values.shape)
+    if not shape or 0 in shape:
+        raise ValueError(f"{what} has shape {shape}; pass (M, *shape)")
+    if array.dims is not None and cf.is_netcdf(given) and member not in array.dims:
+        array = Array(array.values, attrs=array.attrs) if dims else _renamed(array, member)
+    if array.dims is None:
+        own = tuple(usual[: len(shape) - 1] if dims is None else dims)
+        if len(own) != len(shape) - 1 or len({member, *own}) <= len(own):
+            raise ValueError(
+                f"dims gives {own} for {what} of shape {shape}; name each axis after the members' "
+                "once"
+            )
+        return array._replace(values=array.values.detach(), dims=(member, *own))
+    _check_member(array.dims, member, what)
+    own = tuple(dim for dim in array.dims if dim != member)
+    if dims is not None and set(dims) != set(own):
+        raise ValueError(f"dims gives {dims} for {what}, which has {own}; leave it out of dims")
+    return array._replace(values=array.arranged([member, *own]).detach(), dims=(member, *own))
+
+
+def member_labels(arrays: Mapping[str, Array], member: str) -> Coordinates:
+    """The coordinates that belong to the members."""
+    found = (item for array in arrays.values() for item in array.coordinates.items())
+    return {name: coordinate for name, coordinate in found if coordinate[0] == (member,)}
+
+
+def fields_of(
+    arrays: Mapping[str, Array], constraints: Mapping[str, Any], rest: Any, incomplete: str | None
+) -> list[Field]:
+    """One after the other in the flat state."""
+    missing = {
+        name: x.values.isnan().reshape(len(x.values), -1).cpu() for name, x in arrays.items()
+    }
+    # A member that has nothing at all has crashed, and says nothing about any cell.
+    alive = ~torch.stack([marks.all(1) for marks in missing.values()]).all(0)
+    fields, start = [], 0
+    for name, array in arrays.items():
+        present = ~missing[name].all(0)
+        partial = present & missing[name][alive].any(0)
+        if incomplete is None and partial.any():
+            warn(
+                f"field {name!r} has {int(partial.sum())} cell(s) that only some members have, so "
+                'the others count as failed; pass incomplete="keep" to leave those cells as they '
+                'are, or incomplete="fail" if the members did fail'
+            )
+        left = partial & (incomplete == "keep")
+        fields.append(_field(name, array, present & ~left, left, constraints.get(name), start))
+        fields[-1] = dataclasses.replace(fields[-1], bounds=_bounds(fields[-1], rest))
+        start = fields[-1].stop
+    return fields
+
+
+def _field(
+    name: str, array: Array, present: torch.Tensor, left: torch.Tensor, constraint: Any, start: int
+) -> Field:
+    assert array.dims is not None
+    (member, *dims), shape = array.dims, tuple(array.values.shape[1:])
+    coordinates = {n: x for n, x in array.coordinates.items() if x[0] and member not in x[0]}
     for dim, size in zip(dims, shape, strict=True):
         coordinates.setdefault(dim, ((dim,), np.arange(size), {}))
-
-    present = ~values.isnan().all(0).flatten().cpu()
     kept = None if present.all() else present.nonzero()[:, 0]
     transform = transform_to_field(constraint, name)
     free = shape if transform is None else tuple(transform.inverse_shape(shape))
-    if kept is not None and (len(kept) == 0 or free != shape):
+    if kept is not None and (not (present | left).any() or free != shape):
         raise ValueError(
-            f"field {name!r} is NaN in every member at {int((~present).sum())} of {len(present)} "
-            "cells, which "
+            f"field {name!r} is NaN at {int((~present).sum())} of {len(present)} cells, which "
             + ("leaves nothing; drop it" if free == shape else "its constraint forbids")
         )
     stop = start + (math.prod(free) if kept is None else len(kept))
-    field = Field(
-        name, dims, shape, coordinates, attrs, kept, constraint, transform, free, start, stop
-    )
-    field.flat(values, strict=True)
-    return field, len(values)
+    aside = None
+    if left.any():
+        aside = left.nonzero()[:, 0], array.values.reshape(-1, len(left)).cpu()[:, left]
+    about = name, tuple(dims), shape, coordinates, array.attrs
+    field = Field(*about, kept, constraint, transform, free, start, stop, aside)
+    field.flat(array.values, strict=True)
+    return field
 
 
-def tensors_of(fields: Sequence[Field], given: Mapping[str, Any], member: str) -> list[Tensor]:
-    """The fields' values ``(..., *shape)``. Labelled ones are lined up by their names."""
-    missing = [field.name for field in fields if field.name not in given]
-    if missing:
-        raise ValueError(f"the field {missing[0]!r} is missing; pass all of the layout's fields")
-    arrays = [given[field.name] for field in fields]
-    labelled = [(f, x) for f, x in zip(fields, arrays, strict=True) if is_labelled(x)]
-    leading = list(dict.fromkeys(dim for f, x in labelled for dim in x.dims if dim not in f.dims))
-    leading.sort(key=lambda dim: dim == member)
-    return [
-        as_tensor(_aligned(f, x, leading) if is_labelled(x) else x, f"field {f.name!r}")
-        for f, x in zip(fields, arrays, strict=True)
-    ]
+def _bounds(field: Field, rest: Any) -> dict[str, np.ndarray]:
+    found = {}
+    for name, (dims, _, attrs) in field.coordinates.items():
+        edges = None if rest is None else rest.variables.get(attrs.get("bounds"))
+        if edges is not None and edges.ndim == 2 and edges.dtype.kind in "iuf" and len(dims) == 1:
+            found[name] = edges.transpose(*dims, ...).values.astype(float)
+    return found
 
 
-def _aligned(field: Field, array: Any, leading: list[str]) -> Any:
-    for dim in field.dims:
-        if dim not in array.dims:
-            raise ValueError(
-                f"field {field.name!r} has no dimension {dim!r}; it needs {field.dims}"
-            )
-        if dim in array.coords:
-            array = array.isel({dim: _order(field, dim, array[dim].values)})
-    absent = [dim for dim in leading if dim not in array.dims]
-    return array.expand_dims(absent).transpose(*leading, *field.dims)
+def _renamed(array: Array, member: str) -> Array:
+    """With its first dimension as the members'."""
+    assert array.dims is not None
+    names = {array.dims[0]: member}
+    coordinates = {
+        names.get(name, name): (tuple(names.get(dim, dim) for dim in dims), *rest)
+        for name, (dims, *rest) in array.coordinates.items()
+    }
+    return array._replace(dims=(member, *array.dims[1:]), coordinates=coordinates)  # type: ignore[arg-type]
 
 
-def _order(field: Field, dim: str, labels: np.ndarray) -> Any:
-    """Where the layout's labels are among another array's."""
-    own = field.coordinates[dim][1]
-    if np.array_equal(own, labels):
-        return slice(None)
-    numeric = own.dtype.kind in "iuf" and labels.dtype.kind in "iuf"
-    if numeric and is_longitude(field, dim):
-        own, labels = own % 360, labels % 360
-    if len(own) == len(labels):
-        order = np.argsort(labels, kind="stable")[np.argsort(np.argsort(own, kind="stable"))]
-        if numeric:  # One of them may have been stored as float32, but no cell may be mistaken.
-            slack = min(1e-6 * np.abs(own).max(), np.diff(np.sort(own)).min(initial=np.inf) / 4)
-            if (np.abs(labels[order] - own) <= slack).all():
-                return order
-        elif np.array_equal(labels[order], own):
-            return order
-    raise ValueError(
-        f"field {field.name!r} has other {dim!r} coordinates than the layout; interpolate it to "
-        "the layout's grid"
-    )
-
-
-def is_longitude(field: Field, dim: str) -> bool:
-    _, values, attrs = field.coordinates[dim]
-    named = str(dim).lower().split("_")[0] in ("lon", "long", "longitude")
-    units = str(attrs.get("units", "")).lower().replace("degrees", "degree")
-    marked = attrs.get("standard_name") == "longitude" or units in ("degree_east", "degree_e")
-    return (named or marked) and values.dtype.kind in "iuf" and np.ptp(values) <= 360
-
-
-def _check_member(array: Any, member: str, what: str) -> None:
-    if member not in array.dims:
+def _check_member(dims: Any, member: str, what: str) -> None:
+    if member not in dims:
         raise ValueError(
-            f"{what} has the dimensions {tuple(array.dims)} and no {member!r}; name the members' "
+            f"{what} has the dimensions {tuple(dims)} and no {member!r}; name the members' "
             "dimension with member="
         )
-
-
-def joined(parts: Sequence[Tensor]) -> Tensor:
-    """Flat fields ``(..., any)`` as one state, with their leading dimensions broadcast."""
-    try:
-        leading = torch.broadcast_shapes(*[part.shape[:-1] for part in parts])
-    except RuntimeError:
-        found = [tuple(part.shape[:-1]) for part in parts]
-        raise ValueError(f"the fields have the leading shapes {found}; give them one") from None
-    return torch.cat([part.to(parts[0].device).expand(*leading, -1) for part in parts], -1)

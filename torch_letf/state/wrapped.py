@@ -1,16 +1,18 @@
 """A model on flat states, from a function on fields."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.arrays import ArrayLike
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
 from torch_letf.core.spans import Span
-from torch_letf.state.fields import Field
+from torch_letf.state.aligning import aligned
+from torch_letf.state.fields import Field, checked_state
 from torch_letf.state.noise import Intervals, as_deviation, noise_of, share_of
 
 
@@ -46,8 +48,11 @@ class Wrapped(nn.Module):
     def forward(self, z: ArrayLike, *arguments: Any, **keywords: Any) -> Tensor:
         states = checked_state(z, list(self._fields.values())[-1].stop)
         share = self._share(arguments, keywords)
-        flat = states.reshape(-1, states.shape[-1]) if self._merge else states
-        given = {name: field.values(flat, 0.0).clone() for name, field in self._fields.items()}
+        leading = (math.prod(states.shape[:-1]),) if self._merge else states.shape[:-1]
+        given = {
+            name: field.members(states, 0.0).reshape((*leading, *field.shape)).clone()
+            for name, field in self._fields.items()
+        }
         first = next(iter(given))
         found = self.wrapped_function(
             given[first] if self._single else given, *arguments, **keywords
@@ -59,7 +64,7 @@ class Wrapped(nn.Module):
             raise TypeError(f"the function returned {what}; return a dict of {list(self._fields)}")
         deviations, parts = self._noise | dict(zip(self._learned, self.noise, strict=True)), []
         for name, field in self._fields.items():
-            part = _part(field, flat, found).reshape(*states.shape[:-1], field.stop - field.start)
+            part = _part(field, states, found, leading)
             noisy = name in deviations
             parts.append(part + noise_of(field, deviations[name], share, part) if noisy else part)
         return torch.cat(parts, -1)
@@ -73,24 +78,16 @@ class Wrapped(nn.Module):
         return 1.0
 
 
-def _part(field: Field, flat: Tensor, found: Mapping[str, Any]) -> Tensor:
+def _part(field: Field, states: Tensor, found: Mapping[str, Any], leading: Sequence[int]) -> Tensor:
     """The field's components after the call."""
     if field.name not in found:
-        return flat[..., field.start : field.stop]
-    values = restored(as_tensor(found[field.name], f"field {field.name!r}"), flat)
-    if values.shape != (wanted := (*flat.shape[:-1], *field.shape)):
+        return states[..., field.start : field.stop]
+    values = restored(aligned(field, found[field.name], f"field {field.name!r}"), states)
+    if values.shape != (wanted := (*leading, *field.shape)):
         raise ValueError(
             f"the function returned field {field.name!r} with shape "
             f"{tuple(values.shape)}; return the shape that it was given, {wanted}"
         )
+    values = values.reshape((*states.shape[:-1], *field.shape))
+    field.check_aside(values, 0.0)
     return field.flat(values, strict=False)
-
-
-def checked_state(z: ArrayLike, size: int) -> Tensor:
-    states = as_tensor(z, "z")
-    if states.shape[-1:] != (size,):
-        raise ValueError(
-            f"the state has shape {tuple(states.shape)} but the layout has {size} components; "
-            "pass layout.flatten(fields)"
-        )
-    return states

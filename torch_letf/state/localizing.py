@@ -1,0 +1,87 @@
+"""A localization from the names of a layout's coordinates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_letf.core.options import Option
+from torch_letf.localization import Localization
+from torch_letf.localization.places import Axes, Grid
+from torch_letf.state.axes import may_be_degrees, meaning, same_units
+from torch_letf.state.fields import Field
+
+
+def localization_of(
+    fields: Sequence[Field], radius: Option, dims: Any, vertical: Any, keywords: dict[str, Any]
+) -> Localization:
+    """`StateLayout.localization`."""
+    axes = [_names(fields, axis) for axis in ([dims] if isinstance(dims, str) else dims)]
+    height: Axes = ()
+    if vertical is not None:
+        if not isinstance(vertical, tuple | list) or len(vertical) != 2:
+            raise TypeError(
+                f"vertical is {vertical!r:.60}; pass a dimension and its radius, as in "
+                'vertical=("level", 200)'
+            )
+        height, vertical = (_names(fields, vertical[0]),), vertical[1]
+        axes = axes[:-1] if axes[-1:] == list(height) else axes
+    names = [name for axis in (*axes, *height) for name in axis]
+    if not axes or len(set(names)) < len(names):
+        raise ValueError(f"dims is {dims!r}; name each horizontal axis once, and not the vertical")
+    meanings = [_meaning(fields, axis) for axis in axes]
+    axes = [_with_others(fields, *pair) for pair in zip(axes, meanings, strict=True)]
+    swapped = keywords.get("sphere") is not None and _is_swapped(fields, axes, meanings)
+    if all(keywords.get(name) is None for name in ("period", "sphere", "distance")):
+        keywords["period"] = [360 if x == "longitude" else None for x in meanings]
+    every = (*axes, *height)
+    for axis in every:
+        _check_units(fields, axis)
+    points = np.concatenate([field.places(every, field.cells(free=True)) for field in fields])
+    return Localization(radius, Grid(points, every, swapped), vertical=vertical, **keywords)
+
+
+def _names(fields: Sequence[Field], axis: Any) -> tuple[str, ...]:
+    names = (axis,) if isinstance(axis, str) else tuple(axis)
+    known = list(dict.fromkeys(name for field in fields for name in field.coordinates))
+    for name in set(names) - set(known):
+        raise ValueError(f"dims has {name!r}, which no field has; choose from {known}")
+    return names
+
+
+def _users(fields: Sequence[Field], axis: Sequence[str]) -> list[tuple[Field, str]]:
+    """The fields that have an axis, each with its own name for it."""
+    return [(field, name) for field in fields if (name := field.named(axis)) is not None]
+
+
+def _meaning(fields: Sequence[Field], axis: Sequence[str]) -> str | None:
+    return next(filter(None, (meaning(*user) for user in _users(fields, axis))), None)
+
+
+def _with_others(fields: Sequence[Field], axis: tuple[str, ...], what: Any) -> tuple[str, ...]:
+    """A latitude or longitude with the names that fields on other grids have for theirs."""
+    for field in fields if what is not None else ():
+        own = [name for name in field.coordinates if meaning(field, name) == what]
+        axis += (own[0],) if len(own) == 1 and field.named(axis) is None else ()
+    return axis
+
+
+def _is_swapped(fields: Sequence[Field], axes: Sequence[Any], meanings: list[Any]) -> bool:
+    """Whether the axes of a sphere are its longitude and then its latitude."""
+    if len(axes) != 2 or (meanings[0] is not None and meanings[0] == meanings[1]):
+        raise ValueError(
+            f"dims has {[axis[0] for axis in axes]}, but a sphere has one latitude and one "
+            'longitude; name those, and give a height its own radius, as in vertical=("level", 200)'
+        )
+    for field, name in (user for axis in axes for user in _users(fields, axis)):
+        if not may_be_degrees(field, name):
+            units = field.coordinates[name][2]["units"]
+            raise ValueError(f"{name!r} is in {units}; convert it to degrees, or leave out sphere")
+    return meanings[0] == "longitude" or meanings[1] == "latitude"
+
+
+def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:
+    users = [(field, name) for field, name in _users(fields, axis) if not meaning(field, name)]
+    units = {name: x for field, name in users if (x := field.coordinates[name][2].get("units"))}
+    if not all(same_units(x, other) for x in units.values() for other in units.values()):
+        raise ValueError(f"one axis has several units, {units}; convert its coordinates to one")
