@@ -1,0 +1,192 @@
+"""What pandas, xarray and netCDF4 say about their numbers is used or refused."""
+
+import datetime
+
+import cftime
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+from support import close, randn
+from torch.distributions import constraints
+
+import torch_letf as tl
+from torch_letf.core.arrays import as_tensor
+
+RUNS = [f"run{number}" for number in range(12)]
+
+
+def same(found, expected):
+    np.testing.assert_allclose(np.asarray(found, float), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("library", ["xarray", "pandas"])
+def test_members_are_aligned_by_their_labels_which_come_back(library):
+    k = pd.Series(randn(12).numpy(), pd.Index(RUNS, name="member"))
+    given = {"k": k, "head": 2 * k.sort_index()}
+    given = {name: x.to_xarray() if library == "xarray" else x for name, x in given.items()}
+    layout = tl.StateLayout(given)
+    z = layout.flatten(given)
+    close(z, np.c_[k, 2 * k])
+    close(layout.flatten({name: x[::-1] for name, x in given.items()}), z)
+    run = tl.assimilate(tl.ESRF(), lambda z: z, z, [None])
+    for found in (layout.to_xarray(z).k, layout.to_xarray(run).k_ensemble):
+        close(found.sel(member="run10"), k["run10"])
+    with pytest.raises(ValueError, match="label both"):
+        layout.flatten({"k": k.to_numpy(), "head": given["head"]})
+    with pytest.raises(ValueError, match="different or repeated"):
+        layout.flatten(given | {"head": k.rename({"run0": "other"})})
+    with pytest.warns(UserWarning, match="other 'member' labels"):
+        layout.flatten(dict.fromkeys(given, k.add_prefix("new")))
+
+
+def test_a_dataframes_columns_are_fields():
+    table = pd.DataFrame({"member": RUNS, "rate": randn(12).exp(), "offset": randn(12)})
+    layout = tl.StateLayout(table, constraints={"rate": constraints.positive})
+    z = layout.flatten(table.iloc[::-1, ::-1])
+    close(z, np.c_[np.log(table.rate), table.offset])
+    close(layout.flatten(table.iloc[3]), z[3])
+    pd.testing.assert_frame_equal(layout.to_xarray(z).to_dataframe().reset_index(), table)
+
+
+def test_labelled_noise_and_results_of_a_model_are_put_on_the_grid():
+    prior = xr.DataArray(randn(4, 2, 2).numpy(), {"y": [0, 1], "x": [5, 6]}, ["member", "y", "x"])
+    layout = tl.StateLayout(prior)
+    noise = xr.DataArray([1.0, 0], {"y": [1, 0]}, "y")
+    z = layout.flatten(prior)
+    found = layout.wrap(lambda _: prior.transpose("x", ...)[::-1], noise=noise)(z)
+    assert (found == z).all(0).tolist() == [True, True, False, False]
+
+
+def test_other_units_and_another_curvilinear_grid_are_refused():
+    prior = xr.DataArray(randn(4, 2, 2).numpy(), dims=["member", "j", "i"], attrs={"units": "K"})
+    prior = prior.assign_coords(lat=(("j", "i"), [[1.0, 2], [3, 4]]))
+    layout = tl.StateLayout(prior)
+    close(layout.flatten(prior.T.assign_attrs(units="kelvin")), prior.values.reshape(4, 4))
+    with pytest.raises(ValueError, match="units 'degC'"):
+        layout.flatten(prior.assign_attrs(units="degC"))
+    with pytest.raises(ValueError, match="other 'lat'"):
+        layout.flatten(prior[:, ::-1])
+
+
+def test_an_observations_parts_follow_the_labels_of_its_values():
+    value = pd.Series([1.0, 2, 3], list("bca"))
+    table = pd.DataFrame({"cell": [0, 1, 2], "variance": [4.0, 5, 6]}, list("abc"))
+    found = tl.Observation(value, table.variance, operator=table.cell, locations=table[["cell"]])
+    close(
+        torch.stack([found.variance, found.operator, found.locations[:, 0]]),
+        [[5, 6, 4], [1, 2, 0], [1, 2, 0]],
+    )
+    covariance = pd.DataFrame(np.diag(table.variance), table.index, table.index).iloc[::-1]
+    close(tl.Observation(value, covariance=covariance).covariance, np.diag([5, 6, 4]))
+    close(tl.Observation.series([value, value.sort_index()], 1)[1].value, value)
+    with pytest.raises(ValueError, match="give both the same"):
+        tl.Observation(value, table.variance.rename({"a": "z"}))
+    layout = tl.StateLayout(randn(4, 3), dims=["x"])
+    with pytest.raises(ValueError, match="different orders"):
+        tl.Observation(value, 1, operator=layout.at(x=table.cell))
+
+
+def test_a_series_is_read_by_its_dimensions():
+    days = pd.date_range("2024", periods=2)
+    values = xr.DataArray([[1.0, 2], [3, 4]], {"station": ["a", "b"], "time": days})
+    found = tl.Observation.series(values, xr.DataArray([7.0, 9], {"time": days[::-1]}))[0]
+    close(found.value, [1, 3])
+    close(found.variance, [9])
+
+
+def test_columns_of_locations_in_another_order_are_refused():
+    places = pd.DataFrame({"Lon": [0.0, 10], "Lat": [50.0, 60]})
+    with pytest.raises(ValueError, match="in that order"):
+        tl.Localization(1, places, sphere=1)
+    letf = tl.ESRF(localization=tl.Localization(1, places))
+    with pytest.raises(ValueError, match="in that order"):
+        letf(randn(4, 2), tl.Observation([0, 0], 1, locations=places[["Lat", "Lon"]]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "stored", "attrs"),
+    [
+        ("f8", [1, -999, 3], {"_FillValue": -999.0}),
+        ("f4", [1, 1e20, 3], {"missing_value": np.float32(1e20)}),
+        ("f4", [0.1, 9.969209968386869e36, 3], {}),
+        ("f4", [0.1, -5, 3], {"valid_min": np.float32(0.1)}),
+        ("i2", [100, 101, -100], {"valid_range": np.int16([-100, 100]), "scale_factor": 0.1}),
+        (
+            "i2",
+            [100, 101, 3],
+            {"valid_max": np.int16(100), "scale_factor": -2.0, "add_offset": 9.0},
+        ),
+        ("i1", [-10, -1, 3], {"_FillValue": np.int8(-1), "_Unsigned": "true"}),
+    ],
+)
+def test_stored_numbers_are_read_as_netcdf4_reads_them(kind, stored, attrs, tmp_path):
+    attrs = dict(attrs)
+    with netCDF4.Dataset(path := tmp_path / "y.nc", "w") as file:
+        file.createDimension("time", 3)
+        y = file.createVariable("y", kind, "time", fill_value=attrs.pop("_FillValue", None))
+        y[:] = stored
+        y.setncatts(attrs)
+        expected = y[:].astype(float).filled(np.nan)
+        same(as_tensor(y, "y"), expected)
+    assert np.isnan(expected).tolist() == [False, True, False]
+    for decode in (True, False):
+        same(as_tensor(xr.load_dataset(path, mask_and_scale=decode).y, "y"), expected)
+
+
+@pytest.mark.parametrize("way", ["plain", "raw", "coordinates", "netCDF4"])
+def test_what_is_written_opens_right_in_netcdf4(way, tmp_path):
+    attrs = {"units": "Pa", "valid_range": np.int16([-32000, 32000]), "grid_mapping": "crs"}
+    values = (101_325 + 300 * randn(4, 3).numpy()).round()
+    values[:, 1] = np.nan
+    variables = {
+        "slp": (("member", "x"), values, attrs),
+        "x_bounds": (("x", "end"), [[0.0, 2], [2, 4], [4, 6]]),
+        "crs": ((), 0, {"grid_mapping_name": "mercator"}),
+    }
+    packing = {"dtype": "i2", "scale_factor": 1.0, "add_offset": 1e5, "_FillValue": 32767}
+    original = xr.Dataset(variables, {"x": ("x", [1.0, 3, 5], {"bounds": "x_bounds"})})
+    original.to_netcdf(path := tmp_path / "in.nc", encoding={"slp": packing})
+    options = {"raw": {"mask_and_scale": False}, "coordinates": {"decode_coords": "all"}}
+    with (
+        netCDF4.Dataset(path)
+        if way == "netCDF4"
+        else xr.open_dataset(path, **options.get(way, {})) as prior
+    ):
+        layout, alone = tl.StateLayout(prior), tl.StateLayout(prior["slp"])
+        z = layout.flatten(prior)
+    layout.to_xarray(tl.assimilate(tl.ESRF(), lambda z: z, z, [None])).to_netcdf(
+        tmp_path / "out.nc"
+    )
+    with netCDF4.Dataset(tmp_path / "out.nc") as found:
+        same(found["slp_ensemble"][:].filled(np.nan), values)
+        same(found["slp_spread"][0].filled(np.nan), values.std(0, ddof=1))
+        assert found[found["slp_mean"].grid_mapping].grid_mapping_name == "mercator"
+        same(found[found["x"].bounds][:], original.x_bounds)
+    assert "bounds" not in alone.to_xarray(z).x.attrs
+
+
+@pytest.mark.parametrize(
+    ("labels", "points"),
+    [
+        (pd.to_timedelta([0, 2], "D"), ["12h", datetime.timedelta(0.5), np.timedelta64(12, "h")]),
+        (
+            pd.to_datetime(["2024-01-01", "2024-01-03"]),
+            ["2024-01-01T12:00", pd.Timestamp("2024-01-01 13:00", tz="Europe/Berlin")],
+        ),
+        (
+            [cftime.Datetime360Day(2000, *day) for day in ((2, 29), (3, 1))],
+            ["2000-02-29 12:00", cftime.Datetime360Day(2000, 2, 29, 12)],
+        ),
+    ],
+)
+def test_an_axis_of_times_is_interpolated_and_refuses_a_bare_number(labels, points):
+    prior = xr.DataArray(randn(3, 2).numpy(), {"lead": labels}, ["member", "lead"])
+    layout = tl.StateLayout(prior)
+    for point in points:
+        close(layout.at(lead=point)(layout.flatten(prior))[:, 0], prior.values @ [0.75, 0.25])
+    for number in (0, 0.5, 20240102):
+        with pytest.raises(TypeError, match="that axis holds"):
+            layout.at(lead=number)
