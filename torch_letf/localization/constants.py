@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.modes import concrete, in_plain_mode, static
@@ -21,20 +22,15 @@ from torch_letf.observation.observation import Observation
 
 def known_layout(owner: Any, network: Any, form: tuple[Any, ...]) -> Layout:
     """For a network that is a constant too."""
-    return _rebuilt(_searched(owner, owner._key, *concrete((network, *form))))
+    return rebuilt(_searched(owner, owner._key, *concrete((network, *form))))
 
 
 def dense_layout(owner: Any, observation: Observation, batch: Batch) -> Layout:
     """For a network that the program learns only when it runs: the separations of all pairs."""
     form = batch.like.shape[-1], observation.value.shape[-1], batch.dtype, batch.device
-    plain, points, sites = _all_pairs(owner, owner._key, *concrete(form))
-    layout, places = _rebuilt(plain), owner._places
-    if observation.locations is None:
-        observed = points[picked(observation, len(points)).to(points.device)]
-    else:
-        given = precise(observation.locations.detach()).to(points.device)
-        observed = places.canonical_tensor(given.reshape(form[1], -1))
-    apart = restored(places.geometry.between(sites, observed), batch.like)[None]
+    plain, sites = _all_pairs(owner, owner._key, *concrete(form))
+    layout, observed = rebuilt(plain), observed_tensor(owner, observation, batch)
+    apart = restored(owner._places.geometry.between(sites, observed), batch.like)[None]
     blocks = [
         block._replace(taper=apart if block.sites is None else apart[:, block.sites[:, 0]])
         if block.neighbours is not None
@@ -42,6 +38,15 @@ def dense_layout(owner: Any, observation: Observation, batch: Batch) -> Layout:
         for block in layout.blocks
     ]
     return layout._replace(blocks=blocks)
+
+
+def observed_tensor(owner: Any, observation: Observation, batch: Batch) -> Tensor:
+    """The places ``(Ny, d)`` of such a network."""
+    if observation.locations is None:
+        points = _points(owner, owner._key, concrete(batch.like.shape[-1]), batch.device)
+        return points[picked(observation, len(points)).to(points.device)]
+    given = precise(observation.locations.detach()).to(batch.device)
+    return owner._places.canonical_tensor(given.reshape(observation.value.shape[-1], -1))
 
 
 @static
@@ -59,26 +64,30 @@ def same_sites(one: Any, other: Any, _key: str, components: int) -> bool:
 
 @static
 def _searched(owner: Any, _key: str, network: Any, *form: Any) -> tuple[Any, ...]:
-    return _plain(in_plain_mode(lambda: owner._searched(thawed(network), network, form, True)))
+    return as_constant(in_plain_mode(lambda: owner._searched(thawed(network), network, form, True)))
+
+
+@static
+def _points(owner: Any, _key: str, size: int, device: torch.device) -> Tensor:
+    return in_plain_mode(lambda: torch.tensor(owner._places.of_state(size), device=device))
 
 
 @static
 def _all_pairs(owner: Any, _key: str, size: int, count: int, *form: Any) -> Any:
     def make() -> tuple[Any, ...]:
-        points = owner._places.of_state(size)
-        site_of, sites = group(points)
+        site_of, sites = group(owner._places.of_state(size))
         is_global = unplaced(sites)
         site, observation = np.nonzero(np.repeat(~is_global[:, None], count, 1))
         layout = pack(site_of, is_global, (site, observation, np.ones(len(site))), 0.0, *form)
-        return _plain(layout), *(torch.tensor(x, device=form[1]) for x in (points, sites))
+        return as_constant(layout), torch.tensor(sites, device=form[1])
 
     return in_plain_mode(make)
 
 
-def _plain(layout: Layout) -> tuple[Any, ...]:
+def as_constant(layout: Layout) -> tuple[Any, ...]:
     """Bare tuples, which the compiler can keep as a constant."""
     return tuple(map(tuple, layout.blocks)), *layout[1:]
 
 
-def _rebuilt(plain: tuple[Any, ...]) -> Layout:
+def rebuilt(plain: tuple[Any, ...]) -> Layout:
     return Layout([Block(*block) for block in plain[0]], *plain[1:])

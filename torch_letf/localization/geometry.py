@@ -61,9 +61,9 @@ class Geometry(NamedTuple):
                     yield these[i[near]], those[j[near]], apart[near]
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
-        """The separations of points ``(..., n, d)`` and ``(..., m, d)``, in traceable operations.
+        """The separations of points ``(n, d)`` and ``(m, d)``, in traceable operations.
 
-        They are ``(..., n, m, 1)``, the distance, or with ``vertical`` that and the heights' gap.
+        They are ``(n, m, 1)``, the distance, or with ``vertical`` that and the heights' gap.
         """
         parts = [self._distances(a[..., : len(self.period)], b[..., : len(self.period)])]
         if self.vertical is not None:
@@ -73,8 +73,6 @@ class Geometry(NamedTuple):
 
     def _distances(self, a: Tensor, b: Tensor) -> Tensor:
         if self.distance is not None:
-            if a.ndim > 2:
-                return torch.stack([self._distances(*pair) for pair in zip(a, b, strict=True)])
             unknown = a.isnan().any(1)[:, None] | b.isnan().any(1)
             return self.distance(a.nan_to_num(), b.nan_to_num()).masked_fill(unknown, 0.0)
         a, b = a[..., :, None, :], b[..., None, :, :]

@@ -14,13 +14,11 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.labels import column_names
 from torch_letf.core.modes import compiling, concrete, in_plain_mode, traced
 from torch_letf.core.options import POSITIVE, Configurable, Option, choice, positive_number
-from torch_letf.core.precision import restored
 from torch_letf.core.warnings import warn
 from torch_letf.localization import constants, tapers
 from torch_letf.localization.geometry import Geometry, as_period
-from torch_letf.localization.neighbours import Pairs
 from torch_letf.localization.places import Grid, Places, as_points, group
-from torch_letf.localization.search import Query, Search, pairs_within
+from torch_letf.localization.search import Query, Search
 from torch_letf.localization.sites import Layout
 from torch_letf.observation.network import Network, network_of
 from torch_letf.observation.observation import Observation
@@ -84,8 +82,10 @@ class Localization(Configurable):
         self._learned = callable(taper) and tapers.tried(taper).learned
         self._most = None if max_radius is None else positive_number(max_radius, "max_radius")
         remedy = "pass a number, or give max_radius. For a second radius, in height, use vertical="
+        if self._most is None and callable(radius):
+            raise TypeError(f"radius is a {type(radius).__name__}; {remedy}")
         self.radius = positive_number(radius, "radius", remedy) if self._most is None else radius
-        self._check_radius()
+        self._check_radius(0 if callable(self.radius) else self.radius)
         self._counts: dict[int, int] = {}
         self._search = Search()
         self._key = uuid.uuid4().hex  # What a compiled program knows these settings by.
@@ -130,27 +130,6 @@ class Localization(Configurable):
         else:
             return self._tapered(constants.dense_layout(self, observation, batch), batch)
         return self._tapered(layout, batch) if self._varies() else layout
-
-    def observed_points(self, observation: Observation | Network, components: int) -> np.ndarray:
-        """Where the values are, ``(Ny, d)``. A row that is all NaN has no place."""
-        return self._places.of_values(observation, components)
-
-    def pairs(self, a: np.ndarray, b: np.ndarray, blind: bool = False) -> Pairs:
-        """The pairs of such points that are in reach, and how near: the more, the nearer.
-
-        Unless the taper is learned, that is its value at the largest radius.
-        With ``blind``, a learned taper is not tried, as it cannot be while a program is traced.
-        """
-        query = self._query(blind)
-        if not self._learned:
-            return pairs_within(self._places.geometry, query._replace(taper=self._function()), a, b)
-        i, j, apart = pairs_within(self._places.geometry, query, a, b)
-        radii = [query.radius, self._places.geometry.vertical][: apart.shape[1]]
-        return i, j, 1 / (1 + np.square(apart / radii).sum(1))
-
-    def taper_between(self, a: Tensor, b: Tensor, batch: Batch) -> Tensor:
-        """``(1 or batch, ..., n, m)``, for points ``(..., n, d)`` and ``(..., m, d)``."""
-        return self._weights(restored(self._places.geometry.between(a, b), batch.like)[None], batch)
 
     def extra_repr(self) -> str:
         (period, sphere, distance, vertical), points = self._places[:2]
@@ -222,23 +201,22 @@ class Localization(Configurable):
         return layout._replace(blocks=blocks, covered=False)
 
     def _weights(self, apart: Tensor, batch: Batch) -> Tensor:
-        """The taper of separations ``(1, ..., 1 or 2)``, at each entry's radius."""
-        if not traced():
-            self._check_radius()
+        """The taper of separations ``(1, S, k, 1 or 2)``, at each entry's radius."""
         if isinstance(self.radius, Tensor) and not fits(self.radius.shape, batch.shape):
             raise ValueError(
                 f"radius has shape {tuple(self.radius.shape)}, which does not broadcast to the "
                 f"batch's, {tuple(batch.shape)}; expand the ensemble to sweep it, or give a height "
                 "its own radius with vertical="
             )
-        radius = batch.option(self, "radius")[:, *(None,) * (apart.ndim - 2)]
-        radius = radius if isinstance(self.radius, Tensor) else radius[:1]
+        radius = batch.option(self, "radius")[:, None, None]
+        if not traced():
+            self._check_radius(radius if callable(self.radius) else self.radius)
+        radius = radius[:1] if isinstance(self.radius, float) else radius
         taper, vertical = self._function(), self._places.geometry.vertical
         found = tapers.at(taper, apart[..., 0], radius)
         return found if vertical is None else found * tapers.at(taper, apart[..., 1], vertical)
 
-    def _check_radius(self) -> None:
-        radius = self.radius
+    def _check_radius(self, radius: Any) -> None:
         if self._most is not None and torch.as_tensor(radius > self._most, device="cpu").any():
             raise ValueError(
                 f"radius is {torch.as_tensor(radius, device='cpu').max().item():g}, above "

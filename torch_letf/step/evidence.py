@@ -42,20 +42,20 @@ def evidence_of(
         return nothing[:, None], nothing if step.scored else None, ()
     faults, constant, predicted = NO_FAULTS, None, data.each_nearest(predicted)
     if step.observation.likelihood is not None and not gaussian:
-        table, faults = _log_densities(step, data, predicted, layout)
+        table, faults = log_density_table(step, data, predicted, layout)
     else:
         (table,) = data.standardised(predicted.mT.contiguous() - data.value.unsqueeze(2))
         if data.correlation is not None:
-            local = _by_site(data, table, layout, correlated=True)[0]
+            local = summed_by_site(data, table, layout, correlated=True)[0]
             if not step.scored:
                 return local, None, faults
-            whole, constant = _by_site(data, table, ONE_SITE, correlated=True)
+            whole, constant = summed_by_site(data, table, ONE_SITE, correlated=True)
             return local, whole[:, 0] + constant - data.log_constant()[:, None], faults
         table, least = _relative(table)
         constant = least - data.log_constant()[:, None] if step.scored else None
 
     total = table.sum(1) if step.scored or layout is ONE_SITE else None
-    local = total[:, None] if layout is ONE_SITE else _by_site(data, table, layout, False)[0]  # type: ignore[index]
+    local = total[:, None] if layout is ONE_SITE else summed_by_site(data, table, layout, False)[0]  # type: ignore[index]
     if total is None or not step.scored:
         return local, None, faults
     return local, total if constant is None else total + constant, faults
@@ -71,7 +71,7 @@ def _relative(residuals: Tensor) -> tuple[Tensor, Tensor]:
     return (least - size) * torch.lerp(least, size, 0.5), (least * least).sum(1) / -2
 
 
-def _log_densities(
+def log_density_table(
     step: Step, data: Data, predicted: Tensor, layout: Layout
 ) -> tuple[Tensor, Faults]:
     assert step.observation is not None
@@ -91,7 +91,9 @@ def _log_densities(
     return table.mT.contiguous(), faults
 
 
-def _by_site(data: Data, table: Tensor, layout: Layout, correlated: bool) -> tuple[Tensor, Tensor]:
+def summed_by_site(
+    data: Data, table: Tensor, layout: Layout, correlated: bool
+) -> tuple[Tensor, Tensor]:
     """Tapered sums of log densities, or of correlated residuals' with the constants left out."""
 
     def local(chunk: Chunk) -> tuple[Tensor, Tensor]:
