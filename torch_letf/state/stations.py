@@ -12,7 +12,7 @@ from torch_letf.state.dates import read_times
 from torch_letf.state.fields import Field
 from torch_letf.state.interpolation import stencil_of
 from torch_letf.state.record import Contents, Readings, Record, windows
-from torch_letf.state.table import Table
+from torch_letf.state.table import EMPTY, Table
 
 _ROLES = ("time", "variable", "value", "error", "variance", "units")
 
@@ -34,7 +34,7 @@ def record_of(
     table.leave(missing & table.blank(time), None)
     table.leave(missing, "no value")
     for reason in set(reasons) - {""}:
-        table.fault(reasons == reason, [time], reason.replace("empty", "empty; fill it in"))
+        table.fault(reasons == reason, [time], reason.replace("empty", EMPTY))
     values, variances = table.numbers(value, table.open), _variances(table)
     owners, known = _owners(table, fields), _coordinate_columns(table, fields)
     present = [n for n in range(len(fields)) if (table.open & (owners == n)).any()]
@@ -160,9 +160,9 @@ def _points(table: Table, field: Field, name: str, column: int, mine: np.ndarray
     kind = axes.kind_of(field.coordinates[name][1])
     if kind == "numbers":
         return table.numbers(column, mine)
-    table.fault(mine & table.blank(column), [column], "empty; fill it in")
     codes, cells = table.pandas.factorize(table.cells(column))
     found = np.append(as_numbers(field, name, np.asarray(cells, object)), np.nan)[codes]
+    table.fault(mine & np.isnan(found) & table.blank(column), [column], EMPTY)
     if kind != "labels":
         table.fault(
             mine & np.isnan(found), [column], f"none of the {kind} that {name} holds; use those"

@@ -9,6 +9,7 @@ from torch_letf.core.labels import is_pandas, plain_name
 from torch_letf.core.warnings import require
 
 _BLANK = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat")  # As for read_csv.
+EMPTY = "empty; fill it in"
 
 
 class Table:
@@ -71,27 +72,25 @@ class Table:
         return self._columns[column][1]
 
     def texts(self, column: int) -> tuple[np.ndarray, list[str]]:
-        """Each row's place in a list of the distinct cells as text, in which blanks are ""."""
+        """Each row's place in a list of the distinct cells as text. An empty cell is ""."""
         codes, cells = self.pandas.factorize(self.cells(column))
-        found = [" ".join(str(cell).split()) for cell in cells]
-        return codes, ["" if text.lower() in _BLANK else text for text in [*found, ""]]
+        return codes, [*(" ".join(str(cell).split()) for cell in cells), ""]
 
     def blank(self, column: int) -> np.ndarray:
         if self.cells(column).dtype.kind in "iufMm":
             return self.cells(column).isna().to_numpy()
         codes, texts = self.texts(column)
-        return np.array([not text for text in texts])[codes]
+        return np.array([text.lower() in _BLANK for text in texts])[codes]
 
     def numbers(self, column: int, rows: np.ndarray) -> np.ndarray:
         """The whole column. In ``rows``, anything but a finite number is a fault."""
         if self.cells(column).dtype.kind in "iuf":
             found = self.cells(column).to_numpy(float, na_value=np.nan)
-            blank = np.isnan(found)
         else:
             codes, texts = self.texts(column)
             found = np.array([_number(text) for text in texts])[codes]
-            blank = np.array([not text for text in texts])[codes]
-        self.fault(rows & blank, [column], "empty; fill it in")
+        if (rows & np.isnan(found)).any():
+            self.fault(rows & self.blank(column), [column], EMPTY)
         remedy = "correct it, or check decimal=, thousands= and na_values= where it was read"
         self.fault(rows & ~np.isfinite(found), [column], f"not a finite number; {remedy}")
         return found
@@ -116,11 +115,12 @@ class Table:
             cells = " and ".join(
                 repr(self.cells(n).iloc[row : row + 1].tolist()[0]) for n in columns
             )
+            cells = "the cell" if reason == EMPTY else cells
             self._first = row, f"row {label!r}{position}, column {names}: {cells} is {reason}"
 
     def raise_first(self, hint: str) -> None:
         if self._first is not None:
-            more = f" Of the other rows, {self._faults - 1} have a fault too." * (self._faults > 1)
+            more = f" In all, {self._faults} rows have a fault." * (self._faults > 1)
             raise ValueError(f"the table's {self._first[1]}.{more} {hint}")
 
     def dropped(self) -> Any:
