@@ -21,6 +21,7 @@ from torch_letf.observation.observation import Observation
 from torch_letf.step.innovations import window
 
 _ROUNDINGS = 4  # Of a forecast's size: what differs by less between members tells nothing.
+_FLOOR = 0.1  # Of R. With 0.02, a narrow step taper does worse than the filter on Lorenz-96.
 
 
 class Fit(NamedTuple):
@@ -90,9 +91,16 @@ def regressed(
     error = rounding.detach().clamp(ridge, 1e3)
     table = torch.cat([anomalies / unit, other.where(spread > 0, 0.0) / unit, error], 2)
 
+    size = table.shape[1]
+    numbers = torch.arange(size, device=table.device).expand(len(table), -1)
+
     def at(chunk: Chunk) -> Tensor:
         rows = precise(chunk.gather(values, chunk.block.components))
-        return restored(use(_fit(*window(table, chunk), count), rows), values)
+        near, taper = window(table, chunk)
+        if taper is not None:
+            site, seen = (chunk.gather(numbers, x) for x in chunk.block[2:4])
+            near = _tapered(near, taper, (seen[:, :, None] == site[:, None]).any(2, True), size)
+        return restored(use(_fit(near), rows), values)
 
     results, recorded = [], recording(table, values)
     for block in layout.blocks:
@@ -102,13 +110,21 @@ def regressed(
     return layout.by_component(results)
 
 
-def _fit(near: Tensor, taper: Tensor | None, count: int) -> Fit:
+def _tapered(near: Tensor, taper: Tensor, own: Tensor, components: int) -> Tensor:
+    """A site's rows of A, S and the root of R, with its taper in that last column.
+
+    Only the whole state determines a forecast. An exact fit to a part of it would magnify what the
+    rest adds, from cycle to cycle. So R has a floor, but for the site's ``own`` components.
+    """
+    exact = own | ((taper >= 1).sum(1, keepdim=True) == components)
+    variance = (1 / taper.where(taper > 0, 1.0) - 1).clamp_min(_FLOOR).masked_fill(exact, 0.0)
+    return torch.cat([near[..., :-1] * (taper > 0), (near[..., -1:] ** 2 + variance).sqrt()], 2)
+
+
+def _fit(near: Tensor) -> Fit:
     """By QR, since the Gram matrix would lose a small ridge."""
+    count = near.shape[2] // 2
     near, error = precise(near).split([2 * count, 1], 2)
-    if taper is not None:
-        taper = precise(taper)
-        variance = error.square() + (1 / taper.where(taper > 0, 1.0) - 1).clamp_min(0)
-        near, error = near * (taper > 0), variance.sqrt()
     anomalies, other = (near / (error * (count - 1) ** 0.5)).split(count, 2)
     size = anomalies.shape[1]
     eye = identity(min(size, count), near).expand(len(near), -1, -1)
