@@ -101,6 +101,10 @@ def test_columns_of_locations_in_another_order_are_refused():
     places = pd.DataFrame({"Lon": [0.0, 10], "Lat": [50.0, 60]})
     with pytest.raises(ValueError, match="in that order"):
         tl.Localization(1, places, sphere=1)
+    layout, globe = tl.StateLayout(randn(4, 1, 2), dims=["lat", "lon"]), places[["Lat", "Lon"]]
+    letf = tl.ESRF(localization=tl.Localization(1, globe.to_numpy(), sphere=1))
+    with pytest.raises(ValueError, match="in that order"):
+        letf(randn(4, 2), tl.Observation(0, 1, operator=layout.at(lon=1, lat=0)))
     letf = tl.ESRF(localization=tl.Localization(1, places))
     with pytest.raises(ValueError, match="in that order"):
         letf(randn(4, 2), tl.Observation([0, 0], 1, locations=places[["Lat", "Lon"]]))

@@ -56,8 +56,8 @@ class Places(NamedTuple):
             found = [number for number, axis in enumerate(axes) if name in axis]
             if found and column not in found:
                 raise ValueError(
-                    f"locations has the columns {list(names)}, but the localization's axes are "
-                    f"{[min(axis) for axis in axes]}; put the columns in that order"
+                    f"the locations have the coordinates {list(names)}, but the localization's "
+                    f"axes are {[min(axis) for axis in axes]}; put them in that order"
                 )
 
     def of_state(self, components: int) -> np.ndarray:
@@ -73,6 +73,9 @@ class Places(NamedTuple):
     def of_values(self, observation: Observation | Network, components: int) -> np.ndarray:
         locations: ArrayLike = observation.locations
         if locations is None and isinstance(observation.operator, Located):
+            orders = observation.operator.orders() if self.axes is None else []
+            for order in orders:
+                self._replace(columns=self.columns or tuple(orders[0])).check_columns(order)
             locations = observation.operator.locations_in(self.axes)
         points = self.of_state(components)
         if locations is None:

@@ -38,6 +38,10 @@ class Located:
         """``(Ny, d)`` along axes that go by these names, or its own. NaN where it has none."""
         raise NotImplementedError
 
+    def orders(self) -> list[list[str]]:
+        """The plain names of its own axes, for each of its parts."""
+        return []
+
 
 class _Joined(Located):
     """Several located operators, one after the other."""
@@ -54,6 +58,12 @@ class _Joined(Located):
 
     def locations_in(self, axes: Sequence[Sequence[str]] | None) -> np.ndarray:
         return np.concatenate([part.locations_in(axes) for part in self.parts])
+
+    def orders(self) -> list[list[str]]:
+        return [order for part in self.parts for order in part.orders()]
+
+    def __repr__(self) -> str:
+        return repr(list(self.parts))
 
 
 def as_operator(operator: ArrayLike) -> Operator:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core import cf
-from torch_letf.core.labels import along, axes_of, first_labels
+from torch_letf.core.labels import along, axes_of, first_labels, is_xarray, plain_name
 from torch_letf.core.precision import restored
 from torch_letf.observation.operators import Located
 from torch_letf.state.axes import kind_of, meaning
@@ -75,6 +75,10 @@ class Interpolation(Located):
             if (name := self._field.named(names)) in self._given:
                 found[:, column] = self._given[name]
         return found
+
+    def orders(self) -> list[list[str]]:
+        names = self._given or self._field.dims
+        return [[meaning(self._field, name) or plain_name(name) for name in names]]
 
     def __repr__(self) -> str:
         return f"<{self._field.name} at {len(self._nearest)} points>"
@@ -156,6 +160,14 @@ def _coordinate(field: Field, name: str, given: Mapping[str, Any]) -> str:
 
 def _points(coordinates: Mapping[str, Any]) -> tuple[Any, dict[str, np.ndarray]]:
     """The points' labels, and each coordinate with one value a point, in their order."""
+    named = {name: x for name, x in coordinates.items() if is_xarray(x) and x.size > 1}
+    if len({frozenset(x.dims) for x in named.values()}) > 1:
+        raise ValueError(
+            f"the coordinates run along { {name: x.dims for name, x in named.items()} }; give them "
+            "one dimension of points, or use xarray.broadcast for every combination"
+        )
+    first = next(iter(named.values()), None)
+    coordinates = {**coordinates, **{n: x.transpose(*first.dims) for n, x in named.items()}}  # type: ignore[union-attr]
     labels, arrays = (
         first_labels(*[(x, 0) for x in coordinates.values() if len(axes_of(x)) == 1]),
         [],

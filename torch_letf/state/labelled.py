@@ -48,7 +48,8 @@ class Array(NamedTuple):
 
 def as_array(given: Any, name: str, member: str, dims: Sequence[str]) -> Array:
     """pandas does not name its axes, so they are taken for the last of ``member`` and ``dims``."""
-    given = opened(given)
+    if cf.is_netcdf(given) and set(dims) <= set(given.dimensions):  # Or the user has renamed them.
+        given = opened(given)
     values = as_tensor(given, name)
     if is_xarray(given):
         own = {key: (x.dims, _labels(x, key), _attrs(x)) for key, x in given.coords.items()}
@@ -86,6 +87,8 @@ def by_column(table: Any, member: str) -> Any:
 
 
 def _labels(coordinate: Any, name: str) -> np.ndarray:
+    if not isinstance(coordinate.dtype, np.dtype) and coordinate.ndim == 1:  # One of pandas'.
+        return coordinate.to_index().to_numpy(copy=True)
     found = cf.numbers(coordinate, f"coordinate {name!r}")
     return found.astype(float).filled(np.nan) if np.ma.is_masked(found) else np.array(found)
 

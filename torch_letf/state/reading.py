@@ -54,17 +54,16 @@ def shared_scalars(arrays: Mapping[str, Any]) -> Any:
 def members_first(name: str, given: Any, member: str, dims: Sequence[str] | None) -> Array:
     """One field's array ``(M, *shape)``, with a name for each dimension."""
     what, dims = f"field {name!r}", (dims,) if isinstance(dims, str) else dims
-    usual = [f"{name}_dim_{axis}" for axis in range(32)]
-    array = as_array(
-        given, what, member, (dims or usual)[: given.ndim - 1] if is_pandas(given) else ()
-    )
+    usual = [f"{name}_dim_0"] if is_pandas(given) and given.ndim == 2 else []
+    if cf.is_netcdf(given) and dims is None and member not in given.dimensions:
+        given = opened(given).rename(dict.fromkeys(given.dimensions[:1], member))
+    array = as_array(given, what, member, dims or usual)
     shape = tuple(array.values.shape)
     if not shape or 0 in shape:
         raise ValueError(f"{what} has shape {shape}; pass (M, *shape)")
-    if array.dims is not None and cf.is_netcdf(given) and member not in array.dims:
-        array = Array(array.values, attrs=array.attrs) if dims else _renamed(array, member)
     if array.dims is None:
-        own = tuple(usual[: len(shape) - 1] if dims is None else dims)
+        usual = [f"{name}_dim_{axis}" for axis in range(len(shape) - 1)]
+        own = tuple(usual if dims is None else dims)
         if len(own) != len(shape) - 1 or len({member, *own}) <= len(own):
             raise ValueError(
                 f"dims gives {own} for {what} of shape {shape}; name each axis after the members' "
@@ -143,17 +142,6 @@ def _bounds(field: Field, rest: Any) -> dict[str, np.ndarray]:
         if edges is not None and edges.ndim == 2 and edges.dtype.kind in "iuf" and len(dims) == 1:
             found[name] = edges.transpose(*dims, ...).values.astype(float)
     return found
-
-
-def _renamed(array: Array, member: str) -> Array:
-    """With its first dimension as the members'."""
-    assert array.dims is not None
-    names = {array.dims[0]: member}
-    coordinates = {
-        names.get(name, name): (tuple(names.get(dim, dim) for dim in dims), *rest)
-        for name, (dims, *rest) in array.coordinates.items()
-    }
-    return array._replace(dims=(member, *array.dims[1:]), coordinates=coordinates)  # type: ignore[arg-type]
 
 
 def _check_member(dims: Any, member: str, what: str) -> None:
