@@ -11,11 +11,12 @@ from torch_letf.core.linalg import anomalies_of, centred, identity
 from torch_letf.core.modes import recording
 from torch_letf.core.precision import product
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import ONE_SITE, Block, Chunk
-from torch_letf.solvers import kalman
+from torch_letf.localization.sites import Block, Chunk
+from torch_letf.step.adaptive import capped
 from torch_letf.step.evidence import layout_of
 from torch_letf.step.innovations import Data, seen, whitened
 from torch_letf.step.outliers import swamped
+from torch_letf.step.score import gaussian_score
 from torch_letf.step.sweep import Moved, Update
 from torch_letf.step.values import Members, Outcome, Step
 
@@ -100,7 +101,9 @@ def kalman_stage(
 
     recorded = recording(*tables, power, *extras)
     moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
-    score = _log_density(data, tables[0], tables[1], step.share, moderate) if step.scored else None
+    if getattr(method, "capped", False):
+        moved = capped(moved, members.ensemble)
+    score = gaussian_score(step, localization, tables, moderate) if step.scored else None
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
 
 
@@ -111,20 +114,3 @@ def gaussian_data(step: Step) -> Data:
             "covariance= as well, or use a particle filter"
         )
     return step.data
-
-
-def _log_density(
-    data: Data, table: Tensor, innovations: Tensor, share: Tensor | None, moderate: bool
-) -> Tensor:
-    """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, ``(batch,)``."""
-    (batch, size, count), block, parts = table.shape, ONE_SITE.blocks[0], []
-    if size == 0:
-        return table.sum((1, 2))
-    recorded = recording(table, innovations)
-    for chunk in block.chunks(batch, data.elements(block, count), table, recorded):
-        (observed, innovation), log_root = whitened(data, chunk, table, innovations)
-        power = table.new_ones(observed.shape[0]) if share is None else chunk.of_entries(share)
-        energy = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 1), moderate)
-        parts.append(energy if log_root is None else energy + power * log_root)
-    constant = data.log_constant() if share is None else data.log_constant() * share
-    return -constant - (parts[0] if len(parts) == 1 else torch.cat(parts))

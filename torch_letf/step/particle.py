@@ -13,6 +13,7 @@ from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.faults import NO_FAULTS, Fault, occurred
 from torch_letf.step.innovations import seen
 from torch_letf.step.outliers import has_light_members, tamed
+from torch_letf.step.score import is_local, local_weighted_score, watched
 from torch_letf.step.sweep import Moved, Update
 from torch_letf.step.values import Members, Outcome, Step
 from torch_letf.step.weights import log_mean_exp, tempered
@@ -64,7 +65,10 @@ def particle_stage(
         The outcome, and the fraction.
     """
     layout, prior = layout_of(step, localization), step.log_weights
-    local, whole, faults = evidence_of(step, members, layout, gaussian=False)
+    apart = is_local(step, localization)
+    weighing = step._replace(scored=False) if apart else step
+    local, whole, faults = evidence_of(weighing, members, layout, gaussian=False)
+    score = local_weighted_score(step, members, localization) if apart else None
     active = None if step.data is None or prior is not None else seen(step.data, layout)
     if step.share is not None:
         local = tempered(local, step.share[:, None])
@@ -101,6 +105,6 @@ def particle_stage(
     recorded = recording(log_weights, *extras)
     update = Update(layout, move, size, active, step.scale, recorded, method.copies_members)
     moved, stopped = update.apply(members)
-    score = None if whole is None else log_mean_exp(whole)
+    score = score if whole is None else watched(log_mean_exp(whole), step, count)
     faults = (*faults, *impossible, *stopped)
     return Outcome(moved, members.ensemble, None, log_weights, score, faults=faults), part
