@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import fits
+from torch_letf.core.arrays import as_tensor, fits
 from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable
 
@@ -20,6 +20,22 @@ class Draws:
         raise NotImplementedError
 
 
+class _Answers:
+    """What the options that are modules have said about one analysis. Each is asked once."""
+
+    def __init__(self, ask: Callable[[Any], Any]) -> None:
+        self.ask = ask
+        self.known: list[tuple[Any, Any]] = []
+        self.wrong: list[Tensor] = []
+
+    def of(self, option: Any) -> Any:
+        for asked, answer in self.known:
+            if asked is option:
+                return answer
+        self.known.append((option, self.ask(option)))
+        return self.known[-1][1]
+
+
 class Batch:
     """The leading dimensions of a ``(..., M, N)`` tensor, seen as one of length ``size``."""
 
@@ -31,6 +47,7 @@ class Batch:
         self.dtype, self.device = like.dtype, like.device
         self.generator = generator
         self.fingerprints: list[Tensor] = []
+        self._answers: _Answers | None = None
 
     def flatten(self, tensor: Tensor, name: str, trailing: int = 0) -> Tensor:
         """Convert and broadcast ``(..., *rest)`` to ``(size, *rest)``; rest has ``trailing``."""
@@ -75,9 +92,36 @@ class Batch:
         dtype = torch.bool if isinstance(value, bool) else self.dtype
         return torch.full((self.size,), value, dtype=dtype, device=self.device)
 
+    def asking(self, ask: Callable[[Any], Any]) -> "Batch":
+        """This batch in one analysis, in which an option that is a module is ``ask(option)``."""
+        if self._answers is not None:
+            return self
+        other = Batch(self.like, self.generator)
+        other.fingerprints, other._answers = self.fingerprints, _Answers(ask)
+        return other
+
+    def setting(self, module: Configurable, name: str, trailing: int = 1) -> Any:
+        """A numeric option with so many dimensions after the batch's. A module is asked for it."""
+        option = getattr(module, name)
+        if self._answers is None or not callable(option):
+            return module._option(name)
+        allowed, value = module._ranges[name], as_tensor(self._answers.of(option), name)
+        if not traced():
+            allowed.check(value, name, "end its module in a sigmoid, a softplus or the like")
+            return value
+        entries = inside = allowed.contains(value)
+        for _ in range(min(trailing, inside.ndim)):
+            entries = entries.all(-1)
+        self._answers.wrong.append(self.flatten(entries, name) == 0)
+        return value.where(inside, 0.5)
+
+    def out_of_range(self) -> list[Tensor]:
+        """While tracing, the entries ``(size,)`` in which a module's option was out of range."""
+        return [] if self._answers is None else self._answers.wrong
+
     def option(self, module: Configurable, name: str) -> Tensor:
         """A numeric option for every entry, ``(size,)``."""
-        value = module._option(name)
+        value = self.setting(module, name, 0)
         return self.flatten(value, name) if isinstance(value, Tensor) else self.full(value)
 
     def random(self, sampler: Sampler, *shape: int) -> Tensor:

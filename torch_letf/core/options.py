@@ -15,7 +15,10 @@ from torch_letf.core.modes import traced
 from torch_letf.core.warnings import warn
 
 Option: TypeAlias = ArrayLike
-"""A number, an array that broadcasts to the batch shape, or an ``nn.Parameter``."""
+"""A number, an array that broadcasts to the batch shape, or an ``nn.Parameter``.
+
+A filter's may also be a module, which gives it for each analysis.
+"""
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Range:
     words: str
     contains: Callable[[Any], Any]
 
-    def check(self, value: float | Tensor, name: str) -> None:
+    def check(self, value: float | Tensor, name: str, remedy: str | None = None) -> None:
         inside = self.contains(value)
         if isinstance(value, Tensor):
             if inside.all():
@@ -36,10 +39,11 @@ class Range:
             return
         else:
             learned, found = False, value
-        remedy = "keep a learned option there with torch.nn.utils.parametrize"
+        if remedy is None and learned:
+            remedy = "keep a learned option there with torch.nn.utils.parametrize"
         raise ValueError(
             f"{name} must be {self.words}, found {found:g}; "
-            + (remedy if learned else "pass a value in that range")
+            + (remedy or "pass a value in that range")
         )
 
 
@@ -73,8 +77,8 @@ class Configurable(nn.Module):
     """A module whose numeric options are checked, registered and shown.
 
     Assigning to a name in ``_ranges`` keeps a number as a float, registers an ``nn.Parameter`` as
-    a parameter and any other array as a buffer. The names in ``_shown`` make up the ``repr``,
-    and those in ``_parts`` are submodules.
+    a parameter, any other array as a buffer and a module as a submodule. The names in ``_shown``
+    make up the ``repr``, and those in ``_parts`` are submodules.
     """
 
     _ranges: ClassVar[dict[str, Range]] = {}
@@ -89,17 +93,28 @@ class Configurable(nn.Module):
             self._check_spelling(name)
             super().__setattr__(name, value)
             return
-        if value is not None or name not in self._optional:
+        if isinstance(value, type):
+            raise TypeError(f"{name} is the class {value.__name__}; pass an instance of it")
+        if not callable(value) and (value is not None or name not in self._optional):
             value = float(value) if isinstance(value, Real) else as_tensor(value, name)
             if not traced():
                 self._ranges[name].check(value, name)
-        for store in (self.__dict__, self._parameters, self._buffers):
+                self._check_computed(name, value)
+        for store in (self.__dict__, self._parameters, self._buffers, self._modules):
             store.pop(name, None)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             # A copy, so that load_state_dict does not write into the caller's tensor.
             self._buffers[name] = value if value.requires_grad else value.clone()
         else:
             super().__setattr__(name, value)
+
+    def _check_computed(self, name: str, value: float | Tensor) -> None:
+        if isinstance(value, Tensor) and not value.is_leaf and type(vars(self).get(name)) is float:
+            warn(
+                f"{name} was a number and is now a computed tensor, which stays in state_dict() "
+                "and cannot be copied; use torch.nn.utils.parametrize, or give a filter a module "
+                f"as {name}, which it calls with (forecast, observation)"
+            )
 
     def _check_spelling(self, name: str) -> None:
         known = {*self._shown, *self._ranges, *self._parts}
@@ -117,6 +132,11 @@ class Configurable(nn.Module):
         While tracing it gets a harmless value instead, and `_out_of_range` tells.
         """
         value = getattr(self, name)
+        if callable(value):
+            raise TypeError(
+                f"{name} of {type(self).__name__} is a module or function, which only an option "
+                "of a filter can be, in an analysis; pass a number, a tensor or a parameter"
+            )
         if isinstance(value, Tensor):
             if traced():
                 return value.where(self._ranges[name].contains(value), 0.5)
@@ -130,7 +150,8 @@ class Configurable(nn.Module):
 
     def extra_repr(self) -> str:
         values = ((name, getattr(self, name)) for name in self._shown)
-        return ", ".join(f"{name}={_brief(value)}" for name, value in values if value is not None)
+        plain = [(name, x) for name, x in values if not isinstance(x, nn.Module | None)]
+        return ", ".join(f"{name}={_brief(value)}" for name, value in plain)
 
 
 def _brief(value: object) -> str:
