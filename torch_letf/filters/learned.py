@@ -1,0 +1,79 @@
+"""Any filter, followed by a network that corrects its analysis."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_letf.core.linalg import all_finite
+from torch_letf.filters.base import EnsembleFilter
+from torch_letf.localization import Localization
+from torch_letf.observation.observation import Observation
+from torch_letf.step.context import consult, input_dtype
+from torch_letf.step.failures import chosen
+from torch_letf.step.faults import Fault, occurred
+from torch_letf.step.values import Members, Outcome, Step
+
+
+class Learned(EnsembleFilter):
+    """A filter whose analysis becomes ``network(forecast, analysis, observation)``.
+
+    Like inflation, the network leaves gaps and past states alone, and is no part of `transform`.
+    The weights and the log-likelihood are those of ``letf``.
+
+    Args:
+        letf: Any filter. Its own options act before the network.
+        network: One of `networks`, or a module or function of your own. It gets two ensembles
+            ``(..., M, Nz)`` and returns a third. The observation's ``value`` and ``variance`` are
+            ``(..., Ny)``, a missing or rejected value is NaN, and ``observation.predicted``
+            ``(..., M, Ny)`` is what the forecast's members predict.
+        **options: Those of `EnsembleFilter`. They act after the network.
+    """
+
+    _parts = ("letf", "network", *EnsembleFilter._parts)
+
+    def __init__(
+        self,
+        letf: EnsembleFilter,
+        network: Callable[[Tensor, Tensor, Observation], Tensor],
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        if not isinstance(letf, EnsembleFilter):
+            raise TypeError(f"letf is {letf!r:.60}; pass a filter, such as ESRF()")
+        if not callable(network) or isinstance(network, type):
+            raise TypeError(
+                f"network is {network!r:.60}; pass a module or a function of (forecast, analysis, "
+                "observation), such as networks.Perceptron(states)"
+            )
+        self.letf, self.network = letf, network
+        letf.check_localization(self.weight_localization())
+
+    def weight_localization(self) -> Localization | None:
+        return self.letf.weight_localization() or self.localization
+
+    def run_stages(self, step: Step, members: Members) -> Outcome:
+        outcome = self.letf.run_step(step, members)
+        analysis, data = outcome.members.ensemble, step.data
+        if members.transform is not None:
+            return outcome
+        corrected = self._corrected(step, members, analysis)
+        if data is not None and data.present is not None and step.log_weights is None:
+            corrected = chosen(data.present.any(1), corrected, analysis)  # type: ignore[assignment]
+        faults = outcome.faults
+        if not all_finite(corrected):
+            cause = "the network's result is not finite; a missing value reaches it as NaN"
+            faults += occurred(Fault(~corrected.isfinite().flatten(1).all(1), cause))
+        return outcome._replace(members=outcome.members._replace(ensemble=corrected), faults=faults)
+
+    def _corrected(self, step: Step, members: Members, analysis: Tensor) -> Tensor:
+        # A copy, so that a network which works in place still leaves its correction to be seen.
+        given = analysis.to(input_dtype(self.network, analysis))
+        found = consult(self.network, step, members, given.clone())
+        shape = (*step.batch.shape, *analysis.shape[1:])
+        if not isinstance(found, Tensor) or found.shape != shape:
+            what = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
+            raise ValueError(f"network returned {what}; return the corrected analysis, {shape}")
+        found = step.batch.flatten(found, "network", 2)
+        # A network of a narrower dtype rounds only its correction.
+        return found if given.dtype == analysis.dtype else analysis + (found - given)

@@ -1,0 +1,115 @@
+"""What both networks make of their arguments: numbers near 1, whatever the user's units."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.linalg import centred, diagonal
+from torch_letf.core.precision import restored
+from torch_letf.observation.observation import Observation
+from torch_letf.observation.operators import predict
+
+FLOOR = 1e-3
+"""Spreads below this part of the climate's all look the same, which keeps gradients finite."""
+
+
+class Moments(NamedTuple):
+    """An ensemble in units of the climate. Its mean and spread keep the members' dimension."""
+
+    mean: Tensor
+    anomalies: Tensor
+    spread: Tensor
+
+
+class Innovations(NamedTuple):
+    """An observation beside the forecast. A missing value has zeros.
+
+    Attributes:
+        mean: y − mean h(z), in its standard deviations, ``(..., 1, Ny)``.
+        anomalies: Of h(z), in the same unit, ``(..., M, Ny)``.
+        precision: One over that unit, ``(..., 1, Ny)``.
+        log_weights: The members' log-likelihoods for independent Gaussian errors, ``(..., M, 1)``.
+    """
+
+    mean: Tensor
+    anomalies: Tensor
+    precision: Tensor
+    log_weights: Tensor
+
+
+class Correction(nn.Module):
+    """A network that works in units of the climate, and in the dtype of its weights.
+
+    Args:
+        centre: Of each component, ``(Nz,)``.
+        scale: Likewise. A component whose scale is zero is not corrected.
+    """
+
+    takes_any_dtype = True
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, centre: Tensor, scale: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("centre", centre.to(torch.get_default_dtype()))
+        self.register_buffer("scale", scale.to(torch.get_default_dtype()))
+
+    def check(self, forecast: Tensor, observation: Observation | None, components: int) -> None:
+        name = type(self).__name__
+        if forecast.shape[-1] != components:
+            raise ValueError(
+                f"this {name} was made for states of {components} components, but the ensemble has "
+                f"{forecast.shape[-1]}; make it from states like the ensemble's"
+            )
+        if observation is None:
+            raise ValueError(f"{name} needs an observation; for log_weights alone, write your own")
+
+    def moments(self, values: Tensor) -> Moments:
+        """Of values whose last dimension is that of ``centre``, with the members first of two."""
+        mean, anomalies = centred(values)
+        unit = self.scale.where(self.scale > 0, torch.inf)
+        mean, anomalies = (restored(x / unit, unit) for x in (mean - self.centre, anomalies))
+        variance = anomalies.square().sum(-2, keepdim=True) / (values.shape[-2] - 1)
+        return Moments(mean, anomalies, (variance + FLOOR**2).sqrt())
+
+
+def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
+    """Errors that only a likelihood describes count as large as the forecast's spread."""
+    predicted = getattr(observation, "predicted", None)
+    predicted = predict(observation.operator, forecast) if predicted is None else predicted
+    value = restored(observation.value, predicted).unsqueeze(-2)
+    present = ~value.isnan()
+    mean, anomalies = centred(predicted.where(present, 0.0))
+    error = spread = anomalies.square().mean(-2, keepdim=True)
+    if observation.variance is not None:
+        error = restored(torch.atleast_1d(observation.variance), spread).unsqueeze(-2)
+    elif observation.covariance is not None:
+        error = restored(diagonal(observation.covariance), spread).unsqueeze(-2)
+    present = present & (error > 0)
+    error, difference = error.where(present, 1.0), value.where(present, 0.0) - mean
+    precision = (spread + error).rsqrt() * present
+    log_weights = ((difference - anomalies).square() * present / error).sum(-1, keepdim=True) / -2
+    return Innovations(difference * precision, anomalies * precision, precision, log_weights)
+
+
+def as_climate(states: ArrayLike) -> Tensor:
+    """Typical states as rows ``(n, Nz)`` in float64."""
+    rows = as_tensor(states, "states").detach().cpu().double()
+    if rows.ndim < 2 or rows.shape[:-1].numel() < 2 or not rows.isfinite().all():
+        raise ValueError(
+            f"states has shape {tuple(rows.shape)}; pass two or more finite states (..., Nz) that "
+            "show the usual range of each component, such as a simulated truth"
+        )
+    rows = rows.flatten(0, -2)
+    if (rows == rows[0]).all():
+        raise ValueError("states are all the same; pass some that show each component's range")
+    return rows
+
+
+def zeroed(layer: nn.Linear) -> nn.Linear:
+    """A last layer that starts with an output of zero."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
