@@ -176,3 +176,36 @@ def test_the_tasks_of_srun_share_the_blocks():
 
     with ThreadPoolExecutor(2) as pool:
         assert [x.stdout.splitlines()[-1] for x in pool.map(task, "01")] == ["[0, 1, 0]"] * 2
+
+
+def test_a_python_alone_in_a_step_of_several_tasks_soon_names_the_remedy(monkeypatch):
+    step = {"SLURM_STEP_NUM_TASKS": 4, "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_PROCID": 0}
+    for name, value in (step | {"MASTER_PORT": free_port(), ranks.MEETING_VARIABLE: 1}).items():
+        monkeypatch.setenv(name, str(value))
+    with pytest.raises(RuntimeError, match=r"rank 0 of 4 did not meet(.|\n)*distributed=False"):
+        run()
+    assert run(distributed=False)[1] == [2, 2, 2, 2, 1]
+    monkeypatch.setenv(ranks.MEETING_VARIABLE, "1 min")
+    with pytest.raises(ValueError, match="a whole number"):
+        run()
+
+
+THREADS = """
+import torch, torch_letf as tl
+
+def experiment(n, generator):
+    lines = torch.__config__.parallel_info().splitlines()
+    counts = [line for line in lines if "_threads()" in line]
+    assert all(line.endswith(": 1") for line in counts if "interop" not in line), counts
+    return {"x": torch.zeros(n)}
+
+before = torch.__config__.parallel_info()
+tl.monte_carlo(experiment, 2)
+assert torch.__config__.parallel_info() == before
+a, b = torch.randn(4, 256, 256).double(), torch.randn(4, 256, 1).double()
+assert (a @ torch.linalg.solve(a, b) - b).abs().max() < 1e-6
+"""
+
+
+def test_a_block_has_one_thread_and_the_users_solves_stay_right():
+    python("-c", THREADS, env=os.environ | {"OMP_NUM_THREADS": "2"}, timeout=120)

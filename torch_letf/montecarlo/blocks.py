@@ -14,6 +14,7 @@ from torch_letf.core.arrays import as_count
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
 from torch_letf.montecarlo.checkpoints import Checkpoint, Results
+from torch_letf.montecarlo.threads import one_thread
 
 Experiment = Callable[[int, torch.Generator], Mapping[str, Tensor]]
 
@@ -64,8 +65,6 @@ def monte_carlo(
     rank, world = (0, 1) if group is None else ranks.position()
     _check_same_settings(ranks.gather(own | {"experiment": _described(settings)}, group))
     folder = None if checkpoint is None else Checkpoint(checkpoint, own)
-    if group is not None and device.type == "cuda":
-        torch.cuda.set_device(device)
 
     sizes = [min(block, repeats - first) for first in range(0, repeats, block)]
     mine, done = range(rank, len(sizes), world), {}
@@ -108,16 +107,13 @@ def _check_same_settings(everyones: list[dict[str, Any]]) -> None:
 def _seeded(seed: int, index: int, device: torch.device) -> Iterator[torch.Generator]:
     """One block's generator, with the global state set for it and put back afterwards."""
     own, shared = map(int, np.random.SeedSequence([seed, index]).generate_state(2, np.uint64))
-    threads, on_gpu = torch.get_num_threads(), device.type == "cuda"
-    with torch.random.fork_rng([device] if on_gpu else []):
+    on_gpu = device.type == "cuda"
+    place = torch.cuda.device(device) if on_gpu else one_thread()
+    with place, torch.random.fork_rng([device] if on_gpu else []):
         torch.default_generator.manual_seed(shared)
         if on_gpu:
             torch.cuda.default_generators[device.index].manual_seed(shared)
-        torch.set_num_threads(threads if on_gpu else 1)
-        try:
-            yield torch.Generator(device).manual_seed(own)
-        finally:
-            torch.set_num_threads(threads)
+        yield torch.Generator(device).manual_seed(own)
 
 
 def _checked(results: object, size: int) -> Results:

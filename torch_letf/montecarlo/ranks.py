@@ -17,6 +17,9 @@ T = TypeVar("T")
 # A rank waits for the others' blocks, however long they take. c10d counts milliseconds in an int.
 PATIENCE = timedelta(days=24)
 
+MEETING_VARIABLE = "TORCH_LETF_MEETING_SECONDS"
+_MEETING_SECONDS = 60
+
 
 def position() -> tuple[int, int]:
     """This process's rank, and the number of ranks."""
@@ -71,12 +74,38 @@ def join() -> Any:
             )
         return None
     if not distributed.is_initialized():
-        address = "env://" if "RANK" in os.environ else slurm_address()
-        distributed.init_process_group("gloo", address, PATIENCE, world, rank)
+        store = distributed.PrefixStore("default_pg", _meet(rank, world))
+        distributed.init_process_group("gloo", None, PATIENCE, world, rank, store)
         atexit.register(
             lambda: distributed.is_initialized() and distributed.destroy_process_group()
         )
     return _own_group(distributed.group.WORLD)
+
+
+def _meet(rank: int, world: int) -> Any:
+    """The store of all ranks. In a shell that ``srun`` opened, the others never start Python."""
+    address = "env://" if "RANK" in os.environ else str(slurm_address())
+    limit = _meeting_time()
+    try:
+        store = next(distributed.rendezvous(address, rank, world, timeout=limit))[0]
+    except (RuntimeError, TimeoutError) as error:
+        raise RuntimeError(
+            f"rank {rank} of {world} did not meet the others, which have {limit.total_seconds():g} "
+            f"seconds to come ({error}). If this is the only Python, as in an interactive SLURM "
+            f"shell, pass distributed=False; if the others are slow, raise {MEETING_VARIABLE}"
+        ) from error
+    store.set_timeout(PATIENCE)
+    return store
+
+
+def _meeting_time() -> timedelta:
+    setting = os.environ.get(MEETING_VARIABLE)
+    if setting is None:  # torchrun has started every rank, and ends them all if one fails.
+        launched = "TORCHELASTIC_RUN_ID" in os.environ
+        return PATIENCE if launched else timedelta(seconds=_MEETING_SECONDS)
+    if not setting.isdecimal() or int(setting) == 0:
+        raise ValueError(f"{MEETING_VARIABLE} is {setting!r}; set it to a whole number above 0")
+    return timedelta(seconds=min(int(setting), PATIENCE.total_seconds()))
 
 
 @cache

@@ -1,0 +1,36 @@
+"""Running on one thread for a while, and leaving no trace of it.
+
+``torch.set_num_threads`` also switches off MKL's dynamic threading, for good. Batched LU
+factorisations of large matrices then hang or return wrong numbers on more than one thread.
+"""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """A context in which this thread's tensor operations use no other."""
+    threads = torch.get_num_threads()
+    with ExitStack() as undo:
+        if torch.backends.mkl.is_available():
+            _ask_the_libraries(threads, undo)
+        if torch.get_num_threads() > 1:
+            undo.callback(torch.set_num_threads, threads)
+            torch.set_num_threads(1)
+        yield
+
+
+def _ask_the_libraries(threads: int, undo: ExitStack) -> None:
+    """Set the calling thread's own counts in the OpenMP and the MKL that torch is linked to."""
+    try:
+        linked = ctypes.CDLL(torch._C.__file__)
+        set_openmp, set_mkl = linked.omp_set_num_threads, linked.MKL_Set_Num_Threads_Local
+    except (OSError, AttributeError):  # Windows does not look into what a library is linked to.
+        return
+    undo.callback(set_mkl, set_mkl(1))  # It returns the count that it replaces.
+    undo.callback(set_openmp, threads)
+    set_openmp(1)
