@@ -1,24 +1,36 @@
 """A record of observations, split along time."""
 
-from collections.abc import Collection, Mapping, Sequence
+import datetime
+from collections.abc import Callable, Collection, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, Protocol, Self, TypeVar, overload
 
 import numpy as np
 from torch import Tensor
 
+from torch_letf.core import spans
 from torch_letf.core.arrays import ArrayLike, as_tensor, fits
 from torch_letf.core.options import choice
 from torch_letf.core.warnings import warn
 from torch_letf.observation.operators import as_operator
 
-if TYPE_CHECKING:
-    from torch_letf.observation.observation import Observation
-
 _CAN_VARY = ("covariance", "operator", "locations")
 
 
-class _Series(Sequence["Observation"]):
+class _Whole(Protocol):
+    """What a series needs of an `Observation`."""
+
+    value: Tensor
+    variance: Tensor | None
+    gate: float | None
+
+    def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> Self: ...
+
+
+Observation = TypeVar("Observation", bound=_Whole)
+
+
+class _Series(Sequence[Observation]):
     """The times of one checked observation, made one by one as they are needed."""
 
     _varying: Mapping[str, Any] = MappingProxyType({})  # Pickles of release 0.1 lack these.
@@ -26,7 +38,7 @@ class _Series(Sequence["Observation"]):
 
     def __init__(
         self,
-        whole: "Observation",
+        whole: Observation,
         split_variance: bool,
         times: range,
         varying: Mapping[str, Any],
@@ -39,10 +51,10 @@ class _Series(Sequence["Observation"]):
         return len(self._times)
 
     @overload
-    def __getitem__(self, index: int) -> "Observation": ...
+    def __getitem__(self, index: int) -> Observation: ...
     @overload
-    def __getitem__(self, index: slice) -> Sequence["Observation"]: ...
-    def __getitem__(self, index: int | slice) -> "Observation | Sequence[Observation]":
+    def __getitem__(self, index: slice) -> Sequence[Observation]: ...
+    def __getitem__(self, index: int | slice) -> Observation | Sequence[Observation]:
         time = self._times[index]
         if isinstance(time, range):
             return _Series(self._whole, self._split_variance, time, self._varying, self._dates)
@@ -57,7 +69,7 @@ class _Series(Sequence["Observation"]):
         if not self._dates or len(self) < 3:
             return False
         steps = np.diff([float(self._dates[time] - self._dates[0]) for time in sorted(self._times)])
-        return bool(2 * steps.max() > 3 * steps.min())
+        return spans.is_uneven(steps.min(), steps.max())
 
     @property
     def steady(self) -> bool:
@@ -78,22 +90,21 @@ class _Series(Sequence["Observation"]):
 
 
 def series(
-    make: type["Observation"],
+    make: Callable[..., Observation],
     values: ArrayLike,
     variance: ArrayLike | None,
     varying: str | Collection[str],
     keywords: dict[str, Any],
-) -> _Series:
+) -> _Series[Observation]:
     """`Observation.series`."""
     dates, values = _dates_of(values), as_tensor(values, "values")
     if values.ndim == 0:
         raise ValueError("values is a single number; pass (K, ..., Ny) or (K,), time first")
     variance = None if variance is None else as_tensor(variance, "variance")
+    count, split = len(values), variance is not None and variance.ndim == values.ndim
     if values.ndim == 1:
         values = values[:, None]
-        if variance is not None and variance.ndim == 1:
-            variance = variance[:, None]
-    count, split = len(values), variance is not None and variance.ndim == values.ndim
+        variance = variance[:, None] if variance is not None and split else variance
     if variance is not None and split:
         if not fits(variance.shape[:1], (count,)):
             raise ValueError(
@@ -138,8 +149,17 @@ def _check_shared(covariance: Tensor, count: int) -> None:
 
 
 def _dates_of(values: Any) -> tuple[int, ...]:
+    """A table's dates or time spans as whole numbers of some unit, if its index has any."""
     dims = getattr(values, "dims", None)
     index = values[dims[0]] if dims else getattr(values, "index", None)
     dates = getattr(index, "values", None)
-    dated = isinstance(dates, np.ndarray) and dates.dtype.kind == "M"
-    return tuple(np.asarray(dates).astype(np.int64).tolist()) if dated else ()
+    if not isinstance(dates, np.ndarray) or not len(dates):
+        return ()
+    if dates.dtype.kind in "Mm":
+        return tuple(dates.astype(np.int64).tolist())
+    if not (hasattr(dates[0], "year") or isinstance(dates[0], datetime.timedelta)):
+        return ()
+    try:
+        return tuple([round(spans.between(dates[0], date).length * 1e6) for date in dates])
+    except (TypeError, ValueError):  # Some are missing, or are no dates.
+        return ()
