@@ -1,6 +1,7 @@
 """Run every filter on a device that, like Apple's MPS, has no float64 and no factorisations.
 
-Registering a device cannot be undone, so this is a script.
+It borrows the name of torch's meta device. What the library learns of a device it remembers, so
+this is a script.
 """
 
 import warnings
@@ -8,13 +9,12 @@ import warnings
 import torch
 from support import DEFAULT, close, problem, seeded
 from torch.overrides import TorchFunctionMode
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_letf as tl
 
 torch.set_num_threads(1)
-_setup_privateuseone_for_python_backend(rename="pretend")
-DEVICE, aten = torch.device("pretend", 0), torch.ops.aten
+DEVICE, aten = torch.device("meta"), torch.ops.aten
 MISSING = ("eigh", "svd", "linalg_qr", "cholesky", "solve")
 
 
@@ -79,9 +79,16 @@ class Factories(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
-library = torch.library.Library("aten", "IMPL")
-for made in (aten.empty.memory_format, aten.empty_strided.default, aten.eye.default):
-    library.impl(made, lambda *a, made=made, **k: run(made, *a, **k), "PrivateUse1")
+class Arrivals(TorchDispatchMode):
+    """Tensors that are made on the device, or copied to it."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if kwargs.get("device") == DEVICE:
+            return run(function, *args, **kwargs)
+        return function(*args, **kwargs)
+
+
 warnings.simplefilter("ignore", tl.DivergenceWarning)
 
 ensemble = problem(2)[0].float()
@@ -94,7 +101,7 @@ for name, make in DEFAULT.items():
         letf = make(localization=None if name == "sir" else local, jitter=0.1, bounds=(-3, 3))
         results = []
         for z in (ensemble.clone().requires_grad_(), Pretend(ensemble).requires_grad_()):
-            with Factories(), torch.autograd.set_multithreading_enabled(False):
+            with Factories(), Arrivals(), torch.autograd.set_multithreading_enabled(False):
                 given = letf, torch.sin, z, OBSERVATIONS[name.startswith(("etpf", "sec")) :]
                 found = tl.smooth(*given, lag=lag, generator=seeded())
                 (gradient,) = torch.autograd.grad(found.mean.sum() + found.log_likelihood.sum(), z)
