@@ -52,6 +52,28 @@ def test_every_filter_runs_on_a_device_without_float64():
     assert python(Path(__file__).with_name("pretend_device.py")).stdout == f"ran {len(DEFAULT)}\n"
 
 
+class Deterministic(TorchDispatchMode):
+    """Refuses what torch's docs say that it refuses on CUDA under deterministic algorithms."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        summed = function.__name__.startswith("cumsum") and args[0].is_floating_point()
+        assert not summed and function.__name__ not in ("median.dim", "nanmedian.dim"), function
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("letf", [tl.SIR()])
+def test_deterministic_algorithms_change_nothing(letf):
+    given = letf, randn(3, 21, 1), tl.Observation(0.3, 0.2)
+    expected = both_passes(*given)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Deterministic():
+            found = both_passes(*given)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    close(torch.stack(found), torch.stack(expected), 1e-5)
+
+
 def test_eigh_gets_few_enough_matrices_at_once(monkeypatch):
     sizes, original = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda x: sizes.append(len(x)) or original(x))
