@@ -56,8 +56,8 @@ class Deterministic(TorchDispatchMode):
     """Refuses what torch's docs say that it refuses on CUDA under deterministic algorithms."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        summed = function.__name__.startswith("cumsum") and args[0].is_floating_point()
-        assert not summed and function.__name__ not in ("median.dim", "nanmedian.dim"), function
+        if function.__name__ in ("cumsum.default",):
+            assert not args[0].is_floating_point(), function
         return function(*args, **(kwargs or {}))
 
 

@@ -151,8 +151,10 @@ def _check_shared(covariance: Tensor, count: int) -> None:
 def _dates_of(values: Any) -> tuple[int, ...]:
     """A table's dates or time spans as whole numbers of some unit, if its index has any."""
     dims = getattr(values, "dims", None)
-    index = values[dims[0]] if dims else getattr(values, "index", None)
-    dates = getattr(index, "values", None)
+    index: Any = values[dims[0]] if dims else getattr(values, "index", None)
+    if getattr(index, "tz", None) is not None:
+        index = index.tz_convert(None)
+    dates = index.to_numpy() if hasattr(index, "to_numpy") else ()
     if not isinstance(dates, np.ndarray) or not len(dates):
         return ()
     if dates.dtype.kind in "Mm":
