@@ -34,6 +34,7 @@ EXAMPLES = {
     "calibration": ({}, lambda misfits: misfits[1] < 2 < misfits[0]),
     "epidemic": ({}, lambda band: band["counted"].between(band["low"], band["high"]).mean() > 0.7),
     "ocean": ({"side": 33, "members": 8, "cycles": 4, "spin_up": 20}, lambda x: x[1] < x[0]),
+    "reanalysis": ({"cycles": 2, "members": 12}, lambda found: found[0] < 1e-9),
     "sea_surface": ({"scored": [3, 20, 35]}, lambda rmse: rmse[1] < 0.6 * rmse[0]),
     "surrogate": ({"cycles": 160}, lambda losses: losses[-5:].mean() < losses[:5].mean() - 1),
 }

@@ -22,6 +22,13 @@ def compiling() -> bool:
     return torch.compiler.is_dynamo_compiling() or torch._C._get_dispatch_mode(fake) is not None
 
 
+def exporting() -> bool:
+    """Whether ``torch.export`` is."""
+    if not hasattr(torch.compiler, "is_exporting"):
+        return compiling() and not torch.compiler.is_dynamo_compiling()
+    return compiling() and torch.compiler.is_exporting()
+
+
 def traced() -> bool:
     """Whether Python must not look at the numbers in a tensor."""
     return compiling() or transformed()

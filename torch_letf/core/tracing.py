@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_letf.core.modes import compiling, recording, traced, transformed
+from torch_letf.core.modes import compiling, exporting, recording, traced, transformed
 from torch_letf.core.precision import needs_widening, restored, without_autocast
 
 Tensors: TypeAlias = Sequence[Tensor]
@@ -121,7 +121,7 @@ def with_derivative(
 def differentiable_once(result: Tensor) -> Tensor:
     """``result``, refusing the derivatives that would take a solver's output for a constant."""
     if compiling():  # The compiler refuses a second derivative itself.
-        return _exported(result) if _exporting() else result
+        return _exported(result) if exporting() else result
     if forward_ad._current_level >= 0:
         raise NotImplementedError("filters have no forward-mode derivative; use backward()")
     if transformed():
@@ -202,11 +202,6 @@ def _exported(result: Tensor) -> Tensor:
 
 
 _exported.register_fake(lambda result: torch.empty_like(result))
-
-
-def _exporting() -> bool:
-    known = hasattr(torch.compiler, "is_exporting")
-    return torch.compiler.is_exporting() if known else not torch.compiler.is_dynamo_compiling()
 
 
 def _refuse_a_graph(_: object) -> None:

@@ -1,0 +1,1 @@
+"""What ``fused=True`` runs: C++ sources, each beside the function that calls it."""

@@ -1,0 +1,105 @@
+"""Compiling a kernel for the machine at hand, and keeping it.
+
+A library's file is named after all that went into it and after its own bytes, and appears by an
+atomic rename. So no lock is needed, and one that is damaged or for another processor is not loaded.
+"""
+
+import ctypes
+import hashlib
+import os
+import shlex
+import stat
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_letf.core.warnings import warn
+
+SOURCES = Path(__file__).parent
+_FLAGS = "-std=c++17", "-O2", "-fno-math-errno", "-ffp-contract=fast", "-fno-exceptions", "-fPIC"
+_TYPES = {torch.float32: "float", torch.float64: "double"}
+_PATIENCE = 300  # Seconds for one call of the compiler.
+
+_failures: list[Exception] = []
+
+
+@cache
+def kernel(name: str, dtype: torch.dtype) -> Any:
+    """The function ``run`` of ``NAME.cpp``. None, with one warning, if it cannot be built."""
+    if _failures:
+        return None
+    try:
+        run = ctypes.CDLL(str(_library(name, _TYPES[dtype]))).run
+    except (OSError, RuntimeError, ValueError, subprocess.SubprocessError) as error:
+        _failures.append(error)
+        warn(
+            f"the fused kernels could not be built, so tensor operations run in their place "
+            f"({error!s:.300}); name a C++17 compiler in CXX and a writable folder in "
+            "TORCH_LETF_CACHE, or pass fused=False"
+        )
+        return None
+    run.argtypes, run.restype = (ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64), ctypes.c_bool
+    return run
+
+
+def _library(name: str, number: str) -> Path:
+    command, target = _compiler(os.environ.get("CXX") or "c++")
+    command, source = [*command, f"-DNUMBER={number}"], SOURCES / f"{name}.cpp"
+    texts = [path.read_bytes() for path in (source, *sorted(SOURCES.glob("*.h")))]
+    folder, stem = _folder(), f"{name}-{_digest(repr(command).encode(), target, *texts)}"
+
+    def named(path: Path) -> Path:
+        return folder / f"{stem}-{_digest(stem.encode(), path.read_bytes())}.so"
+
+    for path in folder.glob(f"{stem}-*.so"):
+        if path == named(path):
+            return path
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        built = Path(scratch) / "kernel.so"
+        _call([*command, "-shared", str(source), "-o", str(built)])
+        return built.replace(named(built))
+
+
+@cache
+def _compiler(given: str) -> tuple[list[str], bytes]:
+    """The command, and the macros by which it names its version and this processor's features."""
+    words, macros = shlex.split(given), ["-dM", "-E", "-x", "c++", os.devnull]
+    split = next((k for k, word in enumerate(words) if word.startswith("-")), len(words))
+    # The user's own flags come last, and so prevail.
+    plain, native = ([*words[:split], *_FLAGS, *x, *words[split:]] for x in ([], ["-march=native"]))
+    try:
+        return native, _call([*native, *macros])
+    except RuntimeError:  # Not every architecture's compiler knows that flag.
+        return plain, _call([*plain, *macros])
+
+
+def _call(command: list[str]) -> bytes:
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PATIENCE)
+    if done.returncode:
+        lines = done.stderr.decode(errors="replace").splitlines()
+        cause = next((line for line in lines if "error" in line), f"status {done.returncode}")
+        raise RuntimeError(f"{command[0]} failed: {cause}")
+    return done.stdout
+
+
+def _folder() -> Path:
+    """The user's own part of the cache. What it holds is run, so nobody else may write to it."""
+    if not hasattr(os, "getuid"):
+        raise OSError("they need Linux or macOS")
+    root = os.environ.get("TORCH_LETF_CACHE") or Path(
+        os.environ.get("XDG_CACHE_HOME") or "~/.cache", "torch_letf"
+    )
+    folder = Path(root).expanduser().absolute() / f"user-{os.getuid()}"
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    found = folder.lstat()
+    if found.st_uid != os.getuid() or not stat.S_ISDIR(found.st_mode) or found.st_mode & 0o022:
+        raise OSError(f"{folder} is not a folder that you alone can write to")
+    return folder
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:20]

@@ -1,0 +1,81 @@
+"""Handing tensors to a kernel, on torch's number of threads."""
+
+import struct
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torch_letf.core.modes import compiling, static
+from torch_letf.core.tracing import Routine, Tensors, constant, opaque
+from torch_letf.kernels import build
+
+_WORK_A_THREAD = 2e6  # Multiplications. Fewer take less time than starting a thread.
+_TENSOR, _NUMBER = struct.Struct("P8q"), struct.Struct("d")  # As in vectors.h.
+
+
+def usable(name: str, like: Tensor) -> bool:
+    """Whether the kernel can take such tensors, and nothing records torch's operations on them."""
+    if like.device.type != "cpu":
+        return False
+    if not compiling():
+        watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
+        if watched or forward_ad._current_level >= 0 or type(like) is not Tensor:
+            return False
+    return _built(name, like.dtype)
+
+
+@static
+def _built(name: str, dtype: torch.dtype) -> bool:
+    return build.kernel(name, dtype) is not None
+
+
+def call(
+    routine: Routine, results: Callable[..., Tensors], inputs: Tensors, *rest: float
+) -> Tensors:
+    """A kernel's routine in any mode, with no derivative. ``results`` mimics what it returns."""
+    if not compiling():
+        return constant(routine, *inputs, *rest)
+    return constant(lambda *given: opaque(routine, results(*given), given, *rest), *inputs)
+
+
+def launch(name: str, count: int, work: int, *arguments: Tensor | float, grain: int = 1) -> bool:
+    """Run a kernel on ``count`` problems, if it could be built.
+
+    Args:
+        name: Of its source.
+        count: The number of problems.
+        work: About how many multiplications each takes.
+        arguments: The fields of its ``Arguments``. The first sets the dtype.
+        grain: How many problems must stay together, for a result not to depend on the threads.
+    """
+    dtype = arguments[0].dtype  # type: ignore[union-attr]
+    run, fields = build.kernel(name, dtype), b"".join([_packed(x, dtype) for x in arguments])
+    if run is None or count == 0:
+        return run is not None
+    grains = -(-count // grain)
+    threads = min(torch.get_num_threads(), grains, int(count * work / _WORK_A_THREAD))
+    if threads < 2:
+        done = run(fields, 0, count)
+    else:
+        own, *others = pairwise(
+            min(count, grains * k // threads * grain) for k in range(threads + 1)
+        )
+        with ThreadPoolExecutor(threads - 1) as pool:  # The tensors outlive it, even on Ctrl-C.
+            pending = [pool.submit(run, fields, *part) for part in others]
+            done = run(fields, *own) and all(part.result() for part in pending)
+    if not done:
+        raise MemoryError(f"the {name} kernel could not allocate its memory")
+    return True
+
+
+def _packed(x: Tensor | float, dtype: torch.dtype) -> bytes:
+    if not isinstance(x, Tensor):
+        return _NUMBER.pack(x)
+    if x.dtype not in (dtype, torch.int64, torch.bool) or not x.is_cpu or x.is_neg():
+        raise TypeError(f"a kernel for {dtype} on the CPU was given {x.dtype} on {x.device}")
+    rest = (1,) * (4 - x.ndim)
+    return _TENSOR.pack(x.data_ptr() if x.numel() else 0, *x.shape, *rest, *x.stride(), *rest)
