@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_letf.core.batch import Batch
 from torch_letf.core.precision import product
 from torch_letf.filters.base import EnsembleFilter
+from torch_letf.kernels.transport import corrected, transported
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import Correction, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
@@ -40,14 +41,16 @@ class ETPF(EnsembleFilter):
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
-        plan, converged = self.transport.solve(points, weights, *problem.extras)
+        plan, converged = transported(
+            self.transport, points, weights, problem.extras, problem.fused
+        )
         if not problem.smoothing:
             return Moved(product(rows, plan) - rows, converged)
         # The plan averages members that are close now but were not then, however large M is.
-        matrix, corrected = _FOR_THE_PAST.solve(plan, weights)
+        matrix, accurate = corrected(_FOR_THE_PAST, plan, weights, points[..., :0], problem.fused)
         now, past = rows[:, : points.shape[2]], rows[:, points.shape[2] :]
         moved = torch.cat([product(now, plan), product(past, matrix)], 1)
-        return Moved(moved - rows, converged & corrected)
+        return Moved(moved - rows, converged & accurate)
 
 
 class SecondOrderETPF(EnsembleFilter):
@@ -75,9 +78,11 @@ class SecondOrderETPF(EnsembleFilter):
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
-        plan, transported = self.transport.solve(points, weights, *problem.extras)
-        matrix, corrected = self.riccati.solve(plan, weights, points)
-        return Moved(product(rows, matrix) - rows, transported & corrected)
+        plan, converged = transported(
+            self.transport, points, weights, problem.extras, problem.fused
+        )
+        matrix, accurate = corrected(self.riccati, plan, weights, points, problem.fused)
+        return Moved(product(rows, matrix) - rows, converged & accurate)
 
 
 def _checked(transport: object) -> Transport:

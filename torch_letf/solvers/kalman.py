@@ -56,6 +56,12 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
     return patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
 
 
+def perturbed(y: Tensor, e: Tensor, c: Tensor, noise: Tensor) -> Tensor:
+    """Each member's own innovation. A share of the likelihood has errors of 1 / share."""
+    share = c * (y.shape[2] - 1)
+    return e - y + noise * share.where(share > 0, 1.0).rsqrt()
+
+
 @routine
 def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: float) -> Tensors:
     """`update` by the method for norms up to ``most``, which hands larger ones on."""

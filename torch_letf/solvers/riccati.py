@@ -46,13 +46,11 @@ class Correction(Solver):
 
     def solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
         """Correct ``plan``. ``points`` are the members whose covariance is wanted, if known."""
-        root, unit, converged = constant(self._scaled_root, plan, weights, points)
-        saved = weights.detach(), root, unit
-        value = torch.addcmul(saved[0].unsqueeze(2), root, unit)
-        matrix = with_derivative(value, (plan, weights), riccati_derivative, saved, self.tol)
-        return matrix, converged
+        root, unit, converged = constant(self.scaled_root, plan, weights, points)
+        return differentiable_root(plan, weights, root, unit, self.tol), converged
 
-    def _scaled_root(self, plan: Tensor, weights: Tensor, points: Tensor | None) -> Tensors:
+    def scaled_root(self, plan: Tensor, weights: Tensor, points: Tensor | None) -> Tensors:
+        """X / unit, the unit ``(n, 1, 1)``, and whether each has converged."""
         column = weights.unsqueeze(2)
         target, unit = _target(column)
         root, converged = self._root(_centred(plan, column, unit), target, unit, column, points)
@@ -184,6 +182,15 @@ def _covariance_probes(
     gram = precise(rows).mT @ precise(rows)
     ridge = (diagonal(gram) * 1e-13 * members + 1e-300)[:, None] * identity(members, gram)
     return restored(cholesky(gram + ridge).mT, rows)
+
+
+def differentiable_root(
+    plan: Tensor, weights: Tensor, root: Tensor, unit: Tensor, tol: float
+) -> Tensor:
+    """w1ᵀ + X, with the derivative of the exact solution."""
+    saved = weights.detach(), root, unit
+    value = torch.addcmul(saved[0].unsqueeze(2), root, unit)
+    return with_derivative(value, (plan, weights), riccati_derivative, saved, tol)
 
 
 @routine

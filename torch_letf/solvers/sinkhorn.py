@@ -41,9 +41,13 @@ class Entropic(Transport):
     def solve(self, points: Tensor, weights: Tensor, lam: Tensor) -> Solution:
         members = weights.shape[1]
         log_kernel = cost_matrix(points, -lam)
-        tol = members * (self.tol or (1e-8 if points.dtype == torch.float64 else 1e-6))
+        tol = self.tolerance(weights)
         plan, error = constant(self._scale, log_kernel, members * weights, lam, tol)
         return differentiable(plan, weights, log_kernel), error <= tol
+
+    def tolerance(self, weights: Tensor) -> float:
+        """For the distance of the row sums from Mw."""
+        return weights.shape[1] * (self.tol or (1e-8 if weights.dtype == torch.float64 else 1e-6))
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
         """Plans with unit column sums, and the distance of their row sums from ``rows``."""

@@ -27,18 +27,21 @@ class Weighted(NamedTuple):
         log_weights: Normalised, ``(n, M)``.
         extras: The filter's own options and draws, each ``(n, ...)``.
         smoothing: Whether the rows after the first d are past states.
+        fused: Whether to use a kernel, where there is one.
     """
 
     anomalies: Tensor
     log_weights: Tensor
     extras: Sequence[Tensor]
     smoothing: bool
+    fused: bool = False
 
 
 class ParticleMethod(Protocol):
     """What the stage needs from a filter."""
 
     copies_members: bool
+    fused: bool | None
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved: ...
     def stage_extras(self, batch: Batch, members: int) -> list[Tensor]: ...
@@ -93,10 +96,13 @@ def particle_stage(
 
     count = members.ensemble.shape[1]
     extras = method.stage_extras(step.batch, count)
+    fused = step.fused if method.fused is None else method.fused
 
     def move(chunk: Chunk, anomalies: Tensor, rows: Tensor) -> Moved:
         own = [chunk.of_entries(extra) for extra in extras]
-        problem = Weighted(anomalies, chunk.of_sites(log_weights), own, members.past is not None)
+        problem = Weighted(
+            anomalies, chunk.of_sites(log_weights), own, members.past is not None, fused
+        )
         return method.move_weighted(problem, rows)
 
     def size(block: Block, components: int) -> tuple[int, int]:

@@ -1,0 +1,163 @@
+// The second-order correction: X Xᵀ = S with X − B symmetric, B = D − w1ᵀ and S = M (W − wwᵀ).
+//
+// As in solvers/riccati.py and riccati_steps.py: X ← X + h ∘ (S − X Xᵀ) from a first-order guess,
+// in a unit in which the diagonal of S is at most 1. `root` holds Xᵀ, whose rows the product needs.
+#include "matrices.h"
+
+struct Arguments {
+    Tensor<> plan, weights, points;  // (n, M, M), contiguous, (n, M), and (n, d, M) or absent
+    Tensor<> transposed, unit;       // Xᵀ / unit, (n, M, M), contiguous, and (n,)
+    Tensor<bool> solved;             // (n,)
+    double tol, recorded;            // Unless `recorded`, `transposed` gets (X + w1ᵀ)ᵀ instead.
+};
+
+constexpr real DAMPING = 0.9, FLOOR = 0.06, COVARIANCE_SLACK = 5;
+
+// A gradient needs the margin that the tensor code's first steps give, and on a slow problem that
+// of its doubling. Without one, hundreds of steps cost less than handing a problem over.
+constexpr int LEAST_RECORDED = 3, MOST_RECORDED = 18, MOST = 600;
+
+struct Riccati : Space {
+    whole components;
+    Matrix root = matrix(), residual = matrix(), step = matrix(), probes = matrix(components);
+    Row weights = row(), spread = row(), share = row(), sums = row(), line = row(), inside = row();
+    Row variances = row(), factor = row();  // S is −factor factorᵀ, but for its diagonal.
+    Row index = row();
+    real unit = 0, rounding = 0, allowed = 0;
+
+    void make_target(real tol) {
+        // wᵢ (1 − wᵢ) would cancel for a weight near 1, so it is formed as Σ wᵢ wⱼ over j ≠ i.
+        real before = 0, after = 0, most = EPS * EPS / members;
+        for (whole i = 0; i < members; i++) variances(i) = before, before += weights(i);
+        for (whole i = members - 1; i >= 0; i--) {
+            variances(i) = weights(i) * (variances(i) + after), after += weights(i);
+            most = max(variances(i), most);
+        }
+        unit = square_root(most * members);
+        for (whole j = 0; j < width; j++) {
+            variances[j] /= most, factor[j] = weights[j] / square_root(most);
+            spread[j] = square_root(max(variances[j], all(TINY)));
+        }
+        real squares = 0, earlier = 0;
+        for (whole i = 0; i < members; i++) {
+            squares += variances(i) * variances(i) + 2 * earlier * factor(i) * factor(i);
+            earlier += factor(i) * factor(i);
+        }
+        rounding = EPS * EPS / (unit * unit) + real(1e-14) * square_root(squares);
+        allowed = rounding + tol * square_root(squares);
+    }
+
+    // P such that ‖P (S − X Xᵀ) Pᵀ‖ ≤ 1 when the members' correlations are close enough.
+    void make_probes(const Tensor<>& points, whole n, real tol) {
+        real size = max(square_root(real(components)), components / square_root(real(members)));
+        for (whole k = 0; k < components; k++) {
+            Row p = probes[k];
+            for (whole i = 0; i < members; i++) p(i) = points(n, k, i);
+            real mean = sum([&](whole j) { return p[j] * weights[j]; });
+            vec most = all(TINY);
+            for (whole j = 0; j < width; j++)
+                p[j] = (p[j] - mean) * inside[j], most = max(absolute(p[j]), most);
+            for (whole j = 0; j < width; j++) p[j] /= largest(most);
+            real variance = sum([&](whole j) { return p[j] * p[j] * weights[j]; }) / (unit * unit);
+            real limit = members * (variance + rounding / tol) * COVARIANCE_SLACK * tol * size;
+            for (whole j = 0; j < width; j++) p[j] /= square_root(limit);
+        }
+    }
+
+    // The X that solves the equation to first order about diag(s), where sᵢ² = Sᵢᵢ.
+    void guess(const Tensor<>& plan, whole n) {
+        Matrix start = residual;  // B, with sums that vanish to the precision of its own size.
+        for (whole j = 0; j < width; j++) sums[j] = vec{};
+        for (whole i = 0; i < members; i++) {
+            read(line, &plan(n, i));
+            real mean = sum([&](whole j) { return line[j] * inside[j]; }) / members;
+            for (whole j = 0; j < width; j++)
+                sums[j] += start[i][j] = (line[j] - mean) * (inside[j] * (1 / unit));
+        }
+        for (whole i = 0; i < members; i++)
+            for (whole j = 0; j < width; j++) start[i][j] -= weights(i) * sums[j];
+
+        real whole_spread = sum([&](whole j) { return spread[j] * inside[j]; });
+        for (whole j = 0; j < width; j++) share[j] = spread[j] * inside[j] / whole_spread;
+        for (whole i = 0; i < members; i++) {
+            for (whole j = 0; j < width; j++) {
+                vec column = lanes([&](int l) { return start[j * LANES + l](i); });
+                vec both = spread[j] + spread(i), inverse = inside[j] / (both * (both + FLOOR));
+                root[i][j] = (column - start[i][j]) * (spread[j] * (both + FLOOR) * inverse);
+                step[i][j] = DAMPING * both * inverse;
+            }
+            root[i](i) += spread(i);
+        }
+        centre();
+    }
+
+    // (I − p1ᵀ) X (I − 1pᵀ) with p ∝ s. X − Xᵀ has no sums, so X's rows and columns have the same.
+    void centre() {
+        times(inside, root, sums);
+        real half = sum([&](whole j) { return sums[j]; }) / 2;
+        for (whole j = 0; j < width; j++) sums[j] -= half * share[j];
+        for (whole i = 0; i < members; i++) {
+            real own_share = share(i), own_sum = sums(i);
+            for (whole j = 0; j < width; j++) root[i][j] -= own_share * sums[j] + own_sum * share[j];
+        }
+    }
+
+    // Form the residual. The result is at most 1 if the equation is solved.
+    real error() {
+        less_gram(root, residual, [&](whole i, whole j) {
+            return index[j] == real(i) ? variances[j] : -factor(i) * factor[j];
+        });
+        vec even{}, odd{};
+        for (whole j = 0; j < members * width; j += 2) {
+            even += residual.vectors[j] * residual.vectors[j];
+            odd += residual.vectors[j + 1] * residual.vectors[j + 1];
+        }
+        real found = square_root(total(even + odd)) / allowed, probed = 0;
+        if (!(found <= 1)) return found;
+        for (whole k = 0; k < components; k++) {
+            times(probes[k], residual, line);
+            for (whole l = 0; l <= k; l++) {
+                real entry = sum([&](whole j) { return line[j] * probes[l][j]; });
+                probed += (l == k ? 1 : 2) * entry * entry;
+            }
+        }
+        return max(found, square_root(probed));
+    }
+
+    bool solve(int least, int most) {
+        for (int steps = 0; steps <= most; steps++) {
+            real now = error();
+            if (now <= 1 && steps >= least) return true;
+            if (!(now < INF)) return false;
+            for (whole j = 0; j < members * width; j++)
+                root.vectors[j] += step.vectors[j] * residual.vectors[j];
+            centre();
+        }
+        return false;
+    }
+};
+
+extern "C" bool run(const Arguments& a, whole first, whole last) {
+    Riccati r{{a.weights.size[1]}, a.points ? a.points.size[1] : 0};
+    if (!r.scratch) return false;
+    r.scratch.clear();
+    for (whole n = first; n < last; n++) {
+        for (whole i = 0; i < r.members; i++)
+            r.inside(i) = 1, r.index(i) = i, r.weights(i) = a.weights(n, i);
+        r.make_target(a.tol);
+        r.make_probes(a.points, n, a.tol);
+        r.guess(a.plan, n);
+        a.solved(n) = a.recorded ? r.solve(LEAST_RECORDED, MOST_RECORDED) : r.solve(1, MOST);
+        if (!a.solved(n)) {
+            r.scratch.clear();  // Or a NaN in the padding would reach the next problem.
+            continue;
+        }
+        a.unit(n) = r.unit;
+        for (whole i = 0; i < r.members; i++) {
+            for (whole j = 0; j < r.width; j++)
+                r.line[j] = a.recorded ? r.root[i][j] : r.root[i][j] * r.unit + r.weights[j];
+            r.write(&a.transposed(n, i), r.line);
+        }
+    }
+    return true;
+}

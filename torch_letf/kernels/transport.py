@@ -1,0 +1,108 @@
+"""The transport solvers and the Riccati correction, by their kernels where they have one.
+
+A problem that a kernel leaves unsolved goes to the tensor code, which has the last word on it.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.modes import recording
+from torch_letf.core.precision import restored
+from torch_letf.core.tracing import Tensors, patch, routine
+from torch_letf.kernels.launch import call, launch, usable
+from torch_letf.solvers.base import Solution, Solver
+from torch_letf.solvers.exact import Exact
+from torch_letf.solvers.riccati import Correction, Riccati, differentiable_root
+from torch_letf.solvers.sinkhorn import Sinkhorn, sinkhorn_plan
+from torch_letf.solvers.transport import Transport, cost_matrix, differentiable, match_mean
+
+_LARGEST = 256  # Members, or components. Beyond that, a library's matrix products are as fast.
+_DEFAULT_LIMITS = {"sinkhorn": Sinkhorn().max_iter, "riccati": Riccati().max_iter}
+
+
+def transported(
+    solver: Transport, points: Tensor, weights: Tensor, options: Tensors, fused: bool
+) -> Solution:
+    """``solver.solve``."""
+    recorded = recording(points, weights, *options)
+    if fused and points.shape[2] == 1 and not recorded and _takes("exact", solver, Exact, points):
+        return call(fused_exact, _matrices, (points, weights))  # type: ignore[return-value]
+    if not (fused and _takes("sinkhorn", solver, Sinkhorn, points)):
+        return solver.solve(points, weights, *options)
+    assert isinstance(solver, Sinkhorn)
+    settings = solver.max_iter, solver.tolerance(weights), not recorded
+    found, converged = call(fused_sinkhorn, _matrices, (points, weights, *options), *settings)
+    if recorded:
+        found = differentiable(found, weights, cost_matrix(points, -options[0]))
+    return found, converged
+
+
+def corrected(
+    solver: Correction, plan: Tensor, weights: Tensor, points: Tensor, fused: bool
+) -> Solution:
+    """``solver.solve``. The ``points`` may have no components."""
+    if not (fused and _takes("riccati", solver, Riccati, points)):
+        return solver.solve(plan, weights, points if points.shape[2] else None)
+    recorded = recording(plan, weights)
+    settings = solver.max_iter, solver.tol, recorded
+    found, converged, unit = call(fused_riccati, _roots, (plan, weights, points), *settings)
+    if recorded:
+        found = differentiable_root(plan, weights, found, unit, solver.tol)
+    return found, converged
+
+
+def _takes(name: str, solver: Solver, kind: type[Solver], points: Tensor) -> bool:
+    """A kernel counts its steps in its own way, so a limit below the default is left to tensors."""
+    plain = isinstance(solver, kind) and type(solver).solve is kind.solve
+    patient = getattr(solver, "max_iter", 0) >= _DEFAULT_LIMITS.get(name, 0)
+    return plain and patient and max(points.shape[1:]) <= _LARGEST and usable(name, points)
+
+
+def _matrices(_: Tensor, weights: Tensor, *__: Tensor) -> Tensors:
+    count, members = weights.shape
+    return weights.new_empty(count, members, members), weights.new_zeros(count, dtype=torch.bool)
+
+
+def _roots(plan: Tensor, weights: Tensor, _: Tensor) -> Tensors:
+    return *_matrices(plan, weights), weights.new_empty(weights.shape[0], 1, 1)
+
+
+@routine
+def fused_exact(points: Tensor, weights: Tensor) -> Tensors:
+    (found, solved), (count, members) = _matrices(points, weights), weights.shape
+    if not launch("exact", count, 5 * members**2, points[..., 0], weights, found):
+        return Exact().solve(points, weights)
+    return found, ~solved
+
+
+@routine
+def fused_sinkhorn(
+    points: Tensor, weights: Tensor, lam: Tensor, limit: int, tol: float, matched: bool
+) -> Tensors:
+    def by_tensors(points: Tensor, weights: Tensor, lam: Tensor) -> Tensors:
+        found, error = sinkhorn_plan(cost_matrix(points, -lam), members * weights, lam, limit, tol)
+        return match_mean(found, weights) if matched else found, error <= tol
+
+    (count, members), inputs = weights.shape, (points, weights, lam)
+    # In float32, K underflows from a λ of 43 on.
+    given = [x.double() for x in inputs] if lam.itemsize == 4 and (lam > 40).any() else inputs
+    found, solved = _matrices(*given)
+    launch("sinkhorn", count, 60 * members**2, given[0].mT, *given[1:], found, solved, tol, matched)
+    return patch(~solved, lambda: (restored(found, weights), solved), by_tensors, inputs)
+
+
+@routine
+def fused_riccati(
+    plan: Tensor, weights: Tensor, points: Tensor, limit: int, tol: float, recorded: bool
+) -> Tensors:
+    def by_tensors(plan: Tensor, weights: Tensor, points: Tensor) -> Tensors:
+        known = points if points.shape[2] else None
+        root, unit, converged = Riccati(tol, int(limit)).scaled_root(plan, weights, known)
+        return root if recorded else weights[..., None] + root * unit, converged, unit
+
+    (count, members), inputs = weights.shape, (plan.contiguous(), weights, points)
+    found, solved, unit = _roots(*inputs)
+    launch(
+        "riccati", count, 3 * members**3, *inputs[:2], points.mT, found, unit, solved, tol, recorded
+    )
+    return patch(~solved, lambda: (found.mT, solved, unit), by_tensors, inputs)
