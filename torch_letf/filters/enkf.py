@@ -1,10 +1,12 @@
 """The ensemble Kalman filter with perturbed observations."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.solvers import kalman
-from torch_letf.step.kalman import Whitened
+from torch_letf.step.kalman import KernelOptions, Whitened
 from torch_letf.step.sweep import Moved
 
 
@@ -18,9 +20,11 @@ class EnKF(KalmanFilter):
 
     perturbs = True
 
+    def kernel_options(self, extras: Sequence[Tensor]) -> KernelOptions | None:
+        return KernelOptions() if type(self).move_whitened is EnKF.move_whitened else None
+
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
         observed, innovation, gain, _, noise, moderate = problem
         assert noise is not None
-        share = gain * (rows.shape[2] - 1)  # A share of the likelihood has errors of 1 / share.
-        innovations = innovation - observed + noise * share.where(share > 0, 1.0).rsqrt()
+        innovations = kalman.perturbed(observed, innovation, gain, noise)
         return Moved(kalman.update(observed, innovations, gain, rows, moderate)[0])

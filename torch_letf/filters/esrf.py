@@ -1,5 +1,6 @@
 """The ensemble square root filter, which is the LETKF when it is localized."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch_letf.core.options import POSITIVE, Option, choice
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.solvers import kalman
 from torch_letf.solvers.finite_size import squared_inflation
-from torch_letf.step.kalman import Whitened
+from torch_letf.step.kalman import KernelOptions, Whitened
 from torch_letf.step.sweep import Moved
 
 
@@ -71,6 +72,12 @@ class ESRF(KalmanFilter):
         if self.adaptive_inflation is not None:
             extras.append(batch.option(self, "adaptive_inflation")[:, None, None])
         return extras
+
+    def kernel_options(self, extras: Sequence[Tensor]) -> KernelOptions | None:
+        if type(self).move_whitened is not ESRF.move_whitened:
+            return None
+        rotation = extras[0] if self.rotation == "random" else None
+        return KernelOptions(rotation, None if self.adaptive_inflation is None else extras[-1])
 
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
         observed, innovation, gain, extras, _, moderate = problem

@@ -1,9 +1,11 @@
 """What the Kalman filters share."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.step.kalman import Whitened, kalman_stage
+from torch_letf.step.kalman import KernelOptions, Whitened, kalman_stage
 from torch_letf.step.sweep import Moved
 from torch_letf.step.values import Members, Outcome, Step
 
@@ -24,6 +26,10 @@ class KalmanFilter(EnsembleFilter):
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
         """Apply D to anomalies ``(n, any, M)``."""
         raise NotImplementedError
+
+    def kernel_options(self, extras: Sequence[Tensor]) -> KernelOptions | None:
+        """With which the kernel does what `move_whitened` does. None if it cannot."""
+        return None
 
     def working_width(self, members: int, components: int, observations: int) -> int:
         return min(members, observations)

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, centred, identity
+from torch_letf.core.linalg import anomalies_of, centred, identity, rotate
 from torch_letf.core.modes import recording
 from torch_letf.core.precision import product
+from torch_letf.kernels import kalman as kernel
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import Block, Chunk
-from torch_letf.step.adaptive import capped
+from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.step.adaptive import capped, inflated
 from torch_letf.step.evidence import layout_of
+from torch_letf.step.faults import NO_FAULTS
 from torch_letf.step.innovations import Data, seen, whitened
 from torch_letf.step.outliers import swamped
 from torch_letf.step.score import gaussian_score
@@ -43,11 +45,25 @@ class Whitened(NamedTuple):
     moderate: bool
 
 
+class KernelOptions(NamedTuple):
+    """What the kernel has to know of a filter, for each entry.
+
+    Attributes:
+        rotation: Of the analysis anomalies, ``(batch, M - 1, M - 1)``.
+        certainty: Of adaptive inflation, ``(batch, 1, 1)``.
+    """
+
+    rotation: Tensor | None = None
+    certainty: Tensor | None = None
+
+
 class KalmanMethod(Protocol):
     """What the stage needs from a filter."""
 
     perturbs: bool
+    fused: bool | None
 
+    def kernel_options(self, extras: Sequence[Tensor]) -> KernelOptions | None: ...
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved: ...
     def stage_extras(self, batch: Batch, members: int) -> list[Tensor]: ...
     def working_width(self, members: int, components: int, observations: int) -> int: ...
@@ -100,11 +116,52 @@ def kalman_stage(
         return width, max(data.elements(block, count), _POWERS * min(count, data.width(block)) ** 2)
 
     recorded = recording(*tables, power, *extras)
-    moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
+    fused = step.fused if method.fused is None else method.fused
+    options = method.kernel_options(extras) if fused and not recorded else None
+    if options is not None and data.correlation is None and _fits(members, layout, tables[0]):
+        moved, stopped = _fused(members, layout, tables, power, active, noise, options), NO_FAULTS
+    else:
+        moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
     if getattr(method, "capped", False):
         moved = capped(moved, members.ensemble)
     score = gaussian_score(step, localization, tables, moderate) if step.scored else None
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
+
+
+def _fits(members: Members, layout: Layout, observed: Tensor) -> bool:
+    """Whether the kernel can move these members. It has no derivative, and forms no transform."""
+    tapers = [block.taper for block in layout.blocks]
+    if members.transform is not None or recording(members.ensemble, members.past, *tapers):
+        return False
+    times = 1 if members.past is None else 1 + members.past.shape[2]
+    return kernel.takes(layout, observed, members.ensemble.shape[2], times)
+
+
+def _fused(
+    members: Members,
+    layout: Layout,
+    tables: Sequence[Tensor],
+    power: Tensor | None,
+    active: Tensor | None,
+    noise: Tensor | None,
+    options: KernelOptions,
+) -> Members:
+    """What the stage's `Update` makes of the members, by the kernel."""
+    ensemble, (batch, count, _) = members.ensemble, members.ensemble.shape
+    gain = ensemble.new_full((1, 1), 1 / (count - 1)) if power is None else power / (count - 1)
+    gain = (gain if active is None else gain * active).expand(batch, layout.sites)
+    if members.past is None:
+        values = ensemble.clone(memory_format=torch.contiguous_format).mT[:, :, None]
+    else:
+        values = torch.cat([ensemble.mT[:, :, None], members.past], 2)
+    values, factor = kernel.update(values, layout, tables, gain, noise, options.certainty)
+    if options.rotation is not None:
+        spread = anomalies_of(values, 3).flatten(1, 2)
+        change = (rotate(spread, options.rotation) - spread).reshape(values.shape)
+        moves = (gain if layout.site_of is None else gain[:, layout.site_of]) > 0
+        values = values + change.where(moves[..., None, None], 0.0)
+    moved = Members(values[:, :, 0].mT, past=None if members.past is None else values[:, :, 1:])
+    return moved if factor is None else inflated(moved, factor, layout)
 
 
 def gaussian_data(step: Step) -> Data:
