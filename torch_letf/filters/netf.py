@@ -18,11 +18,16 @@ from torch_letf.core.linalg import (
     solve_positive,
     to_coordinates,
 )
+from torch_letf.core.modes import recording
 from torch_letf.core.options import choice
 from torch_letf.core.precision import product, restored
+from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.filters.base import EnsembleFilter
+from torch_letf.kernels.launch import call, launch, usable
 from torch_letf.step.particle import Weighted
 from torch_letf.step.sweep import Moved
+
+_MOST_FUSED = 9  # Components. From so many on, a library's decompositions are as fast.
 
 
 class NETF(EnsembleFilter):
@@ -44,26 +49,43 @@ class NETF(EnsembleFilter):
         return [random_rotation(batch, members)] if self.rotation == "random" else []
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
-        weights = problem.log_weights.softmax(1)[:, None]
-        deviations = rows - (rows * weights).sum(2, keepdim=True)
-        if self.rotation == "optimal":
-            anomalies = problem.anomalies
-            own = (
-                None
-                if rows is anomalies
-                else anomalies - (anomalies * weights).sum(2, keepdim=True)
-            )
-            spread = _optimal(problem, deviations, own)
-        else:
+        if self.rotation != "optimal":
+            deviations = _deviations(rows, problem.log_weights)
             spread = _symmetric(problem.log_weights, deviations.mT).mT
-        if self.rotation == "random":
-            spread = rotate(spread, problem.extras[0])
-        return Moved(spread - deviations)
+            spread = rotate(spread, problem.extras[0]) if self.rotation == "random" else spread
+            return Moved(spread - deviations)
+        inputs, (components, members) = (rows, problem.log_weights), rows.shape[1:]
+        plain = rows is problem.anomalies and components < min(members - 1, _MOST_FUSED)
+        if problem.fused and plain and not recording(*inputs) and usable("netf", rows):
+            return Moved(*call(fused_netf, lambda rows, _: [rows], inputs))
+        return Moved(_optimal_change(problem, rows))
 
     def working_width(self, members: int, components: int, observations: int) -> int:
         if self.rotation == "optimal":
             return min(members, 2 * components)
         return members if self.rotation == "random" else 100
+
+
+def _deviations(rows: Tensor, log_weights: Tensor) -> Tensor:
+    return rows - (rows * log_weights.softmax(1)[:, None]).sum(2, keepdim=True)
+
+
+def _optimal_change(problem: Weighted, rows: Tensor) -> Tensor:
+    deviations = _deviations(rows, problem.log_weights)
+    own = None if rows is problem.anomalies else _deviations(problem.anomalies, problem.log_weights)
+    return _optimal(problem, deviations, own) - deviations
+
+
+@routine
+def fused_netf(anomalies: Tensor, log_weights: Tensor) -> Tensors:
+    def by_tensors(anomalies: Tensor, log_weights: Tensor) -> Tensors:
+        return [_optimal_change(Weighted(anomalies, log_weights, (), False), anomalies)]
+
+    count, components, members = anomalies.shape
+    change, solved = torch.empty_like(anomalies), anomalies.new_zeros(count, dtype=torch.bool)
+    work = 100 * members * components**2
+    launch("netf", count, work, anomalies, log_weights.softmax(1), change, solved)
+    return patch(~solved, lambda: [change], by_tensors, (anomalies, log_weights))
 
 
 def _optimal(problem: Weighted, deviations: Tensor, own: Tensor | None) -> Tensor:

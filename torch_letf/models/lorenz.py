@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
+from torch_letf.core.modes import compiling, exporting, recording
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
+from torch_letf.kernels.launch import usable
+from torch_letf.kernels.lorenz import advance
 from torch_letf.models.constants import constant_for
 
 Constant: TypeAlias = float | Tensor
@@ -17,8 +20,11 @@ Fields: TypeAlias = Sequence[Tensor]
 class _Flow(Configurable):
     """An ordinary differential equation on a few fields, each contiguous over the batch."""
 
-    def __init__(self, dt: float, steps: int) -> None:
+    fused: bool | None = None  # Earlier releases' pickles have none.
+
+    def __init__(self, dt: float, steps: int, fused: bool | None) -> None:
         super().__init__()
+        self.fused = fused
         self.dt, self.steps = positive_number(dt, "dt"), as_count(steps, "steps")
 
     def forward(self, z: ArrayLike) -> Tensor:
@@ -27,6 +33,11 @@ class _Flow(Configurable):
         self._check(given.shape[-1] if given.ndim else 0)
         state = widened(given)
         constants = [constant_for(self, name, state) for name in self._ranges]
+        # The compiler would unroll the steps. An exported program may be asked for a gradient.
+        fused = (compiling() if self.fused is None else self.fused) and not exporting()
+        recorded = recording(state, *[x for x in constants if isinstance(x, Tensor)])
+        if fused and not recorded and usable("lorenz", state):
+            return advance(state, constants, self.dt, self.steps).to(given.dtype)
         fields = self._split(state.movedim(-1, 0).contiguous())
         for _ in range(self.steps):
             fields = self._step(fields, constants)
@@ -68,10 +79,11 @@ class Lorenz63(_Flow):
         sigma: σ.
         rho: ρ.
         beta: β.
+        fused: Whether to use the C++ kernel where no gradient is needed. None does when compiled.
     """
 
     _ranges = {"sigma": FINITE, "rho": FINITE, "beta": FINITE}
-    _shown = ("dt", "steps", *_ranges)
+    _shown = ("dt", "steps", *_ranges, "fused")
 
     def __init__(
         self,
@@ -81,8 +93,9 @@ class Lorenz63(_Flow):
         sigma: Option = 10.0,
         rho: Option = 28.0,
         beta: Option = 8 / 3,
+        fused: bool | None = None,
     ) -> None:
-        super().__init__(dt, steps)
+        super().__init__(dt, steps, fused)
         self.sigma, self.rho, self.beta = sigma, rho, beta
 
     def _check(self, components: int) -> None:
@@ -113,13 +126,16 @@ class Lorenz96(_Flow):
         dt: The length of a step.
         steps: The steps in one call.
         forcing: F, a numeric option that broadcasts to ``z[..., 0]``.
+        fused: As in `Lorenz63`.
     """
 
     _ranges = {"forcing": FINITE}
-    _shown = ("dt", "steps", *_ranges)
+    _shown = ("dt", "steps", *_ranges, "fused")
 
-    def __init__(self, dt: float = 0.01, steps: int = 11, *, forcing: Option = 8.0) -> None:
-        super().__init__(dt, steps)
+    def __init__(
+        self, dt: float = 0.01, steps: int = 11, *, forcing: Option = 8.0, fused: bool | None = None
+    ) -> None:
+        super().__init__(dt, steps, fused)
         self.forcing = forcing
 
     def _check(self, components: int) -> None:
