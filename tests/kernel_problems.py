@@ -1,0 +1,115 @@
+"""The kernels against the tensor code, on seeded random problems. Run it with their number."""
+
+import sys
+import warnings
+
+import numpy as np
+import torch
+
+import torch_letf as tl
+from torch_letf.kernels import build
+
+TROUBLES = "none", "none", "sharp", "zero", "equal", "ties", "nan", "huge", "units", "gaps", "wild"
+FILTERS = {
+    "sinkhorn": lambda lam, **o: tl.ETPF(tl.Sinkhorn(lam), **o),
+    "second-order": lambda lam, **o: tl.SecondOrderETPF(tl.Sinkhorn(lam), tl.Riccati(1e-5), **o),
+    "exact": lambda _, **o: tl.SecondOrderETPF(tl.Exact(), tl.Riccati(1e-5), **o),
+    "netf": lambda _, **o: tl.NETF(**o),
+    "esrf": lambda _, **o: tl.ESRF(**o),
+    "adaptive": lambda _, **o: tl.ESRF("random", adaptive_inflation=True, **o),
+    "enkf": lambda _, **o: tl.EnKF(**o),
+    "hybrid": lambda _, **o: tl.Hybrid(tl.NETF(), target_ess=0.8, **o),
+}
+# Of the forecast's spread, in float64 and float32. Iterations agree to their tolerance.
+LIMITS = {"sinkhorn": (1e-5, 5e-3), "second-order": (2e-2, 5e-2), "exact": (2e-2, 5e-2)}
+
+
+def problem(rng, dtype):
+    members, size = int(rng.choice([2, 3, 5, 8, 17, 30, 33, 70])), int(rng.choice([1, 2, 3, 7, 21]))
+    batch, trouble = int(rng.integers(1, 6)), rng.choice(TROUBLES)
+    z = rng.normal(size=(batch, members, size)) + 3 * rng.integers(0, 2, (batch, members, 1))
+    observed = rng.choice(size, rng.integers(1, size + 1), replace=False)
+    value, variance = 1 + rng.normal(size=(batch, len(observed))), 10 ** rng.uniform(-0.5, 1.5)
+    match trouble:
+        case "sharp":
+            variance = 10 ** rng.uniform(-9, -1)
+        case "zero":
+            z[:, 0] += 60
+        case "equal":
+            z[0] = z[0, 0]
+        case "ties":
+            z[:, :, 0] = 2.0
+        case "nan":
+            z[0, -1, 0] = np.nan
+        case "huge":
+            unit = 1e120 if dtype == torch.float64 else 1e15
+            z, value, variance = z * unit, value * unit, variance * unit**2
+        case "units":
+            z[..., -1] *= 1e-5
+        case "gaps":
+            value[rng.random(value.shape) < 0.5] = np.nan
+        case "wild":
+            z[:, :, observed[0]], value[:, 0] = 1.0, 1e20
+    z = torch.tensor(z, dtype=dtype)
+    z = z.mT.contiguous().mT if rng.random() < 0.3 else z
+    places = np.arange(size) // rng.integers(1, 3) * 1.0
+    places[-1] = np.nan if size > 3 and rng.random() < 0.3 else places[-1]
+    local = tl.Localization(rng.uniform(0.6, 4), places) if rng.random() < 0.5 else None
+    return z, tl.Observation(value, variance, operator=observed), local, trouble
+
+
+def check_filter(seed, dtype):
+    rng, name = np.random.default_rng(seed), list(FILTERS)[seed % len(FILTERS)]
+    z, observation, local, trouble = problem(rng, dtype)
+    lam, smoothing = float(rng.choice([1, 10, 40, 150])), rng.random() < 0.25
+
+    def run(fused):
+        letf = FILTERS[name](lam, localization=local, fused=fused)
+        generator = torch.Generator().manual_seed(seed)
+        if not smoothing:
+            found = letf.analyse(z, observation, generator=generator)
+            return found.ensemble, found.converged, generator.get_state()
+        given = letf, lambda z: z, z, [None, observation]
+        found = tl.smooth(*given, lag=1, keep=True, generator=generator)
+        return found.ensembles, found.converged, generator.get_state()
+
+    (found, *flags), (expected, *expected_flags) = run(True), run(False)
+    what = f"{name}, seed {seed}, {dtype}, {tuple(z.shape)}, {trouble}, λ = {lam}"
+    assert all(map(torch.equal, flags, expected_flags)), what
+    assert torch.equal(found.isnan(), expected.isnan()), what
+    limits = LIMITS.get("exact" if smoothing and name == "sinkhorn" else name, (1e-7, 5e-3))
+    spread = z.double().std(1, keepdim=True).amax(2, keepdim=True)
+    allowed = (
+        limits[dtype == torch.float32] * spread + 100 * torch.finfo(dtype).eps * expected.abs()
+    )
+    assert not ((found - expected).abs() > allowed).any(), (
+        f"{what}: {(found - expected).abs().max()}"
+    )
+
+
+def check_model(seed, dtype):
+    rng = np.random.default_rng(seed)
+    shape, size = rng.integers(1, 7, rng.integers(0, 3)).tolist(), int(rng.choice([3, 4, 9, 40]))
+    z = torch.tensor(5 * rng.normal(size=(*shape, 2 * size)), dtype=dtype)[..., ::2]
+    constant = torch.tensor(rng.uniform(5, 30, shape)) if rng.random() < 0.5 else 9.0
+    model, name = (tl.models.Lorenz63, "rho") if size == 3 else (tl.models.Lorenz96, "forcing")
+    found, expected = (
+        model(0.02, 3, fused=fused, **{name: constant})(z) for fused in (True, False)
+    )
+    torch.testing.assert_close(found, expected, rtol=0, atol=3000 * torch.finfo(dtype).eps)
+
+
+def check(count, dtypes=(torch.float64, torch.float32)):
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for dtype in dtypes:
+            for seed in range(count):
+                check_filter(seed, dtype)
+            for seed in range(count // 8):
+                check_model(seed, dtype)
+            assert all(build.kernel(path.stem, dtype) for path in build.SOURCES.glob("*.cpp"))
+
+
+if __name__ == "__main__":
+    check(
+        int(sys.argv[1]), [getattr(torch, name) for name in sys.argv[2:] or ["float64", "float32"]]
+    )
