@@ -90,7 +90,7 @@ def test_an_exported_program_gives_the_same_results():
 
 @pytest.mark.parametrize(
     ("release", "flags"),
-    [("0.1", "netf"), ("0.2", "second-order:10 --lookback 1 --jitter 0.1")],
+    [("0.1", "netf"), ("0.2", "second-order:10 --lookback 1 --jitter 0.1 --no-fused")],
 )
 def test_a_released_command_resumes_in_its_own_folder(release, flags, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

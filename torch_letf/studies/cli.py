@@ -61,9 +61,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
+    fused = settings.pop("fused")  # It changes digits, but not what is estimated.
     study = lorenz.Study(**settings)
     folder = open_folder(out, study.settings())
-    scores = study.run(folder / "blocks")
+    scores = study.run(folder / "blocks", fused)
     if ranks.position()[0] == 0:
         lorenz_report.report(study, scores, folder)
 
@@ -72,7 +73,7 @@ def _run_scoreboard(out: Path | None, settings: dict[str, Any]) -> None:
     names = list(dict.fromkeys(settings.pop("only")))  # Any choice of them shares one folder.
     sizes = {name: settings[name] for name in ("repeats", "cycles", "spin_up")}
     given = {name: size for name, size in sizes.items() if size is not None}
-    rest = settings["seed"], settings["dtype"], settings["device"]
+    rest = settings["seed"], settings["dtype"], settings["device"], settings.pop("fused")
     scoreboard.run(open_folder(out, settings), names, given, *rest)
 
 
@@ -169,7 +170,12 @@ def _add_run_flags(add: Callable[..., object]) -> None:
     add("--out", type=Path, metavar="DIR", help="by default a folder in results/ for these flags")
 
 
+def _add_fused_flag(add: Callable[..., object]) -> None:
+    add("--fused", action=argparse.BooleanOptionalAction, default=True, help="use the C++ kernels")
+
+
 def _add_lorenz_flags(add: Callable[..., object]) -> None:
+    _add_fused_flag(add)
     count, share = _number(int, 1), _number(float, 0, 1)
     add("--alpha", nargs="+", type=share, default=[1.0], metavar="A", help="below 1 is a hybrid")
     add("--repeats", type=count, metavar="N", help="independent runs; an error bar needs two")
@@ -192,6 +198,7 @@ def _add_scoreboard_flags(add: Callable[..., object]) -> None:
     add("--repeats", type=_number(int, 1), metavar="N", help=own)
     add("--cycles", type=_number(int, 1), metavar="K", help=own)
     add("--spin-up", type=_number(int, 0), metavar="K0", help=own)
+    _add_fused_flag(add)
     _add_run_flags(add)
 
 

@@ -101,7 +101,7 @@ class Study:
         flags = {name: getattr(self, name) for name in LATER_FLAGS}
         return twin.Method(point.name, None if pure else point.alphas, self.set_up.radius, **flags)
 
-    def run(self, folder: Path) -> list[Score]:
+    def run(self, folder: Path, fused: bool = False) -> list[Score]:
         """Score every point, and keep the finished blocks in ``folder``."""
         points, (rank, world) = self.points(), ranks.position()
         cycles = (self.spin_up + self.cycles) * len(range(0, self.repeats, self.block * world))
@@ -111,7 +111,7 @@ class Study:
                 bar.set_description(f"{point.name}, M = {point.members}")
                 letf = self.method(point).build(self.set_up).to(ranks.own_device(self.device))
                 results = tl.monte_carlo(
-                    partial(self._experiment, point, letf, bar.update),
+                    partial(self._experiment, point, letf, fused, bar.update),
                     self.repeats,
                     block=self.block,
                     seed=self.seed,
@@ -129,6 +129,7 @@ class Study:
         self,
         point: Point,
         letf: tl.EnsembleFilter,
+        fused: bool,
         tick: Callable[[], object],
         count: int,
         generator: torch.Generator,
@@ -138,9 +139,7 @@ class Study:
         made = self.set_up.twin(count, point.members, steps, generator)
         ensemble = made.ensemble.expand(-1, len(point.alphas), -1, -1)
         made = made._replace(ensemble=ensemble.to(getattr(torch, self.dtype)))
-        cycles = steps * self.repeats // self.block  # Not this rank's, which would change digits.
-        compile = method.repays_compiling(self.set_up.model(), ensemble.numel(), cycles)
-        options: dict[str, Any] = {"generator": generator, "compile": compile, "tick": tick}
+        options: dict[str, Any] = {"generator": generator, "fused": fused, "tick": tick}
         found = twin.scores(method, letf, self.set_up, made, spin_up=self.spin_up, **options)
         return {name: found[name] for name in ("rmse", "crps", "unconverged")}
 

@@ -123,7 +123,13 @@ BOARDS = {
 
 
 def run(
-    folder: Path, names: Sequence[str], sizes: dict[str, int], seed: int, dtype: str, device: str
+    folder: Path,
+    names: Sequence[str],
+    sizes: dict[str, int],
+    seed: int,
+    dtype: str,
+    device: str,
+    fused: bool = False,
 ) -> None:
     """Score the named set-ups, with ``sizes`` in place of a `Board`'s own, and report."""
     boards = {name: BOARDS[name]._replace(**sizes) for name in names}  # type: ignore[arg-type]
@@ -138,7 +144,7 @@ def run(
         label = f"{name}, {row.method.filter}"
         with progress_bar(None if rank == 0 else False, total, "cycle", desc=label) as bar:
             results = tl.monte_carlo(
-                partial(_experiment, name, board, row, letf, dtype, bar.update),
+                partial(_experiment, name, board, row, letf, dtype, fused, bar.update),
                 board.repeats,
                 block=board.block,
                 seed=seed,
@@ -159,6 +165,7 @@ def _experiment(
     row: Row,
     letf: tl.EnsembleFilter,
     dtype: str,
+    fused: bool,
     tick: Callable[[], object],
     count: int,
     generator: torch.Generator,
@@ -166,8 +173,7 @@ def _experiment(
     set_up, steps = SET_UPS[name], board.spin_up + board.cycles
     made = set_up.twin(count, row.members, steps, generator)
     made = made._replace(ensemble=made.ensemble.to(getattr(torch, dtype)))
-    compile = row.method.repays_compiling(set_up.model(), made.ensemble.numel(), steps)
-    options: dict[str, Any] = {"generator": generator, "compile": compile, "tick": tick}
+    options: dict[str, Any] = {"generator": generator, "fused": fused, "tick": tick}
     return twin.scores(row.method, letf, set_up, made, spin_up=board.spin_up, **options)
 
 

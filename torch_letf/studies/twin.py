@@ -58,12 +58,6 @@ class Method:
         evaluations = self.steps * (1 if self.alpha is None else 2)
         return 1 + self.lookback * evaluations
 
-    def repays_compiling(self, model: Any, numbers: int, cycles: int) -> bool:
-        """Whether so many cycles on so many numbers run the model eagerly for over a minute."""
-        lorenz = isinstance(model, tl.models.Lorenz63 | tl.models.Lorenz96)
-        # A Runge–Kutta step has the overhead of about 20,000 numbers, which take 10 ns each.
-        return lorenz and cycles * self.model_runs() * model.steps * (numbers + 2e4) > 6e9
-
 
 @torch.no_grad()
 def scores(
@@ -74,12 +68,16 @@ def scores(
     *,
     spin_up: int,
     generator: torch.Generator,
-    compile: bool = False,
+    fused: bool = False,
     tick: Callable[[], object] = lambda: None,
 ) -> dict[str, Tensor]:
     """The time means, the flagged analyses and the alarms of each entry of the twin's batch."""
-    given = letf, set_up.model(), twin.ensemble, twin.observations, (None, None, None)
-    course = Course(*given, method.lookback, compile, generator)
+    model = set_up.model()
+    for part in (letf, model):
+        if hasattr(part, "fused"):
+            part.fused = fused
+    given = letf, model, twin.ensemble, twin.observations, (None, None, None)
+    course = Course(*given, method.lookback, False, generator)
     rmse, crps, unconverged = twin.truths.new_zeros(3, *twin.ensemble.shape[:-2])
 
     def cycles() -> Iterator[Cycle]:
