@@ -82,4 +82,5 @@ def test_a_value_beyond_the_gate_is_missing(make, errors, local):
     assert torch.equal(found.rejected, surprise.abs() > 3)
     missing = letf.analyse(ensemble, tl.Observation(y.where(~found.rejected, np.nan), **errors))
     close(found.ensemble, missing.ensemble)
-    close(found.log_likelihood, missing.log_likelihood)
+    at_gate = torch.distributions.Normal(0, deviation).log_prob(3 * deviation)
+    close(found.log_likelihood, missing.log_likelihood + (at_gate * found.rejected).sum(1))

@@ -1,26 +1,26 @@
-"""The step that all filters share."""
+"""The base class of all filters: its options, its calls, and the order of a step."""
 
 import difflib
-import math
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble
-from torch_letf.core.batch import Batch, Draws, checked_generator
+from torch_letf.core.batch import Batch, checked_generator
 from torch_letf.core.linalg import anomalies_of, identity
-from torch_letf.core.modes import compiling, maybe, traced
+from torch_letf.core.modes import maybe
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
-from torch_letf.core.precision import product, restored, without_autocast
-from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
+from torch_letf.core.precision import product, restored
+from torch_letf.filters import overrides
 from torch_letf.localization import Localization, localizations_of
 from torch_letf.observation.observation import Observation
+from torch_letf.step.analysis import Analysis, analysis_of
 from torch_letf.step.bounds import Bounds
-from torch_letf.step.call import Analysis, Call, call_of
-from torch_letf.step.failures import guarded, kept_where_failed
-from torch_letf.step.faults import Fault, report
-from torch_letf.step.innovations import misfit, surprise
+from torch_letf.step.call import Call, call_of
+from torch_letf.step.failures import chosen, guarded, kept_where_failed
+from torch_letf.step.faults import report, report_weights
+from torch_letf.step.gate import gated
 from torch_letf.step.particle import Weighted, particle_stage
 from torch_letf.step.spread import inflate, mixture, relax
 from torch_letf.step.sweep import Moved
@@ -35,7 +35,6 @@ _DEFAULTS = {
     "jitter": 0.0,
     "bounds": None,
     "scale": None,
-    "replace_failed": False,
 }
 
 
@@ -45,6 +44,9 @@ class EnsembleFilter(Configurable):
     A subclass defines `matrix`, and gets batching, localization, gradients and the options below.
     After the transform come relaxation, inflation, rejuvenation and jitter, and bounds, in that
     order. An entry with no observed value gets none of them.
+
+    Calling a filter runs its hooks, `forward` and `analyse`, each inside the one before. Runs and
+    wrappers call it too, so a subclass may override either method.
 
     Args:
         localization: A `Localization`, for one transform at each site.
@@ -108,6 +110,11 @@ class EnsembleFilter(Configurable):
         self.jitter, self.relaxation, self.replace_failed = jitter, relaxation, replace_failed
         self.bounds = bounds  # type: ignore[assignment]
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if cls.analyse is not EnsembleFilter.analyse:
+            cls.analyse = overrides.noted(cls.analyse)  # type: ignore[method-assign]
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "bounds" and not isinstance(value, Bounds | None):
             value = Bounds(value)
@@ -115,13 +122,15 @@ class EnsembleFilter(Configurable):
             self.check_localization(value)
         if name == "replace_failed" and not isinstance(value, bool):
             raise TypeError(f"replace_failed is {value!r:.60}; pass True or False")
+        if name == "fused" and not isinstance(value, bool | None):
+            raise TypeError(f"fused is {value!r:.60}; pass True, False or None")
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in ("jitter", "relaxation", "replace_failed"):  # Release 0.1 had none of these.
-            if not hasattr(self, name):
-                setattr(self, name, _DEFAULTS[name])
+        for name, default in (("jitter", 0.0), ("relaxation", 0.0), ("replace_failed", False)):
+            if not hasattr(self, name):  # Release 0.1 had none of these.
+                setattr(self, name, default)
         self.localization = self.localization  # Nor was this a submodule.
 
     def forward(
@@ -145,8 +154,10 @@ class EnsembleFilter(Configurable):
             The analysis, with the ensemble's shape, dtype and device. An entry that fails
             numerically keeps its forecast and causes a `ConvergenceWarning`.
         """
-        call = _checked_call(ensemble, observation, log_weights, generator, scored=False)
-        return call.ensemble(self._warned(call).members.ensemble)
+        if overrides.awaits_analyse(self, self.customised()):
+            return overrides.analysed(self, ensemble, observation, log_weights, generator)
+        call = self._call(ensemble, observation, log_weights, generator, scored=False)
+        return call.ensemble(self._answer(call).members.ensemble)
 
     def analyse(
         self,
@@ -157,8 +168,10 @@ class EnsembleFilter(Configurable):
         generator: torch.Generator | None = None,
     ) -> Analysis:
         """Like `forward`, with the weights, the log-likelihood and each entry's status."""
-        call = _checked_call(ensemble, observation, log_weights, generator, scored=True)
-        return self.analysis_of(call, self._warned(call))
+        call = self._call(ensemble, observation, log_weights, generator, scored=True)
+        outcome = self._answer(call)
+        found = call.ensemble(outcome.members.ensemble)
+        return analysis_of(found, outcome, self.weight_sites(found.shape[-1]))
 
     def transform(
         self,
@@ -173,10 +186,10 @@ class EnsembleFilter(Configurable):
         D is ``(..., M, M)``, or ``(..., sites, M, M)`` if localized. The options that follow
         the transform, from relaxation to bounds, are not in it.
         """
-        call = _checked_call(ensemble, observation, log_weights, generator, scored=False)
+        call = self._call(ensemble, observation, log_weights, generator, scored=False)
         flat = call.members.ensemble
         eye = identity(flat.shape[1], flat).expand(flat.shape[0], 1, -1, -1)
-        found = self._warned(call._replace(members=Members(flat, transform=eye))).members.transform
+        found = self._answer(call._replace(members=Members(flat, transform=eye))).members.transform
         assert found is not None
         return call.ensemble(found if localizations_of(self) else found[:, 0])
 
@@ -226,43 +239,31 @@ class EnsembleFilter(Configurable):
         """The localization whose sites the weights have."""
         return self.localization
 
-    # What code that composes filters may call.
+    def corrected(self, step: Step, analysis: Tensor, forecast: Members) -> Tensor:
+        """A change to the stages' ensemble that is no transform. Gaps and the past never get it."""
+        return analysis
+
+    # What runs and wrappers may call.
 
     def run_step(self, step: Step, members: Members) -> Outcome:
-        """The stages with all of this filter's options. A failed entry keeps its members."""
-        if self.localization is not None:
-            step = step._replace(localization=self.localization)
-        if self.fused is not None:
-            step = step._replace(fused=self.fused)
-        if self.scale is not None:
-            step = step._replace(scale=self._units(step.batch))
-        if self.replace_failed and not (compiling() and isinstance(step.batch.generator, Draws)):
-            # A compiled run only flags a failed member, and then does the step again eagerly.
-            step = step._replace(replace=True)
-        return kept_where_failed(guarded(self._gated_and_spread, step, members), step, members)
+        """One step with all of this filter's options, overrides and hooks."""
+        if step.observation is not None and (names := self.customised()):
+            return overrides.through(self, names, step, members)
+        return self._own_step(step, members)
 
-    def run_call(self, call: Call) -> Outcome:
-        """`run_step` at full precision, with the faults of the input."""
-        faults = call.faults
-        if traced():  # What eager mode refuses is flagged.
-            parts = [part for part in self.modules() if isinstance(part, Configurable)]
-            wrong = [flag for part in parts for flag in part._out_of_range()]
-            entries = [
-                flag.to(call.step.batch.device).expand(call.step.batch.size) for flag in wrong
-            ]
-            faults += tuple([Fault(mask, "an option is out of range") for mask in entries])
-        with without_autocast(call.step.batch.device):
-            outcome = self.run_step(call.step, call.members)
-        if not faults:
-            return outcome
-        outcome = outcome._replace(faults=faults + outcome.faults)
-        return kept_where_failed(outcome, call.step, call.members)
+    def customised(self) -> list[str]:
+        """Which of ``forward``, ``analyse`` and ``hooks`` are the user's own."""
+        return overrides.names(self, EnsembleFilter)
 
-    def analysis_of(self, call: Call, outcome: Outcome) -> Analysis:
-        localization, components = self.weight_localization(), outcome.forecast.shape[2]
-        return call.analysis(
-            outcome, None if localization is None else localization.count(components)
-        )
+    def replaces(self) -> bool:
+        """Whether this filter, or any inside it, replaces failed members."""
+        parts = [part for part in self._modules.values() if isinstance(part, EnsembleFilter)]
+        return self.replace_failed or any([part.replaces() for part in parts])  # noqa: C419
+
+    def weight_sites(self, components: int) -> int | None:
+        """How many sites the weights have, if they are localized."""
+        localization = self.weight_localization()
+        return None if localization is None else localization.count(components)
 
     def changed_options(self) -> list[str]:
         """The options that act on the whole step and are not at their defaults."""
@@ -273,48 +274,70 @@ class EnsembleFilter(Configurable):
                 changed.append(name)
         return changed
 
-    def _warned(self, call: Call) -> Outcome:
-        outcome = self.run_call(call)
+    # The way of a step.
+
+    def _call(
+        self,
+        ensemble: ArrayLike,
+        observation: Observation | None,
+        log_weights: ArrayLike | None,
+        generator: torch.Generator | None,
+        scored: bool,
+    ) -> Call:
+        if observation is None and log_weights is None:
+            raise ValueError("observation and log_weights are both None; pass one or both")
+        given = as_ensemble(ensemble), observation, log_weights, checked_generator(generator)
+        return call_of(*given, scored=scored, replace=self.replaces())
+
+    def _answer(self, call: Call) -> Outcome:
+        """The outcome of a call by the user, or by an override on behalf of a run or a wrapper."""
+        if (visit := overrides.visit_of(self, call)) is not None:
+            return visit.answer(call, self._own_step)
+        outcome = call.run(self, self._own_step)
         report(outcome.faults, self, call.step.batch)
-        # In training, a poor encoder or model is meant to give poor weights now and then.
-        if outcome.log_weights is not None and not (traced() or outcome.log_weights.requires_grad):
-            _check_weights(outcome.log_weights, self, call.step.batch)
+        report_weights(outcome.log_weights, self, call.step.batch)
         return outcome
 
-    def _units(self, batch: Batch) -> Tensor | None:
-        scale, components = self._option("scale"), batch.like.shape[-1]
-        if not isinstance(scale, Tensor) or scale.ndim == 0:
-            return None  # One unit for all components changes nothing.
-        if scale.shape[-1] != components:
-            raise ValueError(
-                f"scale has shape {tuple(scale.shape)} but the state has {components} components; "
-                f"pass ({components},)"
-            )
-        return batch.flatten(scale, "scale", 1)[..., None]
+    def _own_step(self, step: Step, members: Members) -> Outcome:
+        if self.localization is not None:
+            step = step._replace(localization=self.localization)
+        if self.fused is not None:
+            step = step._replace(fused=self.fused)
+        if self.scale is not None:
+            step = step._replace(scale=self._units(step.batch))
+        return kept_where_failed(guarded(self._sound_step, step, members), members)
 
-    def _gated_and_spread(self, step: Step, members: Members) -> Outcome:
-        data, predicted, rejected, found, busy = step.data, members.predicted, None, None, None
-        if data is None and step.log_weights is None:
+    def _sound_step(self, step: Step, members: Members) -> Outcome:
+        """The gate, the stages and the spread, for members that are finite."""
+        if step.data is None and step.log_weights is None:
             return Outcome(members, members.ensemble, members.ensemble)
-        if data is not None and predicted is not None:
-            if step.gate is not None:
-                rejected = surprise(data, predicted).abs() > step.gate
-                data = data.without(rejected)
-                step = step._replace(data=data, gate=None)
-            found = misfit(data, predicted) if step.scored and step.share is None else None
-            if data.present is not None and step.log_weights is None:
-                busy = data.present.any(1)
-                if not maybe(busy):  # A gap draws no random number.
-                    step = step._replace(batch=Batch(step.batch.like, torch.Generator()))
+        step, verdict = gated(step, members.predicted)
+        observed = None
+        if step.data is not None and step.data.present is not None and step.log_weights is None:
+            observed = step.data.present.any(1)
+            if not maybe(observed):  # A gap draws no random number.
+                step = step._replace(batch=Batch(step.batch.like, torch.Generator()))
+
         outcome = self.run_stages(step, members)
-        unspread = ensemble = outcome.members.ensemble
+
+        moved, score = outcome.members, outcome.log_likelihood
+        staged = ensemble = moved.ensemble
+        unspread = staged if outcome.unspread is None else outcome.unspread
         if members.transform is None:
-            ensemble = self._spread(unspread, outcome.forecast, step.batch)
-        if busy is not None and ensemble is not unspread:
-            ensemble = ensemble.where(busy[:, None, None], unspread)
-        moved = outcome.members._replace(ensemble=ensemble)
-        unspread = unspread if outcome.unspread is None else outcome.unspread
-        return outcome._replace(members=moved, unspread=unspread, misfit=found, rejected=rejected)
+            corrected = chosen(observed, self.corrected(step, staged, members), staged)
+            unspread = unspread if corrected is staged else corrected + (unspread - staged)
+            ensemble = chosen(
+                observed, self._spread(corrected, outcome.forecast, step.batch), staged
+            )
+        return outcome._replace(
+            members=moved if ensemble is staged else moved._replace(ensemble=ensemble),
+            unspread=unspread,
+            log_likelihood=score if score is None or verdict.cost is None else score - verdict.cost,
+            surprise=verdict.surprise,
+            rejected=verdict.rejected,
+            observed=observed,
+            analysis=None,
+        )
 
     def _spread(self, analysis: Tensor, forecast: Tensor, batch: Batch) -> Tensor:
         ensemble, changed = analysis, self.changed_options()
@@ -330,23 +353,13 @@ class EnsembleFilter(Configurable):
             ensemble = ensemble + anomalies_of(noise)
         return ensemble if self.bounds is None else self.bounds(ensemble)
 
-
-def _checked_call(
-    ensemble: ArrayLike,
-    observation: Observation | None,
-    log_weights: ArrayLike | None,
-    generator: torch.Generator | None,
-    scored: bool,
-) -> Call:
-    if observation is None and log_weights is None:
-        raise ValueError("observation and log_weights are both None; pass one or both")
-    arguments = as_ensemble(ensemble), observation, log_weights, checked_generator(generator)
-    return call_of(*arguments, scored=scored)
-
-
-def _check_weights(log_weights: Tensor, letf: EnsembleFilter, batch: Batch) -> None:
-    """Warn of entries in which one member has nearly all the weight, at most of the sites."""
-    alone = log_weights.amax(2) > math.log(0.999)
-    if alone.any() and (entries := 2 * alone.sum(1) > alone.shape[1]).any():
-        name, where = type(letf).__name__, name_entries(batch.unflatten(entries))
-        warn(f"{name} is not to be trusted in {where}: {ONE_MEMBER}", DivergenceWarning)
+    def _units(self, batch: Batch) -> Tensor | None:
+        scale, components = self._option("scale"), batch.like.shape[-1]
+        if not isinstance(scale, Tensor) or scale.ndim == 0:
+            return None  # One unit for all components changes nothing.
+        if scale.shape[-1] != components:
+            raise ValueError(
+                f"scale has shape {tuple(scale.shape)} but the state has {components} components; "
+                f"pass ({components},)"
+            )
+        return batch.flatten(scale, "scale", 1)[..., None]

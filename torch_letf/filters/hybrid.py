@@ -21,7 +21,8 @@ class Hybrid(EnsembleFilter):
     """A particle stage on the likelihood to the power α, then a Kalman stage on the rest.
 
     The operator is evaluated again between the stages. ``log_weights`` go whole to the particle
-    stage. A stage may have its own ``localization``; all other options belong on the hybrid.
+    stage. A stage may have its own ``localization``. Its other options, and any override of
+    ``forward`` or ``analyse`` and any hook, belong on the hybrid.
 
     Args:
         particle: Any particle filter, by default `SecondOrderETPF`.
@@ -70,6 +71,11 @@ class Hybrid(EnsembleFilter):
                     f"the {role} stage has {name} set, which acts on the whole step; "
                     f"pass it as Hybrid(..., {name}=...)"
                 )
+            for name in stage.customised():
+                raise ValueError(
+                    f"the {role} stage, a {type(stage).__name__}, has its own {name}, but a "
+                    "Hybrid never calls a stage as a whole filter; give that to the Hybrid"
+                )
         self.particle.check_localization(self.weight_localization())
 
     def weight_localization(self) -> Localization | None:
@@ -107,6 +113,11 @@ class Hybrid(EnsembleFilter):
         self, members: Members, first: Localization | None, second: Localization | None
     ) -> None:
         """An α for each site, and a product of transforms, need the stages to agree on sites."""
+        if second and second.local_likelihood and not (first and first.local_likelihood):
+            raise ValueError(
+                "local_likelihood is set for the Kalman stage alone, but a Hybrid's "
+                "log_likelihood is its particle stage's; set it on that stage's localization"
+            )
         adaptive = self.target_ess is not None
         needed = adaptive or (members.transform is not None and second is not None)
         if first is None or first is second or not needed:

@@ -14,7 +14,7 @@ from torch_letf.core.options import ESS_FRACTION, Option
 from torch_letf.core.progress import LateBar
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.kalman import KalmanFilter
-from torch_letf.localization import Localization
+from torch_letf.filters.wrapper import Wrapper
 from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.failures import chosen, guarded, restored_where
 from torch_letf.step.faults import Fault, affected, occurred, only
@@ -25,7 +25,7 @@ from torch_letf.step.weights import largest_power, tempered
 _LEAST = 1e-20  # Even so small a share drops the members of zero likelihood.
 
 
-class Tempered(EnsembleFilter):
+class Tempered(Wrapper):
     """A filter that assimilates the likelihood in shares, and evaluates the operator for each.
 
     With a simulator as the operator, ``Tempered(ESRF())`` is the ensemble smoother with multiple
@@ -46,7 +46,6 @@ class Tempered(EnsembleFilter):
 
     _ranges = EnsembleFilter._ranges | {"target_ess": ESS_FRACTION}
     _shown = ("steps", "target_ess", "max_steps", *EnsembleFilter._shown)
-    _parts = ("letf", *EnsembleFilter._parts)
 
     def __init__(
         self,
@@ -58,18 +57,12 @@ class Tempered(EnsembleFilter):
         progress: bool | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(**options)
-        if not isinstance(letf, EnsembleFilter):
-            raise TypeError(f"letf is {letf!r:.60}; pass a filter, such as ESRF()")
-        self.letf, self.steps, self.target_ess = letf, steps, target_ess
+        super().__init__(letf, **options)
+        self.steps, self.target_ess = steps, target_ess
         self.max_steps, self.progress = as_count(max_steps, "max_steps"), progress
-        letf.check_localization(self.weight_localization())
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, _checked(value) if name == "steps" else value)
-
-    def weight_localization(self) -> Localization | None:
-        return self.letf.weight_localization() or self.localization
 
     def run_stages(self, step: Step, members: Members) -> Outcome:
         if step.observation is None:
@@ -78,7 +71,6 @@ class Tempered(EnsembleFilter):
                 "Observation, with likelihood= for errors that are not Gaussian"
             )
         self.letf.check_localization(self.weight_localization())
-        step = step._replace(replace=step.replace or self.letf.replace_failed)
         left = step.batch.full(1.0) if step.share is None else step.share
         whole, found = left, None
         with LateBar(self.progress, "of the likelihood") as bar:

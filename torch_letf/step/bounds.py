@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike
+from torch_letf.core.arrays import ArrayLike, widened
 from torch_letf.core.linalg import magnitude
 from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable, Range
@@ -153,3 +153,11 @@ def bounds_of(letf: nn.Module) -> Bounds | None:
     """A filter's own bounds, or else those of a filter inside it."""
     own = getattr(letf, "bounds", None)
     return own or next((part for part in letf.modules() if isinstance(part, Bounds)), None)
+
+
+def confined_by(letf: nn.Module, ensemble: Tensor) -> Tensor:
+    """An ensemble ``(..., M, Nz)`` inside the filter's bounds, if it has any."""
+    if (bounds := bounds_of(letf)) is None:
+        return ensemble
+    flat = widened(ensemble).reshape(-1, *ensemble.shape[-2:])
+    return bounds(flat).reshape(ensemble.shape).to(ensemble.dtype)

@@ -1,16 +1,18 @@
 """Evaluating the operator, and keeping numbers that are not finite away from the filters."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import all_finite, centred, finite_part
-from torch_letf.core.modes import maybe, recording, traced
+from torch_letf.core.modes import maybe, traced
 from torch_letf.core.precision import product
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
 from torch_letf.step.values import Members, Outcome, Step
 
+T = TypeVar("T", Tensor, Tensor | None)
 Work = Callable[[Step, Members], Outcome]
 
 
@@ -27,11 +29,6 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
         causes.append((marks, "{where}", "component"))
     if predicted is None and step.data is not None:
         predicted = step.operator(ensemble)
-        if step.replace and recording(predicted) and not traced():
-            crashed = ~predicted.isfinite().all(2)  # Masking would leave 0 × NaN in the gradient.
-            if crashed.any():
-                again = step.operator(stand_ins(ensemble, crashed))
-                predicted = again.where(~crashed[..., None], predicted.detach())
     if predicted is not None:
         _check_length(step, predicted)
     if (
@@ -78,10 +75,12 @@ def restored_where(entries: Tensor, old: Members, new: Members) -> Members:
     return Members(parts[0], None, *parts[2:])  # type: ignore[arg-type]
 
 
-def chosen(entries: Tensor, these: Tensor | None, others: Tensor | None) -> Tensor | None:
-    """``these`` in some entries, and ``others`` in the rest."""
-    if these is None or others is None:
+def chosen(entries: Tensor | None, these: Tensor | None, others: T) -> T:
+    """``these`` in some entries, or in all if those are None, and ``others`` in the rest."""
+    if these is None or others is None or these is others:
         return others
+    if entries is None:
+        return these
     return torch.where(entries.view(-1, *(1,) * (these.ndim - 1)), these, others)
 
 
@@ -115,19 +114,38 @@ def _replacing(work: Work, step: Step, members: Members, failed: Tensor) -> Outc
         if count == failed.shape[1]:
             outcome = work(step, members)
         else:
-            prior = None if step.log_weights is None else step.log_weights.gather(1, kept)
-            outcome = work(step._replace(log_weights=prior), _taken(members, kept))
+            outcome = work(_among(step, kept, failed.shape[1]), _taken(members, kept))
             outcome = _refilled(outcome, order, step)
-        faults = only(outcome.faults, mine)
-        if result is not None:
-            replaced = [failed if x.replaced is None else x.replaced for x in (outcome, result)]
-            merged = [chosen(mine, a, b) for a, b in zip(outcome[1:-2], result[1:-2], strict=True)]
-            moved = restored_where(mine, outcome.members, result.members)
-            outcome = Outcome._make([moved, *merged, chosen(mine, *replaced), ()])
-            faults = (*result.faults, *faults)
-        result = outcome._replace(faults=faults)
+        outcome = outcome._replace(faults=only(outcome.faults, mine))
+        result = outcome if result is None else _merged(mine, outcome, result)
     assert result is not None
     return result
+
+
+def _among(step: Step, kept: Tensor, total: int) -> Step:
+    """The step for the members ``kept``. A user's operator still gets all, each in its place."""
+    among = step._replace(log_weights=_along(step.log_weights, kept, 1))
+    if step.observation is None or not (step.indirect or callable(step.observation.operator)):
+        return among
+
+    def operator(survivors: Tensor) -> Tensor:
+        spare = survivors[:, :1].detach().expand(-1, total, -1)
+        predicted = step.operator(spare.scatter(1, kept[..., None].expand_as(survivors), survivors))
+        return predicted.take_along_dim(kept[..., None], 1)
+
+    return among._replace(operator=operator, indirect=True)
+
+
+def _merged(entries: Tensor, these: Outcome, others: Outcome) -> Outcome:
+    """``these`` in some entries, and ``others`` in the rest."""
+    parts: dict[str, Any] = {}
+    for name in Outcome._fields:
+        a, b = getattr(these, name), getattr(others, name)
+        if isinstance(a, Tensor) or isinstance(b, Tensor):
+            absent = torch.full_like(b if a is None else a, name == "observed")
+            parts[name] = chosen(entries, *[absent if x is None else x for x in (a, b)])
+    members = restored_where(entries, these.members, others.members)
+    return others._replace(**parts, members=members, faults=others.faults + these.faults)
 
 
 def _along(values: Tensor | None, index: Tensor, dim: int) -> Tensor | None:
@@ -184,7 +202,7 @@ def _refilled(outcome: Outcome, order: Tensor, step: Step) -> Outcome:
     )
 
 
-def kept_where_failed(outcome: Outcome, step: Step, given: Members) -> Outcome:
+def kept_where_failed(outcome: Outcome, given: Members) -> Outcome:
     """Flag an analysis that is not finite, and give failed entries their members back."""
     faults, ensemble = outcome.faults, outcome.members.ensemble
     if not all_finite(ensemble):

@@ -1,5 +1,6 @@
 """What went wrong in which entries, and how a warning says so."""
 
+import math
 from collections.abc import Iterable
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -7,7 +8,13 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.modes import maybe, traced
-from torch_letf.core.warnings import ConvergenceWarning, name_entries, warn
+from torch_letf.core.warnings import (
+    ONE_MEMBER,
+    ConvergenceWarning,
+    DivergenceWarning,
+    name_entries,
+    warn,
+)
 
 Kind: TypeAlias = Literal["broken", "impossible", "inexact"]
 """A broken entry keeps its forecast, and its statistics are NaN. An impossible one keeps it with a
@@ -67,6 +74,19 @@ def report(faults: Faults, source: object, batch: Batch, advice: str = "") -> No
         + (advice if fault.kind == "broken" else ""),
         ConvergenceWarning,
     )
+
+
+def report_weights(log_weights: Tensor | None, source: object, batch: Batch) -> None:
+    """Warn of entries in which one member has nearly all the weight, at most of the sites."""
+    # In training, a poor encoder or model is meant to give poor weights now and then.
+    if log_weights is None or log_weights.requires_grad or log_weights.numel() == 0 or traced():
+        return
+    if log_weights.max().item() <= math.log(0.999):
+        return
+    alone = log_weights.amax(2) > math.log(0.999)
+    if (entries := 2 * alone.sum(1) > alone.shape[1]).any():
+        name, where = type(source).__name__, name_entries(batch.unflatten(entries))
+        warn(f"{name} is not to be trusted in {where}: {ONE_MEMBER}", DivergenceWarning)
 
 
 def _described(fault: Fault) -> str:

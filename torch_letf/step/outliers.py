@@ -46,7 +46,7 @@ def _wild(light: Tensor, values: Tensor, log_weights: Tensor, eps: float) -> Ten
 def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     centre = values.gather(2, log_weights.argmax(2, keepdim=True))
     distance = (values - centre).abs()
-    reach = distance.median(2, keepdim=True).values
+    reach = distance.sort(2).values.narrow(2, (values.shape[2] - 1) // 2, 1)  # Deterministic.
     reach = reach.where(reach > 0, centre.abs()).clamp_min(torch.finfo(values.dtype).tiny)
     excess = distance.clamp_max(torch.finfo(values.dtype).max).log() - reach.log()
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]

@@ -1,13 +1,15 @@
 """The values that pass between the parts of a step. None of them is ever changed in place."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.localization import Localization
 from torch_letf.observation.observation import Observation
+from torch_letf.observation.operators import Operator
 from torch_letf.step.faults import Faults
 from torch_letf.step.innovations import Data
 
@@ -16,18 +18,20 @@ class Step(NamedTuple):
     """What is to be assimilated, for a flat batch.
 
     Attributes:
-        observation: As the user gave it.
-        data: Its numbers, less those that the gate rejected.
+        observation: As the user gave it, with NaN where the gate rejected a value.
+        data: Its numbers.
         operator: From ``(batch, M, Nz)`` to ``(batch, M, Ny)``.
         picks: Whether it only picks components, so that finite members give finite values.
         log_weights: ``(batch, M)``.
         share: The exponent of the likelihood, ``(batch,)``. None is 1.
         localization: For the stages that have none of their own.
         scale: The unit of each component in the transport cost, ``(batch, Nz, 1)``.
-        gate: The observation's, until it has been applied.
+        gated: Whether a filter further out has applied the observation's gate.
         replace: Whether failed members are replaced.
         scored: Whether the log-likelihood is wanted.
         fused: Whether stages use the kernels, unless their own filter says otherwise.
+        indirect: Whether ``operator`` does more than the observation's, as in looking back.
+        autocast: Gives a context with the caller's autocast, for the user's own code.
     """
 
     batch: Batch
@@ -39,10 +43,30 @@ class Step(NamedTuple):
     share: Tensor | None = None
     localization: Localization | None = None
     scale: Tensor | None = None
-    gate: float | None = None
+    gated: bool = False
     replace: bool = False
     scored: bool = False
     fused: bool = False
+    indirect: bool = False
+    autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+    def shown(self) -> Observation | None:
+        """The observation for the user's own code: its operator fits the members being moved."""
+        if self.observation is None or not self.indirect:
+            return self.observation
+        shown = self.observation.with_numbers(self.observation.value)
+        shown.operator = Indirect(self.observation.operator, self)
+        return shown
+
+
+class Indirect:
+    """A step's operator in the caller's batch shape. ``operator`` is the observation's own."""
+
+    def __init__(self, operator: Operator, step: Step) -> None:
+        self.operator, self._batch, self._flat = operator, step.batch, step.operator
+
+    def __call__(self, states: Tensor) -> Tensor:
+        return self._batch.unflatten(self._flat(self._batch.flatten(states, "ensemble", 2)))
 
 
 class Members(NamedTuple):
@@ -69,10 +93,13 @@ class Outcome(NamedTuple):
         unspread: The analysis before relaxation, inflation, noise and bounds.
         log_weights: Normalised, ``(batch, sites, M)``. None is uniform.
         log_likelihood: ``(batch,)``, if the step is scored.
-        misfit: ``(batch,)``, likewise.
-        rejected: By the gate, ``(batch, Ny)``. None is no value.
+        surprise: Likewise, each innovation in its own standard deviations, ``(batch, Ny)``. NaN
+            where the value is missing or rejected, or has no variance.
+        rejected: By the gate, ``(batch, Ny)``. None without a gate.
+        observed: The entries that had a value to assimilate, ``(batch,)``. None is all.
         share: What a step that chooses its own share has taken, ``(batch,)``.
         replaced: ``(batch, M)``. None is no member.
+        analysis: The `Analysis` that a subclass's own ``analyse`` returned.
     """
 
     members: Members
@@ -80,8 +107,10 @@ class Outcome(NamedTuple):
     unspread: Tensor | None = None
     log_weights: Tensor | None = None
     log_likelihood: Tensor | None = None
-    misfit: Tensor | None = None
+    surprise: Tensor | None = None
     rejected: Tensor | None = None
+    observed: Tensor | None = None
     share: Tensor | None = None
     replaced: Tensor | None = None
     faults: Faults = ()
+    analysis: Any = None

@@ -1,0 +1,92 @@
+"""The user's result of a step."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.tracing import differentiable_once
+from torch_letf.step.faults import affected
+from torch_letf.step.values import Outcome
+from torch_letf.step.weights import effective_size
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The result of one step. Half-precision input gives the statistics in float32.
+
+    Attributes:
+        ensemble: ``(..., M, Nz)``; what calling the filter returns.
+        weights: The particle stage's importance weights, ``(..., M)``, or ``(..., sites, M)`` if
+            it is localized. Uniform for a Kalman filter.
+        ess: 1 / Σ w², ``(...)`` or ``(..., sites)``.
+        log_likelihood: An estimate of log p(y given the past), ``(...)``, with its constants: the
+            log mean likelihood, or for a Kalman filter the Gaussian density
+            of the innovation. A value that the gate rejects counts as one that lies at the gate.
+        converged: ``(...)``. False where a solver hit its limit, every weight was zero, or
+            something was not finite.
+        misfit: ``(...)``. The mean over the observed values of (y − mean h(z))², divided by the
+            forecast's variance of h(z) plus the error's. It is near 1 in a healthy filter, and NaN
+            where there is no value or no variance.
+        rejected: The values that the observation's ``gate`` left out, ``(..., Ny)``.
+        replaced: The members that ``replace_failed`` replaced, ``(..., M)``.
+
+    The last three are None in an analysis that release 0.1 saved.
+    """
+
+    ensemble: Tensor
+    weights: Tensor
+    ess: Tensor
+    log_likelihood: Tensor
+    converged: Tensor
+    misfit: Tensor | None = None
+    rejected: Tensor | None = None
+    replaced: Tensor | None = None
+
+
+Analysis.__module__ = "torch_letf.filters.base"  # The name under which analyses are saved.
+_NAMES = [field.name for field in fields(Analysis)]
+_pytree.register_pytree_node(  # So that vmap and exported programs can return one.
+    Analysis,
+    lambda analysis: ([getattr(analysis, name) for name in _NAMES], None),
+    lambda parts, _: Analysis(*parts),
+    serialized_type_name="torch_letf.Analysis",
+)
+
+
+def analysis_of(ensemble: Tensor, outcome: Outcome, sites: int | None) -> Analysis:
+    """An ensemble in the caller's shape, with the statistics of the outcome that it is from.
+
+    ``sites`` is the number of the weights' sites, if they are localized.
+    """
+    if outcome.analysis is not None:
+        return replace(outcome.analysis, ensemble=ensemble)
+    batch, like, surprise = Batch(ensemble), outcome.forecast, outcome.surprise
+    size, members = like.shape[:2]
+    shape = (size, members) if sites is None else (size, sites, members)
+    if outcome.log_weights is None:
+        weights, ess = like.new_full(shape, 1 / members), like.new_full(shape[:-1], members)
+    else:
+        weights = differentiable_once(outcome.log_weights.softmax(2).view(shape))
+        ess = effective_size(weights)
+    score = like.new_zeros(size) if outcome.log_likelihood is None else outcome.log_likelihood
+    misfit = like.new_full((size,), torch.nan) if surprise is None else misfit_of(surprise)
+    numbers = [weights, ess, differentiable_once(score), misfit]
+    if (broken := affected(outcome.faults, "broken")) is not None:
+        numbers = [x.masked_fill(broken.view(-1, *(1,) * (x.ndim - 1)), torch.nan) for x in numbers]
+
+    flagged, rejected, replaced = affected(outcome.faults), outcome.rejected, outcome.replaced
+    converged = like.new_ones(size, dtype=torch.bool) if flagged is None else ~flagged
+    if rejected is None:
+        rejected = converged.new_zeros(size, 0 if surprise is None else surprise.shape[1])
+    if replaced is None:
+        replaced = converged.new_zeros(size, members)
+    statistics = *numbers[:3], converged, numbers[3], rejected, replaced
+    return Analysis(ensemble, *[batch.unflatten(x) for x in statistics])
+
+
+def misfit_of(surprise: Tensor) -> Tensor:
+    """The mean square of the known ones of ``(batch, Ny)``."""
+    return (surprise * surprise).nanmean(1)
