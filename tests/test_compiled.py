@@ -10,7 +10,7 @@ from support import close, randn, seeded
 from torch._dynamo.backends.debugging import aot_eager
 
 import torch_letf as tl
-from torch_letf.cycling import programs
+from torch_letf.cycling import inductor
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def graphs(monkeypatch):
         found.append(graph)
         return program
 
-    monkeypatch.setattr(programs, "backend", backend)
+    monkeypatch.setattr(inductor, "backend", backend)
     return found
 
 
@@ -138,7 +138,7 @@ def test_anomalies_whose_squares_overflow_are_left_to_an_eager_step(graphs):
 
 def test_an_interrupt_or_error_that_machine_code_loses_is_raised_again():
     lost = RuntimeError('aoti_torch_call_dispatcher("torch_letf::patch", "") API call failed')
-    program = programs.Program(lambda: None, tl.ESRF())
+    program = inductor.Program(lambda: None, tl.ESRF())
     program._function = mock.Mock(side_effect=[lost, 1, RuntimeError("its own"), lost, lost])
     with pytest.raises(KeyboardInterrupt):
         program()
@@ -152,6 +152,6 @@ def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
     def no_compiler(*_):
         raise OSError("no C++ compiler")
 
-    monkeypatch.setattr(programs, "backend", no_compiler)
+    monkeypatch.setattr(inductor, "backend", no_compiler)
     with pytest.warns(UserWarning, match=r"the run is eager \(no C\+\+ compiler"):
         agree(*both(tl.assimilate, tl.ESRF(), torch.sin, randn(2, 6, 3), series(8)))

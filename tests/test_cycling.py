@@ -90,7 +90,7 @@ def test_assimilate_is_a_loop_over_observations_of_any_size_and_gaps(localizatio
     letf = tl.Hybrid(tl.NETF(), rejuvenation=0.1, localization=localization)
     model, start = Lorenz63(), randn(2, 9, 3)
     record = [tl.Observation(1.0, 2.0, operator=[1]), None, tl.Observation(randn(2, 3), 3.0)] * 6
-    monkeypatch.setattr("torch_letf.cycling.record._CYCLES_A_STACK", 7)
+    monkeypatch.setattr("torch_letf.cycling.loop.BYTES_A_STACK", 3000)
     run = tl.assimilate(letf, model, start, iter(record), keep=True, generator=seeded())
 
     ensemble, generator = start, seeded()

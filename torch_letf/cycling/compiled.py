@@ -7,26 +7,29 @@ until one is sound.
 """
 
 from collections import deque
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Draws, Sampler, draw
-from torch_letf.cycling.cycles import Cycle, Cycler, analysed
-from torch_letf.cycling.forecast import Model, forecast
-from torch_letf.cycling.programs import Program, as_tensors
-from torch_letf.cycling.record import Stack, stacked
-from torch_letf.cycling.schedule import Arguments
+from torch_letf.cycling.advance import SetUp, advance
+from torch_letf.cycling.inductor import Program, in_tensors
+from torch_letf.cycling.model import Interval, Model, propagate
+from torch_letf.cycling.state import State
+from torch_letf.cycling.statistics import Cycle, Stack, stacked
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.tempered import Tempered
 from torch_letf.localization import localizations_of
 from torch_letf.observation.network import network_of
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
+from torch_letf.step.faults import affected
 
 _CYCLES_A_CALL = 100
 _BYTES_A_CALL = 2**25  # Of ensembles, which bounds the draws that are made ahead.
+_STILL = Interval(empty=True)
 
 Needs = list[tuple[Sampler, tuple[int, ...], Tensor]]
 """The draws of one cycle: for each its sampler, its shape, and a tensor of its dtype and device."""
@@ -46,13 +49,11 @@ class Tape(Draws):
         return draw(sampler, shape, like, self.generator)
 
 
-class Compiled(Cycler):
-    """The model and the analysis as one program."""
+class Compiled:
+    """`advance`, with the model and the analysis as one program."""
 
-    def __init__(
-        self, letf: EnsembleFilter, model: Model, generator: torch.Generator | None
-    ) -> None:
-        super().__init__(letf, model, generator)
+    def __init__(self, set_up: SetUp, model: Model, sites: int | None) -> None:
+        self._set_up, self._model, self._sites, letf = set_up, model, sites, set_up.letf
         self._one, self._several = Program(_cycle, letf), Program(_cycles, letf, whole=True)
         self._localized = bool(localizations_of(letf))
         self._needs: dict[object, Needs] = {}
@@ -60,49 +61,46 @@ class Compiled(Cycler):
         self._scans = self._sound = False
 
     def __call__(
-        self,
-        ensemble: Tensor,
-        past: Tensor | None,
-        arguments: Arguments,
-        observation: Observation | None,
-    ) -> Cycle:
-        if not isinstance(observation, Observation):
-            return super().__call__(ensemble, past, arguments, observation)
-        kind, moved = self._kind(observation), None
-        needs = self._needs.get(kind)
+        self, state: State, interval: Interval, observation: Observation | None
+    ) -> tuple[State, Cycle]:
+        set_up = self._set_up
+        if not isinstance(observation, Observation) or interval.padded is not None:
+            return advance(set_up, state, interval, observation)
+        needs = self._needs.get(kind := self._kind(observation))
         if needs != [] and observation.value.isnan().all():  # A gap draws nothing.
-            return super().__call__(ensemble, past, arguments, observation)
+            return advance(set_up, state, interval, observation)
         draws = self._unused.popleft() if self._unused else self._drawn(needs or [])
         singly = not self._scans or self._several.failed  # One program is enough.
-        if needs is not None and self._sound and singly and arguments is not None:
-            traceable = as_tensors(arguments)
-            if traceable is None:  # Dates, say. The model then runs eagerly.
-                moved = forecast(self.model, ensemble, arguments, self.mend)
-            states = ensemble if moved is None else moved
-            given = self.letf, self.model, past, traceable, _without_scalars(observation), draws
-            found = self._one(states, *given)
-            if found is not None and found[2]:
-                return found[0]
-            if found is not None and not found[1].requires_grad:  # Or NaN would reach the gradient.
-                moved = found[1]
-        moved = forecast(self.model, ensemble, arguments, self.mend) if moved is None else moved
-        tape = Tape(draws, self.generator)
-        cycle = analysed(self.letf, moved, past, observation, tape, self.watch)
-        replaced = cycle.analysis.replaced
-        self._sound = bool(cycle.analysis.converged.all() and not replaced.any())  # type: ignore[union-attr]
-        if needs is None and self._sound:
+        if needs is not None and self._sound and singly and not interval.empty:
+            if (traceable := in_tensors(interval)) is None:  # Dates, say, need an eager model.
+                state = state._replace(ensemble=set_up.forecast(state.ensemble, interval))
+                interval = traceable = _STILL
+            given = set_up.letf, self._model, set_up.echo, _without_scalars(observation), draws
+            found = self._one(state.ensemble, state.past, traceable, *given)
+            if found is not None:
+                forecast, past, cycle, sound = found
+                if sound:
+                    return state._replace(ensemble=cycle.ensemble, past=past), cycle
+                if not forecast.requires_grad:  # Or NaN would reach the gradient.
+                    state, interval = state._replace(ensemble=forecast), _STILL
+        tape = Tape(draws, set_up.generator)  # type: ignore[arg-type]
+        state, cycle = advance(set_up._replace(generator=tape), state, interval, observation)
+        faults, replaced = cycle.outcome.faults, cycle.outcome.replaced
+        self._sound = not faults and (replaced is None or not replaced.any())
+        observed = cycle.outcome.observed
+        if needs is None and self._sound and (observed is None or observed.any()):
             self._needs[kind] = tape.noted
-        return cycle
+        return state, cycle
 
     def next_length(self, ensemble: Tensor) -> int:
         """How many cycles to take next: one eagerly, or as many as `several` should."""
         self._scans = not ensemble.requires_grad  # It keeps no gradient.
-        if self._scans and not self._several.failed and not self._sound:
+        if self._scans and not self._several.failed and not (self._sound and self._needs):
             return 1
         return max(2, min(_CYCLES_A_CALL, _BYTES_A_CALL // max(1, ensemble.nbytes)))
 
-    def several(self, ensemble: Tensor, part: _Series) -> tuple[Stack, Tensor] | None:
-        """Many cycles in one call: their record and the last analysis, or else None."""
+    def several(self, ensemble: Tensor, part: _Series) -> tuple[Tensor, Stack] | None:
+        """Many cycles in one call: the last analysis and their statistics, or else None."""
         if len(part) < 2 or not (self._scans and self._sound) or self._several.failed:
             return None
         first, numbers = _without_scalars(part[0]), part.numbers()
@@ -115,24 +113,25 @@ class Compiled(Cycler):
         for tensor in series:
             torch._dynamo.mark_dynamic(tensor, 0)
         with torch.no_grad():
-            given = self.letf, self.model, first, series[: len(numbers)], series[len(numbers) :]
-            found = self._several(ensemble.contiguous(), *given)
+            given = self._set_up.letf, self._model, self._sites, first
+            count = len(numbers)
+            found = self._several(ensemble.contiguous(), *given, series[:count], series[count:])
         if found is None or not found[1].converged.all():
             return None
         self._unused.clear()
-        return found[1], found[0]
+        return found
 
     def _kind(self, observation: Observation) -> object:
         return observation.value.shape, network_of(observation) if self._localized else None
 
     def _drawn(self, needs: Needs) -> list[Tensor]:
-        return [draw(*need, self.generator) for need in needs]
+        return [draw(*need, self._set_up.generator) for need in needs]  # type: ignore[arg-type]
 
 
 def has_fixed_course(letf: EnsembleFilter) -> bool:
     """Whether an analysis is few enough operations, and always the same, to be compiled."""
-    tempered = any(isinstance(part, Tempered) for part in letf.modules())
-    return not tempered and type(letf).analyse is EnsembleFilter.analyse
+    filters = [part for part in letf.modules() if isinstance(part, EnsembleFilter)]
+    return not any(isinstance(part, Tempered) or part.customised() for part in filters)
 
 
 def _without_scalars(observation: Observation) -> Observation:
@@ -145,32 +144,36 @@ def _without_scalars(observation: Observation) -> Observation:
 
 def _cycle(
     ensemble: Tensor,
+    past: Tensor | None,
+    interval: Interval,
     letf: EnsembleFilter,
     model: Model,
-    past: Tensor | None,
-    arguments: Arguments,
+    echo: bool,
     observation: Observation,
     draws: list[Tensor],
-) -> tuple[Cycle, Tensor, Tensor]:
-    """The cycle, the model's own result, and whether no entry is flagged."""
-    moved = forecast(model, ensemble, arguments)
-    found = analysed(letf, moved, past, observation, Tape(draws))
-    return found, moved, found.analysis.converged.all()
+) -> tuple[Tensor, Tensor | None, Cycle, Tensor]:
+    """The model's own result, the next past, the cycle, and whether no entry is flagged."""
+    set_up = SetUp(letf, partial(propagate, model), Tape(draws), fused=True, echo=echo)
+    forecast = propagate(model, ensemble, interval)
+    state, (analysis, outcome) = advance(set_up, State(forecast, past=past), _STILL, observation)
+    flagged = affected(outcome.faults)
+    assert flagged is not None
+    return forecast, state.past, Cycle(analysis, outcome._replace(faults=())), ~flagged.any()
 
 
 def _cycles(
     start: Tensor,
     letf: EnsembleFilter,
     model: Model,
+    sites: int | None,
     first: Observation,
     numbers: list[Tensor],
     draws: list[Tensor],
 ) -> tuple[Tensor, Stack]:
-    def advance(ensemble: Tensor, now: Any) -> tuple[Tensor, list[Tensor]]:
-        found = _cycle(ensemble, letf, model, None, (), first.with_numbers(*now[0]), list(now[1]))[
-            0
-        ]
-        return found.analysis.ensemble.clone(), [x[0].clone() for x in stacked([found], False)]
+    def step(ensemble: Tensor, now: Any) -> tuple[Tensor, list[Tensor]]:
+        set_up = SetUp(letf, partial(propagate, model), Tape(list(now[1])), fused=True)
+        cycle = advance(set_up, State(ensemble), Interval(), first.with_numbers(*now[0]))[1]
+        return cycle.ensemble.clone(), [x[0].clone() for x in stacked([cycle], sites)]
 
-    last, record = torch._higher_order_ops.scan(advance, start, (numbers, draws))
-    return last, Stack(*record)
+    last, statistics = torch._higher_order_ops.scan(step, start, (numbers, draws))
+    return last, Stack(*statistics)

@@ -1,4 +1,4 @@
-"""A run's dates as plain values for saving, and as labels."""
+"""Dates of any kind: as instants, as labels, and as plain values for saving."""
 
 import datetime
 import importlib
@@ -11,15 +11,53 @@ from torch import Tensor
 from torch_letf.core.arrays import to_numpy_copy
 
 
+def instant(time: Any) -> Any:
+    """What to compare in place of ``time``. Python compares dates of one zone by their clocks."""
+    return time.astimezone(datetime.UTC) if _is_zoned(time) else time
+
+
+def in_zone_of(time: Any, other: Any) -> Any:
+    return time.astimezone(other.tzinfo) if _is_zoned(other) else time
+
+
+def subtractable(t0: Any, t1: Any) -> tuple[Any, Any]:
+    """The same dates, whose difference is the time that passed even if the clocks changed."""
+    if not _is_zoned(t0) or t1 - t0 == instant(t1) - instant(t0):
+        return t0, t1
+    return t0.replace(tzinfo=datetime.timezone(t0.utcoffset())), t1
+
+
+def of_kind(time: Any, other: Any) -> Any:
+    """``time`` as the kind of date that ``other`` is. NumPy's have no zone, and are in UTC."""
+    if isinstance(other, np.datetime64):
+        return np.datetime64(getattr(time, "asm8", time))
+    if isinstance(other, np.timedelta64):
+        return np.timedelta64(getattr(time, "asm8", time))
+    of_numpy = isinstance(time, np.datetime64 | np.timedelta64)
+    if hasattr(other, "asm8"):  # Of pandas.
+        time = type(other)(time)
+    elif of_numpy and hasattr(other, "start_time"):
+        return type(other)(str(time), other.freq)
+    elif of_numpy:
+        unit = "D" if type(other) is datetime.date else "us"
+        time = time.astype(f"{time.dtype.kind}8[{unit}]").item()
+    if of_numpy and _is_zoned(other):
+        time = time.replace(tzinfo=datetime.UTC)
+    return in_zone_of(time, other) if _is_zoned(time) else time
+
+
 def labels(times: Any) -> np.ndarray:
     """A copy that xarray can write. NetCDF has no time zones, so such dates become UTC."""
     if isinstance(times, Tensor):
         return to_numpy_copy(times)
-    if times.dtype != object or not all(isinstance(x, datetime.date) for x in times):
+    if times.dtype != object or len(times) == 0:
         return times.copy()
-    zoned = getattr(times[0], "tzinfo", None) is not None
-    plain = [x.astimezone(datetime.UTC).replace(tzinfo=None) if zoned else x for x in times]
-    return np.array([getattr(x, "asm8", x) for x in plain], dtype="datetime64")
+    plain = [getattr(x, "start_time", x) for x in times]  # Of periods.
+    plain = [instant(x).replace(tzinfo=None) if _is_zoned(x) else x for x in plain]
+    for kind, dtype in ((datetime.date, "datetime64"), (datetime.timedelta, "timedelta64")):
+        if all(isinstance(x, kind) for x in plain):
+            return np.array([getattr(x, "asm8", x) for x in plain], dtype=dtype)
+    return times.copy()
 
 
 def encoded(times: np.ndarray) -> dict[str, Any]:
@@ -34,12 +72,18 @@ def decoded(stored: dict[str, Any]) -> np.ndarray:
     return np.array([_DECODERS[kind](*parts) for kind, *parts in stored["values"]], dtype=object)
 
 
+def _is_zoned(time: Any) -> bool:
+    return isinstance(time, datetime.datetime) and time.tzinfo is not None
+
+
 def _encoded(x: Any) -> tuple[Any, ...]:
     if isinstance(x, datetime.datetime):
         zone = getattr(x.tzinfo, "key", None) or getattr(x.tzinfo, "zone", None)
         return "timestamp" if hasattr(x, "asm8") else "datetime", x.isoformat(), zone
     if isinstance(x, datetime.date):
         return "date", x.isoformat()
+    if isinstance(x, datetime.timedelta) and hasattr(x, "asm8"):
+        return "span", int(x.asm8.astype("m8[ns]").astype(np.int64))
     if isinstance(x, datetime.timedelta):
         return "timedelta", x.days, x.seconds, x.microseconds
     if type(x).__module__.startswith("cftime"):
@@ -67,6 +111,7 @@ _DECODERS: dict[str, Any] = {
     "datetime": lambda text, zone: _in_zone(datetime.datetime.fromisoformat(text), zone),
     "date": datetime.date.fromisoformat,
     "timedelta": datetime.timedelta,
+    "span": lambda nanoseconds: importlib.import_module("pandas").Timedelta(nanoseconds),
     "cftime": _cftime,
     "period": lambda n, freq: importlib.import_module("pandas").Period(ordinal=n, freq=freq),
     "other": lambda x: x,

@@ -1,6 +1,7 @@
 """Noticing a filter whose numbers are finite but not to be trusted."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,145 +9,207 @@ from torch import Tensor
 from torch_letf.core.arrays import widened
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
-from torch_letf.cycling.record import Stack, joined
+from torch_letf.cycling.statistics import Stack, padded
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.observation.observation import Observation
-from torch_letf.step.bounds import bounds_of
+from torch_letf.step.bounds import Bounds, bounds_of
 
-_WINDOW = 25  # Cycles between two examinations, at least.
-_MEMORY = 100  # Cycles that the innovations are judged over.
-_BYTES_A_WINDOW = 2**26
-_WILD = 10.0  # One misfit counts for no more, so that a few outliers raise no alarm.
+_MEMORY = 100  # Cycles that a filter is judged over.
+_EARLY = 25  # Cycles whose spread later ones are compared with.
+_CAP = 10.0  # One misfit counts for no more, so that a few outliers raise no alarm.
 _MISFIT = 1.7  # The mean that is too large, however many values it is of.
 _DEVIATIONS = 13  # Of a mean of independent values. Real ones come in bursts, with heavy tails.
-_GROWTH = 10.0  # Of a parameter's spread. A flow can do that to its own, so there it is squared.
+_WILD = 20.0  # Standard deviations of one innovation.
+_SHUT_OUT = 20  # Rejections in a row.
+_GROWTH = 3.0, 100.0  # Of a parameter's spread, and of another's, which the flow changes too.
 
 _SYMPTOMS = {
-    "gate": "its gate rejects most values, so it has lost track or the variance is too small; add "
-    "inflation or model noise, or widen the gate",
+    "wild": "a value in cycle {} lay over 20 standard deviations from its forecast, and was "
+    "assimilated; if it is a wrong reading, make it NaN or give the observations a gate, such as "
+    "gate=10",
+    "gate": "its gate rejects most values, above all value {}, so it has lost track or the "
+    "variance is too small; add inflation or model noise, or widen the gate",
+    "shut out": f"its gate has rejected value {{}} at least {_SHUT_OUT} times in a row, as "
+    "Run.rejected shows; unless that sensor is broken, add model noise or widen the gate",
     "weights": ONE_MEMBER,
     "misfit": "its innovations stay far beyond its spread; add inflation, jitter or model noise, "
     "use more members, or check the variance",
     "collapse": "the spread of component {} has collapsed; add jitter, relaxation or model noise",
     "growth": "inflation or rejuvenation makes the spread of component {} grow without end; use "
-    "jitter or relaxation in their place",
+    'jitter, relaxation or adaptive_inflation="capped" in their place',
     "bounds": "the members pile up on the bounds of component {}; use jitter in place of "
     "rejuvenation or inflation, or a StateLayout's constraints in place of bounds",
 }
 
 
-class Health:
-    """Examines a run's statistics as they come, and warns of the first symptom that it finds.
+class Health(NamedTuple):
+    """What a run remembers of its statistics. It does not depend on how they were stacked.
 
     Attributes:
+        recent: Some numbers ``(K, ...)`` of each of the last cycles.
+        spreads: Some numbers ``(..., Nz)`` about each component's spread.
+        streaks: Each value's rejections in a row: now, and at most of late, ``(2, ..., Ny)``.
+        wild: The cycle of the last wild value, or zero, ``(...)``.
         alarmed: The entries that have shown any symptom so far.
+        warned: Whether the symptoms of now have been warned of.
+        training: Whether autograd recorded the last cycles.
     """
 
-    def __init__(self, letf: EnsembleFilter, ensemble: Tensor) -> None:
-        self._name, self._members = type(letf).__name__, ensemble.shape[-2]
-        self._bounds = bounds_of(letf)
-        self._stacks: list[Stack] = []
-        self._sizes: list[int] = []  # Of the observations, in the cycles not yet examined.
-        self._offered: list[Tensor] = []  # The values that a gate has seen in them.
-        self._recent: tuple[Tensor, ...] = ()  # The last misfits, and their sizes.
-        self._spreads: _Spreads | None = None
-        self._cycles, self._warned, self._patience = 0, False, 5
-        self.alarmed = ensemble.new_zeros(ensemble.shape[:-2], dtype=torch.bool)
+    cycles: int
+    recent: dict[str, Tensor]
+    spreads: dict[str, Tensor]
+    streaks: Tensor
+    wild: Tensor
+    alarmed: Tensor
+    warned: bool = False
+    training: bool = False
 
-    def expect(self, observation: Observation | None, cycles: int = 1) -> bool:
-        """Note the next cycles' observation. Returns whether a gate is in use."""
-        self._sizes += [0 if observation is None else observation.value.shape[-1]] * cycles
-        if observation is not None and observation.gate is not None:
-            self._offered.append((~observation.value.isnan()).sum(-1).to(self.alarmed.device))
-        return bool(self._offered)
+    @property
+    def patience(self) -> int:
+        """The misfits to wait for. A short window of training is meant to have a wrong model."""
+        return _MEMORY // 2 if self.training else 5
 
-    def add(self, stack: Stack, ensemble: Tensor) -> None:
-        """Take some more cycles, which end with ``ensemble``."""
-        if stack.mean.requires_grad:  # A short window of training is meant to have a wrong model.
-            stack, self._patience = Stack(*(x.detach() for x in stack)), _MEMORY // 2
-        self._stacks.append(stack)
-        size = len(self._sizes)
-        if size >= _WINDOW or size * stack.mean[0].nbytes > _BYTES_A_WINDOW:
-            self.examine(ensemble)
 
-    @torch.no_grad()
-    def examine(self, ensemble: Tensor) -> None:
-        if not self._stacks:
-            return
-        window = joined(self._stacks)
-        self._cycles += len(window.mean)
-        symptoms = dict(self._symptoms(window, widened(ensemble)))
-        self._stacks, self._sizes, self._offered = [], [], []
-        masks = torch.stack([x.any(-1) for x in symptoms.values()]) & window.converged[-1]
-        self.alarmed = self.alarmed | masks.any(0)
-        if self._warned or not self.alarmed.any():
-            return
-        self._warned = True
+def period(ensemble: Tensor) -> int:
+    """The cycles from one examination to the next. Small ones are too quick to interrupt often."""
+    return _MEMORY if ensemble.nbytes < 2**14 else _MEMORY // 4
+
+
+@torch.no_grad()
+def noted(health: Health | None, stack: Stack, members: int) -> Health:
+    """The health after some more cycles."""
+    if health is None:
+        none = torch.zeros_like(stack.converged[0], dtype=torch.int64)
+        health = Health(0, {}, {}, none.new_zeros(2, *none.shape, 0), none, none > 0)
+    health = health._replace(training=stack.mean.requires_grad)
+    ess = stack.ess if stack.ess.ndim > stack.misfit.ndim else stack.ess[..., None]
+    new = {
+        "misfit": stack.misfit.detach().clamp_max(_CAP),
+        "converged": stack.converged,
+        "used": stack.used.sum(-1),
+        "rejected": stack.rejected.sum(-1),
+        "alone": 2 * (ess < 1 + 0.01 * min(members, 50)).sum(-1) > ess.shape[-1],
+        "weighed": (ess < members * (1 - 1e-4)).any(-1),
+    }
+    recent = {name: torch.cat([health.recent.get(name, x[:0]), x]) for name, x in new.items()}
+    return health._replace(
+        cycles=health.cycles + len(ess),
+        recent={name: x[-_MEMORY:].clone() for name, x in recent.items()},
+        spreads=_spreads(health, stack),
+        streaks=_streaks(health.streaks, stack),
+        wild=_wild(health, recent["misfit"], stack.worst),
+    )
+
+
+@torch.no_grad()
+def examined(health: Health, letf: EnsembleFilter, ensemble: Tensor, routine: bool) -> Health:
+    """Warn of the first symptom, unless that has been done since the last clean examination.
+
+    A ``routine`` one falls on a multiple of the `period`. The other is at the end of a call.
+    """
+    symptoms = dict(_symptoms(health, bounds_of(letf), widened(ensemble)))
+    masks = torch.stack([x.any(-1) for x in symptoms.values()]) & health.recent["converged"][-1]
+    found = bool(masks.any())
+    if found and not health.warned:
         name, mask = next(pair for pair in zip(symptoms, masks, strict=True) if pair[1].any())
-        words = _SYMPTOMS[name].format(int(symptoms[name][mask][0].nonzero()[0]))
-        where = f"{name_entries(mask)}, by cycle {self._cycles}"
-        warn(f"{self._name} is not to be trusted in {where}: {words}", DivergenceWarning)
-
-    def _symptoms(self, window: Stack, ensemble: Tensor) -> Iterator[tuple[str, Tensor]]:
-        """Each symptom, and where it shows: ``(..., Nz)``, or ``(..., 1)`` for a whole entry."""
-        if self._offered:
-            offered = sum(self._offered)
-            yield "gate", ((2 * window.rejected.sum(0) > offered) & (offered >= 10))[..., None]
-
-        ess = window.ess if window.ess.ndim > window.misfit.ndim else window.ess[..., None]
-        alone = 2 * (ess < 1 + 0.01 * min(self._members, 50)).sum(-1) > ess.shape[-1]
-        weighed = (ess < self._members * (1 - 1e-4)).any(-1).sum(0)
-        enough = weighed >= min(5, self._cycles)
-        yield "weights", ((2 * alone.sum(0) > weighed) & enough)[..., None]
-        yield "misfit", self._misled(window)[..., None]
-
-        self._spreads = spreads = self._spreads or _Spreads(window)
-        yield from zip(("collapse", "growth"), spreads.update(window), strict=True)
-        if self._bounds is not None:
-            limits = self._bounds.limits(ensemble.shape[-1], ensemble)
-            low, high = ((ensemble == limit).sum(-2) / self._members for limit in limits)
-            both = (low > 0.1) & (high > 0.1) & (limits[0] < limits[1])
-            yield "bounds", (low + high > 0.5) & (both | spreads.static)
-
-    def _misled(self, window: Stack) -> Tensor:
-        sizes = torch.tensor(self._sizes, dtype=window.misfit.dtype, device=window.misfit.device)
-        new = window.misfit, sizes.view(-1, *(1,) * (window.misfit.ndim - 1))
-        old = self._recent or [x[:0] for x in new]
-        self._recent = misfit, sizes = tuple(
-            torch.cat(x)[-_MEMORY:] for x in zip(old, new, strict=True)
+        index = health.wild[mask][0] if name == "wild" else symptoms[name][mask][0].nonzero()[0]
+        where, words = name_entries(mask), _SYMPTOMS[name].format(int(index))
+        warn(
+            f"{type(letf).__name__} is not to be trusted in {where}, by cycle {health.cycles}: "
+            f"{words}",
+            DivergenceWarning,
         )
-        known = ~misfit.isnan()
-        # A healthy misfit of n values has a variance of 2 / n.
-        limit = (1 + _DEVIATIONS * (2 / (known * sizes).sum(0)).sqrt()).clamp_min(_MISFIT)
-        return (misfit.clamp_max(_WILD).nanmean(0) > limit) & (known.sum(0) >= self._patience)
+    return health._replace(
+        streaks=health.streaks[[0, 0]] if routine else health.streaks,
+        alarmed=health.alarmed | masks.any(0),
+        warned=found or (health.warned and not routine),
+    )
 
 
-class _Spreads:
-    """Each component's spread, and whether the model or the filter has changed it.
+def _symptoms(
+    health: Health, bounds: Bounds | None, ensemble: Tensor
+) -> Iterator[tuple[str, Tensor]]:
+    """Each symptom, and where it shows: in which values or components, or ``(..., 1)``."""
+    recent, spreads, longest = health.recent, health.spreads, health.streaks[1]
+    yield "wild", _is_recent(health.wild, health.cycles)[..., None]
+    used, rejected, alone, weighed = (
+        recent[x].sum(0) for x in ("used", "rejected", "alone", "weighed")
+    )
+    if longest.shape[-1]:
+        most = (rejected > used) & (rejected + used >= 10)
+        yield "gate", most[..., None] & (longest == longest.amax(-1, keepdim=True))
+        yield "shut out", longest >= _SHUT_OUT
+    yield "weights", ((2 * alone > weighed) & (weighed >= min(5, health.cycles)))[..., None]
 
-    Attributes:
-        static: Where the model has never changed it, as for a parameter, ``(..., Nz)``.
+    # A healthy misfit of n values has a variance of 2 / n.
+    misfit = recent["misfit"]
+    limit = (1 + _DEVIATIONS * (2 / used.clamp_min(1).to(misfit.dtype)).sqrt()).clamp_min(_MISFIT)
+    known = (~misfit.isnan()).sum(0)
+    yield "misfit", ((misfit.nanmean(0) > limit) & (known >= health.patience))[..., None]
+
+    first, last, static, rounding = (spreads[x] for x in ("first", "last", "static", "rounding"))
+    gone = last <= rounding.maximum(1e-9 * first)
+    yield "collapse", gone & (first > 100 * rounding) & (static | gone.all(-1, keepdim=True))
+    growth = last / (spreads["early"] / min(health.cycles, _EARLY))
+    yield "growth", growth.minimum(spreads["by_filter"].exp()) > torch.where(static, *_GROWTH)
+
+    if bounds is not None:
+        limits = bounds.limits(ensemble.shape[-1], ensemble)
+        low, high = ((ensemble == limit).sum(-2) / ensemble.shape[-2] for limit in limits)
+        both = (low > 0.1) & (high > 0.1) & (limits[0] < limits[1])
+        yield "bounds", (low + high > 0.5) & (both | static)
+
+
+def _spreads(health: Health, stack: Stack) -> dict[str, Tensor]:
+    """``static`` is where the model has never changed the spread, as for a parameter.
+
+    ``early`` is the sum of the first spreads, and ``by_filter`` the log of all the factors by
+    which analyses have changed it.
     """
+    after, before, mean = (
+        widened(x.detach()) for x in (stack.spread, stack.forecast_spread, stack.mean)
+    )
+    first, zero = before[0].clone(), before.new_zeros(())
+    old = health.spreads or {"first": first, "last": first, "static": first > 0}
+    rounding, static = 16 * torch.finfo(after.dtype).eps * mean.abs(), old["static"]
+    if static.any():
+        earlier = torch.cat([old["last"][None], after[:-1]])
+        static = static & ((before - earlier).abs() <= 1e-3 * earlier + rounding).all(0)
+    return {
+        "first": old["first"],
+        "last": after[-1].clone(),
+        "static": static,
+        "rounding": rounding[-1].clone(),
+        "early": old.get("early", zero) + after[: max(0, _EARLY - health.cycles)].sum(0),
+        "by_filter": old.get("by_filter", zero) + finite_part((after / before).log()).sum(0),
+    }
 
-    def __init__(self, window: Stack) -> None:
-        self._first = self._last = widened(window.forecast_spread[0])
-        self._early = widened(window.spread[:_WINDOW]).mean(0)
-        self._by_filter = torch.zeros_like(self._first)  # The log of the factor.
-        self.static = self._first > 0
 
-    def update(self, window: Stack) -> tuple[Tensor, Tensor]:
-        """Where the spread has collapsed, and where the filter makes it grow without end."""
-        after, before = widened(window.spread), widened(window.forecast_spread)
-        rounding = 16 * torch.finfo(after.dtype).eps * window.mean[-1].abs()
-        if self.static.any():
-            earlier = torch.cat([self._last[None], after[:-1]])
-            kept = (before - earlier).abs() <= 1e-3 * earlier + rounding
-            self.static = self.static & kept.all(0)
-        self._by_filter = self._by_filter + finite_part((after / before).log()).sum(0)
-        self._last = now = after[-1]
+def _streaks(streaks: Tensor, stack: Stack) -> Tensor:
+    """A value that is missing neither ends a streak nor adds to it."""
+    if streaks.shape[-1] == 0 and not stack.rejected.any():
+        return streaks
+    width = max(streaks.shape[-1], stack.rejected.shape[-1])
+    (now, longest), rejected, used = (
+        padded(x, width) for x in (streaks, stack.rejected, stack.used)
+    )
+    total = now + rejected.cumsum(0)
+    running = total - (total * used).cummax(0).values
+    return torch.stack([running[-1], longest.maximum(running.amax(0))])
 
-        gone = now <= rounding.maximum(1e-9 * self._first)
-        had = self._first > 100 * rounding
-        collapsed = gone & had & (self.static | gone.all(-1, keepdim=True))
-        factor = (after[-_WINDOW:].mean(0) / self._early).minimum(self._by_filter.exp())
-        return collapsed, factor > torch.where(self.static, _GROWTH, _GROWTH**2)
+
+def _wild(health: Health, misfits: Tensor, worst: Tensor) -> Tensor:
+    """A value is wild if it is far off though the filter was doing well until then."""
+    far = worst > _WILD
+    if not far.any():
+        return health.wild
+    wild = health.wild
+    for index in far.reshape(len(far), -1).any(1).nonzero()[:, 0].tolist():
+        cycle, before = health.cycles + index + 1, misfits[: index - len(far)][-_MEMORY:]
+        known = (~before.isnan()).sum(0)
+        well = (before.nanmean(0) < 3) & (known >= (health.patience if health.training else 1))
+        wild = wild.masked_fill(far[index] & well & ~_is_recent(wild, cycle), cycle)
+    return wild
+
+
+def _is_recent(wild: Tensor, cycle: int) -> Tensor:
+    return (wild > 0) & (cycle - wild < _MEMORY)

@@ -1,139 +1,222 @@
-"""Running a filter in time."""
+"""The loop over a record of observations."""
 
-import dataclasses
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Sized
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, widened
-from torch_letf.core.batch import Batch
+from torch_letf.core.batch import checked_generator
+from torch_letf.core.linalg import finite_part
 from torch_letf.core.memory import check_record
-from torch_letf.cycling.backward import backward_ensembles
-from torch_letf.cycling.course import Course, Observations
-from torch_letf.cycling.forecast import Model
-from torch_letf.cycling.record import moments, stack_size
-from torch_letf.cycling.run import Run
-from torch_letf.cycling.smoothing import lagged_ensembles
-from torch_letf.filters.base import Analysis, EnsembleFilter
-from torch_letf.step.bounds import bounds_of
+from torch_letf.core.progress import progress_bar
+from torch_letf.core.warnings import Once, warn
+from torch_letf.cycling import health
+from torch_letf.cycling.advance import SetUp, advance
+from torch_letf.cycling.backward import inflates_within
+from torch_letf.cycling.compiled import Compiled, has_fixed_course
+from torch_letf.cycling.inductor import can_compile, compiled_model
+from torch_letf.cycling.lookback import Repeatability, Window
+from torch_letf.cycling.model import Interval, Model, propagate
+from torch_letf.cycling.run import Run, check_start, run_of, state_of
+from torch_letf.cycling.schedule import Schedule
+from torch_letf.cycling.state import State
+from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
+from torch_letf.filters.base import EnsembleFilter
+from torch_letf.filters.overrides import has_hooks
+from torch_letf.observation.observation import Observation
+from torch_letf.observation.series import _Series
+from torch_letf.step.stale import Watch
+
+Observations = Iterable[Observation | None]
 
 
-def cycle(
-    letf: EnsembleFilter,
-    model: Model,
-    ensemble: ArrayLike,
-    observations: Observations,
-    *,
-    times: Any = None,
-    start: Any = None,
-    inputs: Any = None,
-    lookback: int = 0,
-    compile: bool = False,
-    generator: torch.Generator | None = None,
-) -> Iterator[Analysis]:
-    """Forecast and analyse in turn, and yield each analysis.
+class Loop:
+    """One checked run, with the arguments of `smooth`. A ``lag`` of 0 is the filter alone.
 
-    Memory stays constant unless autograd is recording. Each kind of warning is issued once.
+    Unless it is ``examined``, it never warns of its health.
 
-    Args:
-        letf: The filter.
-        model: Advances ``(..., M, Nz)`` by one observation interval.
-        ensemble: The start, ``(..., M, Nz)``, one interval before the first observation.
-        observations: Any iterable. They may differ in size and operator. None, like a value that
-            is all NaN, is a forecast with no analysis, inflation, noise or bounds.
-        times: One for each observation: numbers or dates, never decreasing. The model is then
-            called as ``model(z, t0, t1)``, but not for an empty interval. Numbers arrive as floats,
-            or as tensors if ``times`` is one. Dates arrive as they came.
-        start: The time of ``ensemble``. By default one first interval before ``times[0]``.
-        inputs: Forcing or controls, one for each interval: an array ``(K, ...)``, a list, a
-            DataFrame's rows, or a dict of these. The model is then called as ``model(z, u)`` or
-            ``model(z, t0, t1, u)``. Arrays arrive as tensors of the ensemble's dtype and device.
-        lookback: L. The filter updates the ensemble of L intervals ago, and the model carries it to
-            the present again. A model with noise or a clock of its own is refused.
-        compile: Whether to use ``torch.compile``. Without a compiler it warns and runs eagerly.
-        generator: The filter's source of randomness.
+    Attributes:
+        state: After the latest cycle.
+        length: The number of cycles, if it is known.
+        sites: Of the filter's weights, if they are localized.
     """
-    timing = times, start, inputs
-    course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
-    return (found.analysis for found in course.cycles())
+
+    def __init__(
+        self,
+        letf: EnsembleFilter,
+        model: Model,
+        ensemble: ArrayLike | Run,
+        observations: Observations,
+        *,
+        times: Any = None,
+        start: Any = None,
+        inputs: Any = None,
+        cast_inputs: bool = True,
+        lookback: int = 0,
+        lag: int | None = 0,
+        compile: bool = False,
+        generator: torch.Generator | None = None,
+        examined: bool = True,
+    ) -> None:
+        self.letf = letf = _checked_filter(letf)
+        self._observations, self.length = observations, _checked_length(observations)
+        state = state_of(ensemble)
+        like, since = state.ensemble, state.time if start is None and times is not None else start
+        self._schedule = Schedule(times, since, inputs, cast_inputs, like, like.shape[:-2])
+        self._schedule.check(model, self.length)
+        if since is None and self._schedule.times is not None:
+            check_start(ensemble, self._schedule.times.start)
+        if times is None and inputs is None and getattr(observations, "uneven", False):
+            warn(
+                "the record's dates are unevenly spaced, but the model takes the same step each "
+                "time; pass times=, or reindex the record with NaN in its gaps"
+            )
+
+        lookback, compile = as_count(lookback, "lookback", 0), compile and can_compile()
+        self.lag = lag if lag is None else min(as_count(lag, "lag", 0), self.length or lag)
+        window = (state.window or Window((like,))) if lookback else None
+        self.state = State(like, state.time, _no_past(like, self.lag), window, state.health)
+        whole = compile and not lookback and has_fixed_course(letf)
+        self._set_up = set_up = SetUp(
+            letf,
+            compiled_model(letf, model) if compile and not whole else partial(propagate, model),
+            checked_generator(generator),
+            replace=letf.replaces(),
+            fused=compile,
+            lookback=lookback,
+            echo=lag is None and (lookback > 0 or inflates_within(letf)),
+            watch=Watch(),
+            repeatability=Repeatability(),
+        )
+        self.sites = letf.weight_sites(like.shape[-1])
+        self._compiled = Compiled(set_up, model, self.sites) if whole else None
+        self._once, self._period, self._gated = Once(), health.period(like), False
+        self._stacks: list[Stack] | None = None
+        self._examined = examined
+
+    def cycles(self) -> Iterator[Cycle]:
+        """Run to the end, and keep nothing."""
+        yield from self._cycles(self._observations)
+        self._conclude()
+
+    def recorded(self, progress: bool | None) -> Iterator[Cycle]:
+        """`cycles`, with a bar, and with their statistics kept for `run`."""
+        self._stacks = []
+        with progress_bar(progress, self.length, "cycle") as bar:
+            for cycle in self.cycles():
+                yield cycle
+                bar.update()
+
+    def finish(self, progress: bool | None) -> None:
+        """`recorded` to its end. Compiled, a plain series takes many cycles in each call."""
+        series, compiled, done = self._observations, self._compiled, 0
+        if (
+            not (compiled and isinstance(series, _Series) and series.steady)
+            or self._schedule.lengths
+        ):
+            deque(self.recorded(progress), maxlen=0)
+            return
+        self._stacks = []
+        with progress_bar(progress, len(series), "cycle") as bar:
+            while done < len(series):
+                count = min(compiled.next_length(self.state.ensemble), self._until_examined())
+                part: Any = series[done : done + count]
+                if (found := compiled.several(self.state.ensemble, part)) is None:
+                    deque(self._cycles(part), maxlen=0)
+                else:
+                    self.state = self.state._replace(ensemble=found[0], time=None)
+                    self._take(found[1])
+                done += len(part)
+                bar.update(len(part))
+        self._conclude()
+
+    def run(self, ensembles: list[Tensor] | None) -> Run:
+        """The result of the cycles that were `recorded`."""
+        stacks, state, times = self._stacks, self.state, self._schedule.times
+        if not stacks:  # The fields still have their shapes.
+            start = State(finite_part(state.ensemble))
+            gap = advance(self._set_up, start, Interval(empty=True), None)[1]
+            stacks = [Stack(*(x[:0] for x in stacked([gap], self.sites)))]
+        kept = None
+        if ensembles is not None:
+            kept = torch.stack(ensembles) if ensembles else state.ensemble[None][:0]
+        return run_of(stacks, state, kept, None if times is None else times.kept, self._gated)
+
+    def _cycles(self, observations: Observations) -> Iterator[Cycle]:
+        step = self._compiled or partial(advance, self._set_up)
+        waiting, size, due = [], 0, self._until_examined()
+        for interval, time, observation in self._schedule.along(observations):
+            with self._once:
+                state, cycle = step(self.state, interval, observation)
+            self.state = state if time is state.time else state._replace(time=time)
+            self._gated = self._gated or (observation is not None and observation.gate is not None)
+
+            (ensemble, outcome), members = cycle, cycle.outcome.members
+            if members.past is not None:
+                outcome = outcome._replace(members=members._replace(past=None))
+            waiting.append(Cycle(ensemble, outcome))
+            size += ensemble.nbytes + (0 if outcome.surprise is None else outcome.surprise.nbytes)
+            if len(waiting) == due or size >= BYTES_A_STACK:
+                self._take(stacked(waiting, self.sites))
+                waiting, size, due = [], 0, self._until_examined()
+            yield cycle
+        if waiting:
+            self._take(stacked(waiting, self.sites))
+
+    def _take(self, stack: Stack) -> None:
+        if self._stacks is not None:
+            self._stacks.append(stack)
+        noted = health.noted(self.state.health, stack, self.state.ensemble.shape[-2])
+        self.state = self.state._replace(health=noted)
+        if noted.cycles % self._period == 0:
+            self._examine(routine=True)
+
+    def _conclude(self) -> None:
+        if self._until_examined() < self._period:
+            self._examine(routine=False)
+
+    def _until_examined(self) -> int:
+        cycles = 0 if self.state.health is None else self.state.health.cycles
+        return self._period - cycles % self._period
+
+    def _examine(self, routine: bool) -> None:
+        if self.state.health is None or not self._examined:
+            return
+        with self._once:
+            found = health.examined(self.state.health, self.letf, self.state.ensemble, routine)
+        self.state = self.state._replace(health=found)
 
 
-def assimilate(
-    letf: EnsembleFilter,
-    model: Model,
-    ensemble: ArrayLike,
-    observations: Observations,
-    *,
-    times: Any = None,
-    start: Any = None,
-    inputs: Any = None,
-    lookback: int = 0,
-    compile: bool = False,
-    keep: bool = False,
-    progress: bool | None = None,
-    generator: torch.Generator | None = None,
-) -> Run:
-    """Run `cycle`, whose arguments it takes, to its end and collect the results.
-
-    ``keep`` says whether to keep every analysis ensemble, and ``progress`` whether to show a bar.
-    None shows one on a terminal or in a notebook.
-    """
-    timing = times, start, inputs
-    course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
-    if keep:
-        return course.run([found.analysis.ensemble for found in course.recorded(progress)])
-    course.finish(progress)
-    return course.run(None)
+def _checked_filter(letf: Any) -> EnsembleFilter:
+    if hasattr(letf, "_orig_mod"):  # A run does its own compiling.
+        if has_hooks(letf):
+            raise TypeError(
+                "letf is compiled and has hooks, which a run would not call; register them on the "
+                "filter itself, and pass compile=True"
+            )
+        letf = letf._orig_mod
+    if not isinstance(letf, EnsembleFilter):
+        raise TypeError(f"letf is {letf!r:.60}; pass a filter, such as ESRF()")
+    return letf
 
 
-def smooth(
-    letf: EnsembleFilter,
-    model: Model,
-    ensemble: ArrayLike,
-    observations: Observations,
-    *,
-    lag: int | None = None,
-    times: Any = None,
-    start: Any = None,
-    inputs: Any = None,
-    lookback: int = 0,
-    compile: bool = False,
-    keep: bool = False,
-    progress: bool | None = None,
-    generator: torch.Generator | None = None,
-) -> Run:
-    """Like `assimilate`, but each state is also estimated from later observations.
+def _checked_length(observations: Observations) -> int | None:
+    if not isinstance(observations, Iterable) or hasattr(observations, "shape"):
+        raise TypeError(
+            f"observations is a {type(observations).__name__}; pass "
+            "Observation.series(values, variance), or any iterable of Observation"
+        )
+    return len(observations) if isinstance(observations, Sized) else None
 
-    With a ``lag``, each state is updated by the next ``lag`` observations, through the filter's own
-    transforms. None uses the whole record, by a backward pass, which keeps three ensembles a time.
 
-    Returns:
-        A run whose ``mean``, ``spread`` and ``ensembles`` are smoothed. The rest is the filter's.
-    """
-    timing = times, start, inputs
-    course = Course(letf, model, ensemble, observations, timing, lookback, compile, generator)
-    whole = lag is None
-    if lag is None:
-        smoothed = backward_ensembles(course, course.recorded(progress), progress)
-    else:
-        check_record(2 * (course.length or 0) * keep, course.ensemble, "leave out keep=True")
-        smoothed = lagged_ensembles(course, course.recorded(progress), as_count(lag, "lag", 0))
-    bounds = bounds_of(course.letf)
-    batch, most = Batch(widened(course.ensemble)), stack_size(course.ensemble)
-    kept, waiting, parts = [], [], list[tuple[Tensor, Tensor]]()
-    for found in smoothed:
-        if bounds is not None:
-            found = batch.unflatten(bounds(batch.flatten(found, "ensemble", 2))).to(found.dtype)
-        kept += [found] * keep
-        waiting.append(found)
-        if len(waiting) == most:
-            parts.append(moments(waiting))
-            waiting = []
-    parts += [moments(waiting)] if waiting else []
-    run = course.run((kept[::-1] if whole else kept) if keep else None)
-    if not parts:
-        return run
-    mean, spread = (x.flip(0) if whole else x for x in map(torch.cat, zip(*parts, strict=True)))
-    return dataclasses.replace(run, mean=mean, spread=spread)
+def _no_past(ensemble: Tensor, lag: int | None) -> Tensor | None:
+    """The past starts as zeros, so that its shape never changes."""
+    if not lag:
+        return None
+    check_record(4 * lag, ensemble, "use a shorter lag")
+    *batch, members, components = ensemble.shape
+    return widened(ensemble).new_zeros(torch.Size(batch).numel(), components, lag, members)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,14 +11,11 @@ from torch_letf.core.arrays import ArrayLike, as_tensor, to_numpy_copy
 from torch_letf.core.warnings import require
 from torch_letf.cycling import dates
 
-if TYPE_CHECKING:
-    from torch_letf.cycling.run import Run
-
 _MOST_BY_DEFAULT = 6
 
 
 def draw_run(
-    run: "Run", components: int | Sequence[int] | None, truth: ArrayLike, entry: int | Sequence[int]
+    run: Any, components: int | Sequence[int] | None, truth: ArrayLike, entry: int | Sequence[int]
 ) -> Any:
     """`Run.plot`."""
     *batch, members, size = run.ensemble.shape
@@ -38,7 +35,8 @@ def draw_run(
             record.reshape(len(record), len(numbers), *record.shape[1 + len(batch) :])[:, index]
         )
 
-    x, label = _axis(run)
+    own_times = getattr(run.times, "ndim", 1) > 1
+    x, label = (own(run.times), "time") if own_times else _axis(run)
     pyplot = require("matplotlib.pyplot", "plot")
     figure = pyplot.figure(figsize=(9, 1.7 * len(chosen) + 2), layout="constrained")
     *panels, health = figure.subplots(len(chosen) + 1, sharex=True, squeeze=False)[:, 0]
@@ -82,13 +80,11 @@ def _as_truth(truth: ArrayLike, mean: Tensor) -> Tensor:
     )
 
 
-def _axis(run: "Run") -> tuple[np.ndarray, str]:
+def _axis(run: Any) -> tuple[np.ndarray, str]:
     if run.times is None:
         return np.arange(1, len(run.mean) + 1), "cycle"
     x = dates.labels(run.times)
     if x.dtype.kind in "fM":
         return x, "time"
-    if hasattr(x[0], "to_timestamp"):
-        return np.array([period.to_timestamp().asm8 for period in x]), "time"
     days = [np.timedelta64(time - x[0]) / np.timedelta64(1, "D") for time in x]
     return np.array(days), f"days since {x[0]}"

@@ -1,23 +1,40 @@
 """The record of a run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_letf.core.arrays import ArrayLike, to_numpy_copy
-from torch_letf.core.warnings import require
+from torch_letf.core.arrays import ArrayLike, as_ensemble, to_numpy_copy
+from torch_letf.core.precision import restored
+from torch_letf.core.warnings import require, warn
 from torch_letf.cycling import dates
 from torch_letf.cycling.plot import draw_run
-from torch_letf.filters.base import Analysis
+from torch_letf.cycling.state import State, loaded
+from torch_letf.cycling.statistics import Stack, concatenated
+from torch_letf.cycling.times import last_of, of_kind
+from torch_letf.step.analysis import Analysis
+
+_TIME_OF = WeakIdKeyDictionary()  # Of the last ensembles of the runs that have times.
+
+
+class _Resumable:
+    """A run's `State` is no field of it, so ``vars`` and ``dataclasses`` see only results."""
+
+    __slots__ = ("_state",)
+    _state: State
 
 
 @dataclass(frozen=True)
-class Run:
-    """The record of `assimilate` or `smooth`, time first.
+class Run(_Resumable):
+    """The record of `assimilate`, `smooth` or `forecast`, time first.
+
+    Pass it in place of an ensemble to go on from its end, also after saving and loading it.
 
     Attributes:
         mean: The analysis means, or the smoothed ones, ``(K, ..., Nz)``.
@@ -25,14 +42,17 @@ class Run:
         ess: ``(K, ...)``, or ``(K, ..., sites)`` if localized.
         log_likelihood: ``(K, ...)``. Its sum over time is the log-likelihood of the record.
         converged: ``(K, ...)``.
-        ensemble: The last analysis, ``(..., M, Nz)``, from which a run can go on.
+        ensemble: The last analysis, ``(..., M, Nz)``.
         ensembles: Those of every time, ``(K, ..., M, Nz)``, with ``keep=True``; otherwise None.
         forecast_mean: Before each analysis, ``(K, ..., Nz)``.
         forecast_spread: Likewise.
         misfit: As in `Analysis`, ``(K, ...)``.
         times: A tensor of numbers or an array of dates, ``(K,)``, if the run had ``times``.
+            ``(K, ...)`` if each entry had its own.
+        rejected: The values that a gate left out, ``(K, ..., Ny)``, with smaller observations
+            padded by False. None without a gate.
 
-    The last four are None in a run that release 0.1 saved.
+    Fields that a release did not have are None in a run that it saved.
     """
 
     mean: Tensor
@@ -46,26 +66,45 @@ class Run:
     forecast_spread: Tensor | None = None
     misfit: Tensor | None = None
     times: Any = None
+    rejected: Tensor | None = None
+
+    def detach(self) -> "Run":
+        """The same run without its gradient, for a training loop to go on from."""
+        run = replace(self, **{name: x.detach() for name, x in self._tensors().items()})
+        return _carrying(run, state_of(self).detached())
+
+    def to(self, *arguments: Any, **keywords: Any) -> "Run":
+        """With another dtype or device, as for a tensor. Masks and times keep their dtype."""
+        like = self.ensemble.to(*arguments, **keywords)
+        if not like.is_floating_point():
+            raise TypeError(f"a Run cannot be {like.dtype}; pass a floating-point dtype")
+        tensors = {name: restored(x, like) for name, x in self._tensors().items()}
+        run = replace(self, **tensors | {"ensemble": like})
+        return _carrying(run, state_of(self).like(like))
 
     def to_xarray(self) -> Any:
         """A copy of the fields as an ``xarray.Dataset``. It needs the ``xarray`` extra.
 
         The dimensions are ``time``, ``batch`` (``batch_0``, ``batch_1``, ... if there are several),
-        ``member``, ``component`` and ``site``. Dates with a time zone are labelled in UTC.
+        ``member``, ``component``, ``site`` and ``value``. Dates with a time zone are labelled in
+        UTC. Each entry's own times are the coordinate ``times``.
         """
         batch = batch_names(self.ensemble.ndim - 2)
         series = ["time", *batch]
         dimensions = {
             "ess": [*series, "site"],
+            "rejected": [*series, "value"],
             "ensemble": [*batch, "member", "component"],
             "ensembles": [*series, "member", "component"],
         }
         variables = {
             name: (dimensions.get(name, [*series, "component"])[: x.ndim], to_numpy_copy(x))
-            for name, x in vars(self).items()
-            if x is not None and name != "times"
+            for name, x in self._tensors().items()
         }
-        labels = {} if self.times is None else {"time": dates.labels(self.times)}
+        labels: dict[str, Any] = {}
+        if self.times is not None:
+            times = dates.labels(self.times)
+            labels = {"time": times} if times.ndim == 1 else {"times": (series, times)}
         return require("xarray", "xarray").Dataset(variables, labels)
 
     def plot(
@@ -86,14 +125,76 @@ class Run:
         """
         return draw_run(self, components, truth, entry)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Dates as plain values, which ``torch.load`` opens without ``weights_only=False``."""
-        plain = isinstance(self.times, np.ndarray)
-        return vars(self) | {"times": dates.encoded(self.times) if plain else self.times}
+    def _tensors(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if x is not None and name != "times"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        times = state.get("times")
-        vars(self).update(state, times=dates.decoded(times) if isinstance(times, dict) else times)
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values, which ``torch.load`` opens without ``weights_only=False``."""
+        times = dates.encoded(self.times) if isinstance(self.times, np.ndarray) else self.times
+        state = {"_state": self._state.stored()} if hasattr(self, "_state") else {}
+        return vars(self) | {"times": times} | state
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        times = stored.get("times")
+        vars(self).update(stored, times=dates.decoded(times) if isinstance(times, dict) else times)
+        state = vars(self).pop("_state", None)
+        _carrying(self, (state and loaded(state)) or State(self.ensemble, last_of(self.times)))
+
+
+def run_of(
+    stacks: list[Stack], state: State, ensembles: Tensor | None, times: Any, gated: bool
+) -> Run:
+    """The run that has these statistics, and ends in this state."""
+    names = [name for name in Stack._fields if name in Run.__dataclass_fields__]
+    names = names if gated else [name for name in names if name != "rejected"]
+    fields = {name: concatenated([getattr(stack, name) for stack in stacks]) for name in names}
+    run = Run(**fields, ensemble=state.ensemble, ensembles=ensembles, times=times)
+    return _carrying(run, state._replace(past=None))
+
+
+def with_results(run: Run, **fields: Any) -> Run:
+    """A run with other results, which goes on as this one does."""
+    return _carrying(replace(run, **fields), run._state)
+
+
+def state_of(start: ArrayLike | Run) -> State:
+    """Where a run begins: at an ensemble, or at the end of another run."""
+    if not isinstance(start, Run):
+        return State(as_ensemble(start))
+    ensemble, state = as_ensemble(start.ensemble), getattr(start, "_state", None)
+    if state is None:
+        return State(ensemble, last_of(start.times))
+    edited = state.window and not ensemble.allclose(state.ensemble, 0, 0, equal_nan=True)
+    return state._replace(ensemble=ensemble, window=None if edited else state.window)
+
+
+def check_start(given: ArrayLike | Run, start: Any) -> None:
+    """Warn if what was ``given`` may be of another time than the default ``start``."""
+    if isinstance(given, Run):
+        if len(given.mean):
+            warn(
+                "the Run has no time of its own, so it is taken to end one first interval before "
+                "times[0]; pass start="
+            )
+    elif isinstance(given, Tensor) and (time := _TIME_OF.get(given)) is not None:
+        with suppress(TypeError, ValueError, RuntimeError):  # Another kind of time: a new run.
+            time = time if getattr(time, "ndim", 0) else of_kind(time, start)
+            if torch.as_tensor(dates.instant(time) < dates.instant(start)).any():
+                warn(
+                    f"the ensemble is that of a run which ended at {time}, but it is taken to be "
+                    f"of {start}; pass the Run itself in its place, or start="
+                )
+
+
+def _carrying(run: Run, state: State) -> Run:
+    if state.window is not None:  # A copy, by which a change to the run's own is noticed.
+        state = state._replace(ensemble=state.ensemble.detach().clone())
+    object.__setattr__(run, "_state", state)
+    if state.time is not None:
+        _TIME_OF[run.ensemble] = (
+            state.time.detach() if isinstance(state.time, Tensor) else state.time
+        )
+    return run
 
 
 def batch_names(count: int) -> list[str]:

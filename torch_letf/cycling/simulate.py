@@ -9,8 +9,9 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, fits, widened
 from torch_letf.core.batch import checked_generator, draw
 from torch_letf.core.precision import restored
-from torch_letf.cycling.forecast import Model, forecast
+from torch_letf.cycling.model import Model, keep, propagate
 from torch_letf.cycling.schedule import Schedule
+from torch_letf.cycling.times import Own
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import as_operator, predict
 
@@ -26,6 +27,7 @@ def simulate(
     times: Any = None,
     start: Any = None,
     inputs: Any = None,
+    cast_inputs: bool = True,
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Sequence[Observation]]:
     """Make a truth and noisy observations of it, for a twin experiment.
@@ -37,9 +39,10 @@ def simulate(
         variance: Of the Gaussian observation errors. It broadcasts to ``(steps, ..., Ny)``.
         operator: As in `Observation`. A function sees the truth as an ensemble of one member.
         locations: As in `Observation`.
-        times: As in `cycle`.
+        times: As in `cycle`. Where they are padding, the observed values are NaN.
         start: As in `cycle`.
         inputs: As in `cycle`.
+        cast_inputs: As in `cycle`.
         generator: The source of the errors.
 
     Returns:
@@ -48,10 +51,10 @@ def simulate(
     state, observe = as_tensor(state, "state"), as_operator(operator)
     if state.ndim == 0:
         raise ValueError("state is a single number; pass (..., Nz), so [x] for a scalar state")
-    schedule, states = Schedule(times, start, inputs, state), []
+    schedule, states = Schedule(times, start, inputs, cast_inputs, state, state.shape[:-1]), []
     schedule.check(model, as_count(steps, "steps"), "steps")
-    for arguments, _ in schedule.along(range(steps)):
-        state = forecast(model, state, arguments)
+    for interval, _, _ in schedule.along(range(steps)):
+        state = propagate(model, state, interval)
         states.append(state)
     exact = torch.stack([predict(observe, widened(z)[..., None, :])[..., 0, :] for z in states])
 
@@ -64,5 +67,7 @@ def simulate(
     Observation(exact, variance)  # A negative variance must not pass as missing values.
     noise = draw(torch.randn, exact.shape, exact, checked_generator(generator))
     values = exact + noise * restored(variance.sqrt(), exact)
+    if isinstance(schedule.times, Own):
+        values = keep(~schedule.times.kept.isnan(), values, values.new_full((), torch.nan))
     observations = Observation.series(values, variance, operator=operator, locations=locations)
     return torch.stack(states), observations

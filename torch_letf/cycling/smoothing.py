@@ -1,38 +1,91 @@
-"""Smoothing with a lag: the filter's own transforms move past states."""
+"""Estimating each state from later observations too: with a lag, or by a backward pass."""
 
 from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_record
+from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
-from torch_letf.cycling.course import Course
-from torch_letf.cycling.cycles import Cycle
+from torch_letf.cycling.backward import Row, backward_pass, row_of
+from torch_letf.cycling.loop import Loop
+from torch_letf.cycling.run import Run, with_results
+from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
+from torch_letf.filters.base import EnsembleFilter
+from torch_letf.localization import Localization, localizations_of
+from torch_letf.step.bounds import confined_by
 
 
-def lagged_ensembles(course: Course, cycles: Iterable[Cycle], lag: int) -> Iterator[Tensor]:
-    """Each analysis of the course's ``cycles``, once ``lag`` more have moved it along."""
-    lag = lag if course.length is None else min(lag, course.length)
-    check_record(4 * lag, course.ensemble, "use a shorter lag")
-    if lag == 0:
-        yield from (found.analysis.ensemble for found in cycles)
-        return
-    batch, dtype, count = Batch(widened(course.ensemble)), course.ensemble.dtype, 0
-    members, components = course.ensemble.shape[-2:]
+def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
+    """Run the loop, and put the smoothed moments, and ensembles, in place of the filter's."""
+    like, order = loop.state.ensemble, -1 if loop.lag is None else 1
+    if keep and loop.lag is not None:
+        check_record(2 * (loop.length or 0), like, "leave out keep=True")
+    kept, waiting, parts = [], [], []
+    for ensemble in smoothed(loop, loop.recorded(progress), progress):
+        kept += [ensemble] * keep
+        waiting.append(ensemble)
+        if len(waiting) * like.nbytes >= BYTES_A_STACK:
+            parts.append(moments(waiting))
+            waiting = []
+    parts += [moments(waiting)] if waiting else []
+    run = loop.run(kept[::order] if keep else None)
+    if not parts:
+        return run
+    mean, spread = (x.flip(0) if order < 0 else x for x in map(torch.cat, zip(*parts, strict=True)))
+    return with_results(run, mean=mean, spread=spread)
 
-    def finished(rows: Tensor) -> Tensor:
-        ensemble = batch.unflatten(differentiable_once(rows.mT))
-        return ensemble.to(dtype, memory_format=torch.contiguous_format, copy=True)
 
-    # Oldest first. It starts as zeros, so that its shape never changes.
-    course.past = past = batch.like.new_zeros(batch.size, components, lag, members)
-    for count, found in enumerate(cycles, 1):
-        assert found.past is not None
-        new = batch.flatten(found.analysis.ensemble, "ensemble", 2).mT[:, :, None]
-        course.past = past = torch.cat([found.past[:, :, 1:], new], 2)
+def smoothed(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
+    """Each time's ensemble, from the loop's ``cycles``. Without a lag, the last time is first."""
+    if loop.lag == 0:
+        return (cycle.ensemble for cycle in cycles)
+    found = _backward(loop, cycles, progress) if loop.lag is None else _lagged(loop, cycles)
+    return (confined_by(loop.letf, ensemble) for ensemble in found)
+
+
+def _lagged(loop: Loop, cycles: Iterable[Cycle]) -> Iterator[Tensor]:
+    """Each analysis, once the transforms of the next ``lag`` have moved it along."""
+    lag, count, like = loop.lag or 0, 0, loop.state.ensemble
+    for count, cycle in enumerate(cycles, 1):
         if count > lag:
-            yield finished(found.past[:, :, 0])
-    yield from map(finished, past[:, :, max(0, lag - count) :].unbind(2))
+            yield _from_past(cycle.outcome.members.past, 0, like)
+    yield from (_from_past(loop.state.past, -age, like) for age in range(min(lag, count), 0, -1))
+
+
+def _from_past(past: Tensor | None, slot: int, like: Tensor) -> Tensor:
+    assert past is not None
+    ensemble = Batch(like).unflatten(differentiable_once(past[:, :, slot].mT))
+    return ensemble.to(like.dtype, memory_format=torch.contiguous_format, copy=True)
+
+
+def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
+    like, remedy, rows = loop.state.ensemble, "pass lag=, which keeps only so many", []
+    check_record(3 * (loop.length or 0), like, remedy)
+    for cycle in cycles:
+        rows.append(_row_of(cycle))
+        if loop.length is None:
+            check_record(3 * len(rows), like, remedy)
+    with progress_bar(progress, len(rows), "cycle", desc="backward") as bar:
+        for ensemble in backward_pass(rows, _localization_of(loop.letf)):
+            yield ensemble
+            bar.update()
+
+
+def _row_of(cycle: Cycle) -> Row:
+    analysis, outcome = cycle
+    unflatten, echo = Batch(analysis).unflatten, outcome.members.past
+    return row_of(
+        unflatten(outcome.forecast),
+        analysis if outcome.unspread is None else unflatten(outcome.unspread),
+        analysis,
+        None if outcome.replaced is None else unflatten(outcome.replaced),
+        None if echo is None else unflatten(echo[:, :, 0].mT),
+    )
+
+
+def _localization_of(letf: EnsembleFilter) -> Localization | None:
+    """Of a hybrid's the last is the Kalman stage's, which suits a regression."""
+    return next(reversed(localizations_of(letf)), None)

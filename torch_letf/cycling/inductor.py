@@ -1,6 +1,7 @@
 """Functions under ``torch.compile``, kept for as long as their filter lives."""
 
 import logging
+import os
 import types
 import warnings
 from collections.abc import Callable
@@ -15,11 +16,25 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_letf.core.warnings import warn
-from torch_letf.cycling.forecast import Model, forecast
-from torch_letf.cycling.schedule import Arguments
+from torch_letf.cycling.model import Interval, Model, propagate
 from torch_letf.filters.base import EnsembleFilter
 
 _COMPILED: WeakKeyDictionary[EnsembleFilter, dict[object, Callable[..., Any]]] = WeakKeyDictionary()
+_OLDEST = 2, 13
+
+
+def can_compile() -> bool:
+    """False if the user has switched torch's compiler off, or, with a warning, if it is too old."""
+    if tuple(int(part) for part in str(torch.__version__).split(".")[:2]) < _OLDEST:
+        warn(
+            f"compile=True needs torch {_OLDEST[0]}.{_OLDEST[1]} or later, found "
+            f"{torch.__version__}, so the run is eager; upgrade torch, or use fused=True"
+        )
+        return False
+    from torch._dynamo import config, eval_frame
+
+    off = os.environ.get("TORCHDYNAMO_DISABLE") == "1" or config.disable
+    return not off and eval_frame._stance.stance not in ("force_eager", "eager_on_recompile")
 
 
 class Program:
@@ -70,12 +85,14 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
     from torch import _inductor
 
     on_cpu = all(x.device.type == "cpu" for x in inputs if isinstance(x, Tensor))
-    wanted: dict[str, Any] = {"size_asserts": False}
+    foreign = _has_foreign_operator(graph)
+    # Only a user's operator can return other strides than it has declared.
+    wanted: dict[str, Any] = {"size_asserts": foreign}
     if on_cpu:
         _probe_processor()
         wanted["cpp.enable_floating_point_contract_flag"] = "fast"  # As in eager kernels.
         # Loops in C++ and not in Python. Such a program can crash in an operator of the user's.
-        wanted["cpp_wrapper"] = not _has_foreign_operator(graph)
+        wanted["cpp_wrapper"] = not foreign
         # Those loops need little optimising, and headers that are read once no precompiling.
         wanted["cpp_wrapper_build_separate"] = True
         wanted["cpp_cache_precompile_headers"] = not wanted["cpp_wrapper"]
@@ -116,25 +133,27 @@ def _has_foreign_operator(graph: torch.fx.GraphModule) -> bool:
     return any(not str(operator).startswith(known) for operator in operators)
 
 
-def compiled_model(letf: EnsembleFilter, model: Model) -> Model:
+def compiled_model(letf: EnsembleFilter, model: Model) -> Callable[[Tensor, Interval], Tensor]:
     """The model alone, for cycles whose course depends on their numbers."""
-    program = Program(_forecast, letf)
+    program = Program(_propagate, letf)
 
-    def advance(states: Tensor, *arguments: Any) -> Tensor:
-        traceable = as_tensors(arguments)
-        found = None if traceable is None else program(states.contiguous(), model, traceable)
-        return forecast(model, states, arguments) if found is None else found
+    def compiled(states: Tensor, interval: Interval) -> Tensor:
+        traceable = None if interval.empty else in_tensors(interval)
+        found = None if traceable is None else program(model, states.contiguous(), traceable)
+        return propagate(model, states, interval) if found is None else found
 
-    return advance
-
-
-def as_tensors(arguments: tuple[Any, ...]) -> Arguments:
-    """Floats as tensors, for which a program is not specialised. None if there are others."""
-    if not arguments:
-        return arguments
-    found = tree_map_only(float, lambda x: torch.tensor(x, dtype=torch.float64), arguments)
-    return found if all(isinstance(leaf, Tensor) for leaf in tree_leaves(found)) else None
+    return compiled
 
 
-def _forecast(states: Tensor, model: Model, arguments: Arguments) -> Tensor:
-    return forecast(model, states, arguments)
+def in_tensors(interval: Interval) -> Interval | None:
+    """With floats as tensors, for which a program is not specialised. None if there are others."""
+    if not (interval.span or interval.inputs):
+        return interval
+    parts = interval.span, interval.inputs
+    span, inputs = tree_map_only(float, lambda x: torch.tensor(x, dtype=torch.float64), parts)
+    traceable = all(isinstance(leaf, Tensor) for leaf in tree_leaves((span, inputs)))
+    return interval._replace(span=span, inputs=inputs) if traceable else None
+
+
+def _propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
+    return propagate(model, states, interval)

@@ -1,0 +1,62 @@
+"""Calling a user's model for one interval."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.precision import restored
+from torch_letf.observation.operators import own_dtype
+
+Model = Callable[..., ArrayLike]
+
+
+class Interval(NamedTuple):
+    """The time that leads up to one observation. The model gets ``(z, *span, *inputs)``.
+
+    Attributes:
+        span: ``(t0, t1)``, or nothing.
+        inputs: ``(u,)``, or nothing.
+        cast: Whether the arrays in ``inputs`` take the dtype of the states.
+        empty: Whether no time passes in any entry, so that the model is not called.
+        idle: The entries in which none passes, ``(...)``. None is no entry.
+        padded: Those of them that have no observation either.
+    """
+
+    span: tuple[Any, ...] = ()
+    inputs: tuple[Any, ...] = ()
+    cast: bool = True
+    empty: bool = False
+    idle: Tensor | None = None
+    padded: Tensor | None = None
+
+
+def propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
+    """Advance the states. The model gets copies, which it may overwrite."""
+    if interval.empty:
+        return states
+    dtype = own_dtype(model) or states.dtype
+
+    def copied(x: Tensor) -> Tensor:
+        follows = interval.cast and x.ndim > 0 and x.dtype == states.dtype
+        return x.to(dtype if follows else x.dtype, copy=True)
+
+    given = states if interval.idle is None else keep(interval.idle, states.detach(), states)
+    span = [t.clone() if isinstance(t, Tensor) else t for t in interval.span]
+    inputs = interval.inputs and tree_map_only(Tensor, copied, interval.inputs)
+    result = as_tensor(model(given.to(dtype, copy=True), *span, *inputs), "the model's result")
+    if result.shape != states.shape:
+        raise ValueError(
+            f"model maps shape {tuple(states.shape)} to {tuple(result.shape)}; it must return "
+            "the shape that it is given, with the components last"
+        )
+    result = restored(result, states)
+    return result if interval.idle is None else keep(interval.idle, states, result)
+
+
+def keep(entries: Tensor, these: Tensor, others: Tensor) -> Tensor:
+    """``these`` in some ``entries`` ``(...)`` of the batch, and ``others`` in the rest."""
+    entries = entries.view(*entries.shape, *(1,) * (these.ndim - entries.ndim))
+    return these.where(entries.to(these.device), others)

@@ -1,0 +1,99 @@
+"""All that a run carries from one cycle to the next."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
+
+from torch_letf.core.arrays import widened
+from torch_letf.core.precision import has_float64, restored
+from torch_letf.cycling import dates
+from torch_letf.cycling.health import Health
+from torch_letf.cycling.lookback import Window
+from torch_letf.cycling.model import Interval
+
+_FORMAT = 1
+_TAG = "torch_letf.encoded"
+
+
+class State(NamedTuple):
+    """A run between two cycles.
+
+    Attributes:
+        ensemble: The latest analysis, ``(..., M, Nz)``.
+        time: Its time, if the run has times.
+        past: The analyses that a lag still moves, oldest first, ``(batch, Nz, L, M)``.
+        window: What looking back runs again.
+        health: None before the first cycle.
+    """
+
+    ensemble: Tensor
+    time: Any = None
+    past: Tensor | None = None
+    window: Window | None = None
+    health: Health | None = None
+
+    def detached(self) -> "State":
+        return tree_map_only(Tensor, Tensor.detach, self)
+
+    def like(self, ensemble: Tensor) -> "State":
+        """With the dtype and device of ``ensemble``. Times keep their dtype."""
+
+        def each(change: Callable[[Tensor], Tensor], parts: Any) -> Any:
+            return tree_map_only(Tensor, change, parts)
+
+        def moved(x: Tensor) -> Tensor:
+            homeless = x.dtype == torch.float64 and not has_float64(ensemble.device.type)
+            return x if homeless else x.to(ensemble.device)
+
+        def cast(x: Tensor) -> Tensor:
+            return restored(x, ensemble)
+
+        window = self.window
+        if window is not None:
+            intervals = [
+                x._replace(inputs=each(cast, x.inputs)) if x.cast else x for x in window[1]
+            ]
+            window = Window(each(cast, window.path), each(moved, tuple(intervals)))
+        health = each(lambda x: restored(x, widened(ensemble[..., :0])), self.health)
+        return State(ensemble, self.time, None, window, health)
+
+    def stored(self) -> dict[str, Any]:
+        """As plain values, which ``torch.load`` opens without ``weights_only=False``."""
+        parts = {"format": _FORMAT, "ensemble": self.ensemble, "time": self.time}
+        if self.window is not None:
+            parts["path"] = self.window.path
+            parts["intervals"] = [interval._asdict() for interval in self.window.intervals]
+        if self.health is not None:
+            parts["health"] = self.health._asdict()
+        return tree_map(_encoded, parts)
+
+
+def loaded(stored: dict[str, Any]) -> State | None:
+    """The inverse of `State.stored`. None if a later release wrote it."""
+    if stored["format"] != _FORMAT:
+        return None
+    parts = tree_map(_decoded, stored, is_leaf=lambda x: isinstance(x, dict) and _TAG in x)
+    window, health = None, Health(**parts["health"]) if "health" in parts else None
+    if "path" in parts:
+        window = Window(parts["path"], tuple(Interval(**x) for x in parts["intervals"]))
+    return State(parts["ensemble"], parts["time"], None, window, health)
+
+
+def _encoded(x: Any) -> Any:
+    if isinstance(x, Tensor) or type(x) in (type(None), bool, int, float, str):
+        return x
+    if isinstance(x, np.generic) and x.dtype.kind not in "mM":
+        return {_TAG: "number", "dtype": x.dtype.str, "value": x.item()}
+    array = np.empty(1, x.dtype if isinstance(x, np.generic) else object)
+    array[0] = x
+    return {_TAG: "date", **dates.encoded(array)}
+
+
+def _decoded(x: Any) -> Any:
+    if not isinstance(x, dict):
+        return x
+    return dates.decoded(x)[0] if x[_TAG] == "date" else np.array(x["value"], x["dtype"])[()]

@@ -1,0 +1,182 @@
+"""Times that all entries share, and times of each entry's own."""
+
+import itertools
+from collections.abc import Iterator, Sized
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_letf.core.arrays import as_tensor, fits
+from torch_letf.core.precision import has_float64, precise, restored
+from torch_letf.cycling import dates
+from torch_letf.cycling.model import Interval
+
+_NO_INTERVAL = "has no first interval to go back by; pass start="
+
+
+def times_of(times: Any, start: Any, batch: torch.Size, device: torch.device) -> "Shared | Own":
+    """The checked times, for a batch of this shape."""
+    times, start = (x.values[()] if hasattr(x, "dims") else x for x in (times, start))  # Of xarray.
+    if not isinstance(times, Sized) or isinstance(times, str) or getattr(times, "ndim", 1) == 0:
+        raise TypeError(f"times is {times!r:.60}; pass one number or date for each observation")
+    first = times[0] if isinstance(times, list | tuple) and times else None
+    if getattr(times, "ndim", 1) > 1 or _is_array(first) or _is_array(start):
+        return Own(times, start, batch, device)
+    return Shared(times, start)
+
+
+class Shared:
+    """One number or date for each observation.
+
+    Attributes:
+        kept: As a `Run` keeps them: a tensor of numbers, or an array of dates.
+        start: The time before the first interval.
+    """
+
+    def __init__(self, times: Any, start: Any) -> None:
+        self.kept, self._points = _points_of(times)
+        try:
+            self.start = _start_before(self._points, start) if self._points else start
+        except TypeError as error:
+            raise TypeError(
+                f"times and start cannot be put in order ({error}); make them all numbers, or all "
+                "dates of one kind, with or without a time zone"
+            ) from None
+
+    def __iter__(self) -> Iterator[tuple[Interval, Any]]:
+        """Each interval, and the time after it."""
+        for t0, t1 in itertools.pairwise([self.start, *self._points]):
+            empty = bool(dates.instant(t0) == dates.instant(t1))
+            yield Interval(dates.subtractable(t0, t1), empty=empty), t1
+
+
+class Own:
+    """Numbers ``(K, ...)``, in which NaN is padding. It has the attributes of `Shared`."""
+
+    def __init__(self, times: Any, start: Any, batch: torch.Size, device: torch.device) -> None:
+        device = device if has_float64(device.type) else torch.device("cpu")
+        self._times = times = _for_each_entry(times, "times", 1, batch).to(device)
+        self.kept, known = times.detach().clone(), ~times.isnan()
+        latest = self.kept.where(known, -torch.inf).cummax(0).values
+        _refuse(self.kept < latest, "times runs backwards at index {}; sort it, and pad with NaN")
+
+        later = torch.cat([times.where(known, torch.inf), times.new_full((1, *batch), torch.inf)])
+        first = later.amin(0)
+        second = later.where(later > first, torch.inf).amin(0)
+        default = (first - (second - first)).where(second < torch.inf, torch.nan)
+        given = default if start is None else _for_each_entry(start, "start", 0, batch).to(device)
+        self.start = given.where(~given.isnan(), default)
+        _refuse(self.start.isnan() & known.any(0), f"times of entry {{}} {_NO_INTERVAL}")
+        _refuse(self.start > first, "start is after the first time in entry {}; pass an earlier")
+
+    def __iter__(self) -> Iterator[tuple[Interval, Any]]:
+        t0 = self.start
+        for row in self._times:
+            padded = row.isnan()
+            t1 = row.where(~padded, t0)
+            idle, span = ~(t1 > t0), [t0, t1]
+            some = bool(idle.any())
+            if some:  # A model may divide by its interval, so these get that of another entry.
+                other = (~idle).flatten().to(torch.int8).argmax()
+                span = [t.where(~idle, t.detach().flatten()[other]) for t in span]
+            masks = {"idle": idle if some else None, "padded": padded if padded.any() else None}
+            yield Interval(tuple(span), empty=bool(idle.all()), **masks), t1  # type: ignore[arg-type]
+            t0 = t1
+
+
+def last_of(times: Any) -> Any:
+    """The latest of a `Run`'s times, or each entry's latest."""
+    if times is None or len(times) == 0:
+        return None
+    if not isinstance(times, Tensor):
+        return times[-1]
+    latest = times.where(~times.isnan(), -torch.inf).amax(0)
+    return latest.where(latest > -torch.inf, torch.nan)
+
+
+def _is_array(x: Any) -> bool:
+    return isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0
+
+
+def _for_each_entry(given: Any, name: str, leading: int, batch: torch.Size) -> Tensor:
+    try:
+        numbers = given if isinstance(given, Tensor) else as_tensor(given, name)
+    except TypeError:
+        raise TypeError(
+            f"{name} is {given!r:.60}, but times for each entry must be numbers; pass the days or "
+            "seconds since some date"
+        ) from None
+    outer, inner = numbers.shape[:leading], numbers.shape[leading:]
+    if not fits(inner, batch):
+        raise ValueError(
+            f"{name} has shape {tuple(numbers.shape)} but the batch has {tuple(batch)}; pass "
+            f"{(*outer, *batch)}" + ", with time first" * leading
+        )
+    _refuse(numbers.isinf(), f"{name} is infinite at index {{}}; pad with NaN")
+    numbers = precise(numbers).reshape((*outer, *(1,) * (len(batch) - len(inner)), *inner))
+    return numbers.expand((*outer, *batch))
+
+
+def _refuse(wrong: Tensor, message: str) -> None:
+    if wrong.any():
+        raise ValueError(message.format(wrong.nonzero()[0].tolist()))
+
+
+def _points_of(times: Any) -> tuple[Any, list[Any]]:
+    """For the record, and one by one."""
+    if isinstance(times, Tensor) and not times.is_floating_point():
+        times = precise(times)
+    points = list(times)
+    if all(isinstance(x, Real | Tensor) and not isinstance(x, np.timedelta64) for x in points):
+        kept: Any = as_tensor(times if isinstance(times, Tensor) else points, "times")
+        points = list(kept) if any(isinstance(x, Tensor) for x in points) else kept.tolist()
+        kept = kept.detach().clone()
+    else:
+        zoned = hasattr(times, "dtype") and not isinstance(times.dtype, np.dtype)
+        kept = np.array(times, dtype=object if zoned else None)
+    for index, point in enumerate(points):
+        if isinstance(point, str | bytes | list | tuple) or point is None:
+            raise TypeError(
+                f"times[{index}] is {point!r:.60}; pass numbers, or dates from pandas.to_datetime"
+            )
+        if point != point or (isinstance(point, float | Tensor) and abs(point) == np.inf):
+            raise ValueError(
+                f"times[{index}] is {point}; every observation needs a time, and only times of "
+                "shape (K, ...) may be padded"
+            )
+    return kept, points
+
+
+def _start_before(points: list[Any], start: Any) -> Any:
+    first, instants = points[0], [dates.instant(point) for point in points]
+    for index, (before, now) in enumerate(itertools.pairwise(instants), 1):
+        if now < before:
+            raise ValueError(
+                f"times runs backwards at index {index}, from {points[index - 1]} to "
+                f"{points[index]}; sort it"
+            )
+    if start is None:
+        later = next((instant for instant in instants if instant > instants[0]), None)
+        if later is None:
+            raise ValueError(f"times {_NO_INTERVAL}")
+        return dates.in_zone_of(instants[0] - (later - instants[0]), first)
+    start = of_kind(start, first)
+    if not dates.instant(start) <= instants[0]:
+        raise ValueError(
+            f"start is {start}, after times[0], {first}; pass an earlier one or, to go on from a "
+            "Run, only the observations since its last"
+        )
+    return start
+
+
+def of_kind(time: Any, other: Any) -> Any:
+    """``time`` as the same kind of number or date as ``other``."""
+    if isinstance(other, float | Tensor):
+        time = as_tensor(time, "start").reshape(())
+        return time.item() if isinstance(other, float) else restored(time, other)
+    if isinstance(time, Real | Tensor) and not isinstance(time, np.timedelta64):
+        raise TypeError("a number is not a date")
+    return dates.of_kind(time, other)
