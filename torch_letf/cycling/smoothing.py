@@ -1,6 +1,7 @@
 """Estimating each state from later observations too: with a lag, or by a backward pass."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch_letf.core.memory import check_record
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.cycling.backward import Row, backward_pass, row_of
+from torch_letf.cycling.hindsight import Hindsight
 from torch_letf.cycling.loop import Loop
 from torch_letf.cycling.run import Run, with_results
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
@@ -23,8 +25,17 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     like, order = loop.state.ensemble, -1 if loop.lag is None else 1
     if keep and loop.lag is not None:
         check_record(2 * (loop.length or 0), like, "leave out keep=True")
+    hindsight = Hindsight(loop.letf, _localization_of(loop.letf), loop.lag)
+
+    def cycles() -> Iterator[Cycle]:
+        for cycle in loop.recorded(progress):
+            if loop.lag != 0:
+                forecast, replaced = _shaped(cycle, cycle.outcome.forecast, cycle.outcome.replaced)
+                hindsight.add(forecast, cycle.ensemble, replaced)
+            yield cycle
+
     kept, waiting, parts = [], [], []
-    for ensemble in smoothed(loop, loop.recorded(progress), progress):
+    for ensemble in smoothed(loop, cycles(), progress):
         kept += [ensemble] * keep
         waiting.append(ensemble)
         if len(waiting) * like.nbytes >= BYTES_A_STACK:
@@ -35,7 +46,9 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     if not parts:
         return run
     mean, spread = (x.flip(0) if order < 0 else x for x in map(torch.cat, zip(*parts, strict=True)))
-    return with_results(run, mean=mean, spread=spread)
+    result = with_results(run, mean=mean, spread=spread)
+    hindsight.examine(run, result)
+    return result
 
 
 def smoothed(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
@@ -76,14 +89,17 @@ def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Ite
 
 def _row_of(cycle: Cycle) -> Row:
     analysis, outcome = cycle
-    unflatten, echo = Batch(analysis).unflatten, outcome.members.past
-    return row_of(
-        unflatten(outcome.forecast),
-        analysis if outcome.unspread is None else unflatten(outcome.unspread),
-        analysis,
-        None if outcome.replaced is None else unflatten(outcome.replaced),
-        None if echo is None else unflatten(echo[:, :, 0].mT),
+    echo = None if outcome.members.past is None else outcome.members.past[:, :, 0].mT
+    forecast, unspread, *rest = _shaped(
+        cycle, outcome.forecast, outcome.unspread, outcome.replaced, echo
     )
+    return row_of(forecast, analysis if unspread is None else unspread, analysis, *rest)
+
+
+def _shaped(cycle: Cycle, *parts: Tensor | None) -> list[Any]:
+    """Parts of a cycle's outcome in the caller's batch shape."""
+    batch = Batch(cycle.ensemble)
+    return [None if part is None else batch.unflatten(part) for part in parts]
 
 
 def _localization_of(letf: EnsembleFilter) -> Localization | None:

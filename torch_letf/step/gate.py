@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import centred, spread_of
-from torch_letf.core.modes import maybe
+from torch_letf.core.modes import maybe, traced
 from torch_letf.step.values import Step
 
 _FEW = 2048  # On so few numbers one slow pass is faster than a dozen quick ones.
@@ -58,7 +58,7 @@ def gated(step: Step, predicted: Tensor | None) -> tuple[Step, Verdict]:
 
 def _moments(predicted: Tensor) -> tuple[Tensor, Tensor]:
     """The members' standard deviation and mean, ``(batch, Ny)``."""
-    if 0 < predicted.numel() <= _FEW and predicted.is_cpu:
+    if not traced() and 0 < predicted.numel() <= _FEW and predicted.is_cpu:
         return torch.std_mean(predicted, 1)
     mean, anomalies = centred(predicted.mT.contiguous(), 2)
     return spread_of(anomalies, 2).squeeze(2), mean.squeeze(2)
