@@ -5,7 +5,7 @@ widens the ensemble stands for the model's error. Noise is independent of z, as 
 Inflation is not, and what it adds to the covariance of z with the forecast is taken out again.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,15 +14,12 @@ from torch import Tensor
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, anomalies_of, finite_part, magnitude
-from torch_letf.core.memory import check_record
 from torch_letf.core.precision import without_autocast
-from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
-from torch_letf.cycling.course import Course
-from torch_letf.cycling.cycles import Cycle
 from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.localization import Localization, localizations_of
+from torch_letf.filters.wrapper import Wrapper
+from torch_letf.localization import Localization
 from torch_letf.localization.sites import Layout
 
 _RIDGE = (
@@ -49,7 +46,7 @@ class Row(NamedTuple):
 def inflates_within(letf: EnsembleFilter) -> bool:
     """Whether a filter may inflate its members before its step ends."""
     return any(
-        hasattr(part, "letf") or getattr(part, "adaptive_inflation", None) is not None
+        isinstance(part, Wrapper) or getattr(part, "adaptive_inflation", None) is not None
         for part in letf.modules()
     )
 
@@ -154,22 +151,3 @@ def _slope(y: Tensor, x: Tensor) -> Tensor:
 
 def _above_one(factor: Tensor) -> Tensor:
     return factor.where(factor > 1 + 64 * torch.finfo(factor.dtype).eps, 1.0)
-
-
-def backward_ensembles(
-    course: Course, cycles: Iterable[Cycle], progress: bool | None
-) -> Iterator[Tensor]:
-    """Each time's ensemble given all of the course's ``cycles``, last time first."""
-    remedy, rows = "pass lag=, which keeps only so many", []
-    check_record(3 * (course.length or 0), course.ensemble, remedy)
-    for found in cycles:
-        analysis = found.analysis
-        rows.append(row_of(found.forecast, found.unspread, analysis.ensemble, analysis.replaced))
-        if course.length is None:
-            check_record(3 * len(rows), course.ensemble, remedy)
-    # Of a hybrid's localizations the last is the Kalman stage's, which suits a regression.
-    local = localizations_of(course.letf)
-    with progress_bar(progress, len(rows), "cycle", desc="backward") as bar:
-        for smoothed in backward_pass(rows, local[-1] if local else None):
-            yield smoothed
-            bar.update()

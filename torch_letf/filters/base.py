@@ -18,8 +18,9 @@ from torch_letf.observation.observation import Observation
 from torch_letf.step.analysis import Analysis, analysis_of
 from torch_letf.step.bounds import Bounds
 from torch_letf.step.call import Call, call_of
+from torch_letf.step.context import about
 from torch_letf.step.failures import chosen, guarded, kept_where_failed
-from torch_letf.step.faults import report, report_weights
+from torch_letf.step.faults import Fault, report, report_weights
 from torch_letf.step.gate import gated
 from torch_letf.step.particle import Weighted, particle_stage
 from torch_letf.step.spread import inflate, mixture, relax
@@ -239,10 +240,6 @@ class EnsembleFilter(Configurable):
         """The localization whose sites the weights have."""
         return self.localization
 
-    def corrected(self, step: Step, analysis: Tensor, forecast: Members) -> Tensor:
-        """A change to the stages' ensemble that is no transform. Gaps and the past never get it."""
-        return analysis
-
     # What runs and wrappers may call.
 
     def run_step(self, step: Step, members: Members) -> Outcome:
@@ -303,8 +300,6 @@ class EnsembleFilter(Configurable):
             step = step._replace(localization=self.localization)
         if self.fused is not None:
             step = step._replace(fused=self.fused)
-        if self.scale is not None:
-            step = step._replace(scale=self._units(step.batch))
         return kept_where_failed(guarded(self._sound_step, step, members), members)
 
     def _sound_step(self, step: Step, members: Members) -> Outcome:
@@ -317,25 +312,25 @@ class EnsembleFilter(Configurable):
             observed = step.data.present.any(1)
             if not maybe(observed):  # A gap draws no random number.
                 step = step._replace(batch=Batch(step.batch.like, torch.Generator()))
+        step = about(step, members)
+        if self.scale is not None:
+            step = step._replace(scale=self._units(step.batch))
 
         outcome = self.run_stages(step, members)
 
         moved, score = outcome.members, outcome.log_likelihood
         staged = ensemble = moved.ensemble
-        unspread = staged if outcome.unspread is None else outcome.unspread
         if members.transform is None:
-            corrected = chosen(observed, self.corrected(step, staged, members), staged)
-            unspread = unspread if corrected is staged else corrected + (unspread - staged)
-            ensemble = chosen(
-                observed, self._spread(corrected, outcome.forecast, step.batch), staged
-            )
+            ensemble = chosen(observed, self._spread(staged, outcome.forecast, step.batch), staged)
+        wrong = [Fault(mask, "an option is out of range") for mask in step.batch.out_of_range()]
         return outcome._replace(
             members=moved if ensemble is staged else moved._replace(ensemble=ensemble),
-            unspread=unspread,
+            unspread=staged if outcome.unspread is None else outcome.unspread,
             log_likelihood=score if score is None or verdict.cost is None else score - verdict.cost,
             surprise=verdict.surprise,
             rejected=verdict.rejected,
             observed=observed,
+            faults=(*outcome.faults, *wrong),
             analysis=None,
         )
 
@@ -354,7 +349,7 @@ class EnsembleFilter(Configurable):
         return ensemble if self.bounds is None else self.bounds(ensemble)
 
     def _units(self, batch: Batch) -> Tensor | None:
-        scale, components = self._option("scale"), batch.like.shape[-1]
+        scale, components = batch.setting(self, "scale"), batch.like.shape[-1]
         if not isinstance(scale, Tensor) or scale.ndim == 0:
             return None  # One unit for all components changes nothing.
         if scale.shape[-1] != components:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_letf.core.linalg import all_finite
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.localization import Localization
+from torch_letf.filters.wrapper import Wrapper
 from torch_letf.observation.observation import Observation
 from torch_letf.step.context import consult, input_dtype
 from torch_letf.step.failures import chosen
@@ -15,7 +15,7 @@ from torch_letf.step.faults import Fault, occurred
 from torch_letf.step.values import Members, Outcome, Step
 
 
-class Learned(EnsembleFilter):
+class Learned(Wrapper):
     """A filter whose analysis becomes ``network(forecast, analysis, observation)``.
 
     Like inflation, the network leaves gaps and past states alone, and is no part of `transform`.
@@ -38,33 +38,25 @@ class Learned(EnsembleFilter):
         network: Callable[[Tensor, Tensor, Observation], Tensor],
         **options: Any,
     ) -> None:
-        super().__init__(**options)
-        if not isinstance(letf, EnsembleFilter):
-            raise TypeError(f"letf is {letf!r:.60}; pass a filter, such as ESRF()")
+        super().__init__(letf, **options)
         if not callable(network) or isinstance(network, type):
             raise TypeError(
                 f"network is {network!r:.60}; pass a module or a function of (forecast, analysis, "
                 "observation), such as networks.Perceptron(states)"
             )
-        self.letf, self.network = letf, network
-        letf.check_localization(self.weight_localization())
-
-    def weight_localization(self) -> Localization | None:
-        return self.letf.weight_localization() or self.localization
+        self.network = network
 
     def run_stages(self, step: Step, members: Members) -> Outcome:
-        outcome = self.letf.run_step(step, members)
-        analysis, data = outcome.members.ensemble, step.data
+        outcome = super().run_stages(step, members)
+        analysis = outcome.members.ensemble
         if members.transform is not None:
             return outcome
-        corrected = self._corrected(step, members, analysis)
-        if data is not None and data.present is not None and step.log_weights is None:
-            corrected = chosen(data.present.any(1), corrected, analysis)  # type: ignore[assignment]
+        corrected = chosen(outcome.observed, self._corrected(step, members, analysis), analysis)
         faults = outcome.faults
         if not all_finite(corrected):
             cause = "the network's result is not finite; a missing value reaches it as NaN"
             faults += occurred(Fault(~corrected.isfinite().flatten(1).all(1), cause))
-        return outcome._replace(members=outcome.members._replace(ensemble=corrected), faults=faults)
+        return outcome.with_ensemble(corrected)._replace(faults=faults)
 
     def _corrected(self, step: Step, members: Members, analysis: Tensor) -> Tensor:
         # A copy, so that a network which works in place still leaves its correction to be seen.

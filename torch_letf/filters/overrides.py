@@ -51,9 +51,9 @@ class Visit:
         same = _equal(call.members.ensemble, members.ensemble)
         known = same and step.batch.like is self.ensemble and step.observation is not None
         known = known and step.observation.operator is outer.observation.operator  # type: ignore[union-attr]
-        if step.batch.generator is None:
-            step.batch.generator = outer.batch.generator
+        own_draws = step.batch.generator not in (None, outer.batch.generator)
         step = step._replace(
+            batch=step.batch if own_draws else outer.batch,
             share=outer.share,
             localization=outer.localization,
             scale=outer.scale,
@@ -97,11 +97,7 @@ class Visit:
             flagged = step.batch.flatten(analysis.converged, "converged") == 0
             faults = outcome.faults or occurred(Fault(flagged, f"{whose} says so", "inexact"))
             outcome = outcome._replace(log_likelihood=score, faults=faults, analysis=analysis)
-        unspread = outcome.unspread
-        if unspread is not None:
-            unspread = ensemble + (unspread - outcome.members.ensemble)
-        moved = outcome.members._replace(ensemble=ensemble, predicted=None)
-        return outcome._replace(members=moved, unspread=unspread)
+        return outcome.with_ensemble(ensemble)
 
 
 def names(letf: nn.Module, base: type) -> list[str]:

@@ -19,7 +19,9 @@ def consult(network: Callable[..., Any], step: Step, members: Members, *more: Te
     """``network(ensemble, *more, observation)``, in the caller's batch shape and its own dtype."""
     dtype = input_dtype(network, members.ensemble)
     ensembles = [step.batch.unflatten(x).to(dtype) for x in (members.ensemble, *more)]
-    return network(*ensembles, _shown(step, members.predicted, dtype))
+    shown = _shown(step, members.predicted, dtype)
+    with step.autocast():
+        return network(*ensembles, shown)
 
 
 def input_dtype(network: Callable[..., Any], ensemble: Tensor) -> torch.dtype:

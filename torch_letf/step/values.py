@@ -114,3 +114,10 @@ class Outcome(NamedTuple):
     replaced: Tensor | None = None
     faults: Faults = ()
     analysis: Any = None
+
+    def with_ensemble(self, ensemble: Tensor) -> "Outcome":
+        """With a correction that is no inflation or noise, and which a smoother therefore keeps."""
+        members, unspread = self.members._replace(ensemble=ensemble, predicted=None), self.unspread
+        if unspread is not None:
+            unspread = ensemble + (unspread - self.members.ensemble)
+        return self._replace(members=members, unspread=unspread)
