@@ -62,7 +62,6 @@ def test_an_example_works_at_a_small_size_and_draws_its_figure(name, tmp_path, m
 
 def test_the_api_page_lists_every_public_name():
     listed = re.findall(r"^::: torch_letf\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    inner = [
-        f"{part}.{name}" for part in ("models", "metrics") for name in getattr(tl, part).__all__
-    ]
-    assert set(listed) == {*tl.__all__, *inner} - {"models", "metrics"}
+    modules = {"models", "metrics", "networks"}
+    inner = [f"{part}.{name}" for part in modules for name in getattr(tl, part).__all__]
+    assert set(listed) == {*tl.__all__, *inner} - modules

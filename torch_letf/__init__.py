@@ -2,9 +2,9 @@
 
 import sys
 
-from torch_letf import metrics, models
+from torch_letf import metrics, models, networks
 from torch_letf.core.warnings import ConvergenceWarning, DivergenceWarning
-from torch_letf.cycling.loop import assimilate, cycle, smooth
+from torch_letf.cycling.assimilation import assimilate, cycle, forecast, smooth
 from torch_letf.cycling.run import Run
 from torch_letf.cycling.simulate import simulate
 from torch_letf.filters.base import Analysis, EnsembleFilter
@@ -12,6 +12,7 @@ from torch_letf.filters.enkf import EnKF
 from torch_letf.filters.esrf import ESRF
 from torch_letf.filters.etpf import ETPF, SecondOrderETPF
 from torch_letf.filters.hybrid import Hybrid
+from torch_letf.filters.learned import Learned
 from torch_letf.filters.netf import NETF
 from torch_letf.filters.sir import SIR
 from torch_letf.filters.tempered import Tempered
@@ -44,6 +45,7 @@ __all__ = [
     "Exact",
     "GeomLoss",
     "Hybrid",
+    "Learned",
     "Localization",
     "Observation",
     "Riccati",
@@ -55,9 +57,11 @@ __all__ = [
     "assimilate",
     "cycle",
     "first_order",
+    "forecast",
     "metrics",
     "models",
     "monte_carlo",
+    "networks",
     "simulate",
     "smooth",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_letf.core.deterministic import running_total
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.tracing import Tensors, constant, opaque, routine
 from torch_letf.solvers.base import Solution
@@ -52,7 +53,7 @@ def _monotone_plan(points: Tensor, weights: Tensor) -> Tensor:
     """Lay the members on [0, M] in order: dᵢⱼ is the overlap of weight i with unit interval j."""
     order = points.detach().argsort(dim=1, stable=True)
     rank = order.argsort(dim=1)
-    edges = torch.nn.functional.pad(precise(weights.gather(1, order)).cumsum(1), (1, 0))
+    edges = torch.nn.functional.pad(running_total(precise(weights.gather(1, order))), (1, 0))
     edges = edges / edges[:, -1:] * points.shape[1]
     covered = (edges[:, :, None] - rank[:, None].to(edges.device)).clamp(0, 1).diff(dim=1)
     covered = restored(covered, weights)

@@ -124,7 +124,7 @@ def _truths(
     start = centre + noise
     for _ in range(set_up.transient):
         start = model(start)
-    errors = {"variance": set_up.variance, "operator": set_up.observed}
+    errors: dict[str, Any] = {"variance": set_up.variance, "operator": set_up.observed}
     return start, *tl.simulate(model, start, steps, generator=generator, **errors)
 
 

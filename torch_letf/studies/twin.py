@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 import torch_letf as tl
-from torch_letf.cycling.backward import backward_ensembles
-from torch_letf.cycling.course import Course
-from torch_letf.cycling.cycles import Cycle
-from torch_letf.cycling.smoothing import lagged_ensembles
+from torch_letf.cycling.loop import Loop
+from torch_letf.cycling.smoothing import smoothed
+from torch_letf.cycling.statistics import Cycle
+from torch_letf.step.faults import affected
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SetUp, Twin
 
@@ -76,21 +76,20 @@ def scores(
     for part in (letf, model):
         if hasattr(part, "fused"):
             part.fused = fused
-    given = letf, model, twin.ensemble, twin.observations, (None, None, None)
-    course = Course(*given, method.lookback, False, generator)
+    given = letf, model, twin.ensemble, twin.observations
+    loop = Loop(*given, lookback=method.lookback, lag=method.lag, generator=generator)
     rmse, crps, unconverged = twin.truths.new_zeros(3, *twin.ensemble.shape[:-2])
 
     def cycles() -> Iterator[Cycle]:
-        for time, found in enumerate(course.cycles()):
-            unconverged.add_(~found.analysis.converged, alpha=int(time >= spin_up))
+        for time, found in enumerate(loop.cycles()):
+            if time >= spin_up and (flagged := affected(found.outcome.faults)) is not None:
+                unconverged.add_(flagged.view(unconverged.shape))
             yield found
             tick()
 
     times, observed = range(len(twin.truths)), list(set_up.observed) or slice(None)
-    if method.lag is None:
-        timed = zip(times[::-1], backward_ensembles(course, cycles(), False), strict=True)
-    else:
-        timed = zip(times, lagged_ensembles(course, cycles(), method.lag), strict=True)
+    ordered = times[::-1] if method.lag is None else times
+    timed = zip(ordered, smoothed(loop, cycles(), False), strict=True)
     with warnings.catch_warnings():
         for counted in (tl.ConvergenceWarning, tl.DivergenceWarning):
             warnings.simplefilter("ignore", counted)
@@ -100,4 +99,5 @@ def scores(
                 rmse += tl.metrics.rmse(members.mean(-2), truth)
                 crps += tl.metrics.crps(members[..., observed], truth[..., observed]).mean(-1)
     means = {"rmse": rmse / (len(times) - spin_up), "crps": crps / (len(times) - spin_up)}
-    return means | {"unconverged": unconverged, "alarmed": course.health.alarmed}
+    assert loop.state.health is not None
+    return means | {"unconverged": unconverged, "alarmed": loop.state.health.alarmed}
