@@ -137,7 +137,8 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
         flat = product(states.reshape(1, -1, states.shape[-1]), restored(operator, states).mT[None])
         return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
-    predicted = as_tensor(call_in_own_dtype(operator, states), "the operator's result")
+    given = states.to(own_dtype(operator) or states.dtype)
+    predicted = as_tensor(operator(given), "the operator's result")
     if predicted.ndim != states.ndim or predicted.shape[:-1] != states.shape[:-1]:
         raise ValueError(
             f"operator maps shape {tuple(states.shape)} to {tuple(predicted.shape)}; it must "
@@ -153,18 +154,3 @@ def own_dtype(function: object) -> torch.dtype | None:
         return None
     dtypes = {parameter.dtype for parameter in network.parameters() if parameter.ndim > 1}
     return dtypes.pop() if len(dtypes) == 1 else None
-
-
-def call_in_own_dtype(function: Callable[..., Any], states: Tensor, *rest: Any) -> Any:
-    """Call a user's function. A network whose weights share one dtype gets its input in that."""
-    if (dtype := own_dtype(function)) is not None:
-        states, rest = states.to(dtype), tuple([_cast(x, states.dtype, dtype) for x in rest])
-    return function(states, *rest)
-
-
-def _cast(argument: Any, old: torch.dtype, new: torch.dtype) -> Any:
-    """Inputs that came in the ensemble's dtype follow it. Times, which are 0-d, keep theirs."""
-    if isinstance(argument, dict):
-        return {name: _cast(part, old, new) for name, part in argument.items()}
-    follows = isinstance(argument, Tensor) and argument.ndim and argument.dtype == old
-    return argument.to(new) if follows else argument

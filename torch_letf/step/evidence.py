@@ -79,7 +79,8 @@ def log_density_table(
     batch = step.batch
     value = data.value if data.present is None else data.value.where(data.present, torch.nan)
     arguments = batch.unflatten(predicted), batch.unflatten(value[:, None])
-    table, joint = log_densities(step.observation.likelihood, *arguments)
+    with step.autocast():
+        table, joint = log_densities(step.observation.likelihood, *arguments)
     if joint and layout is not ONE_SITE:
         raise _unsplittable("a joint likelihood")
     table, faults = batch.flatten(table, "likelihood", 2), NO_FAULTS

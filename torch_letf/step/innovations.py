@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import all_finite, centred, diagonal, solve_lower, spread_of
+from torch_letf.core.linalg import all_finite, diagonal, solve_lower
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
@@ -112,27 +112,6 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
         invalid = (batch.flatten(valid, "variance", 1) == 0) & data.present
         faults = (*faults, Fault(invalid.any(1), "a variance is not positive"))
     return data._replace(deviation=deviation, correlation=correlation), faults
-
-
-def surprise(data: Data, predicted: Tensor) -> Tensor:
-    """y − mean h(z), in standard deviations of that difference, ``(batch, Ny)``. 0 if missing."""
-    assert data.deviation is not None
-    mean, anomalies = centred(predicted.mT.contiguous(), 2)
-    found = (data.value - mean.squeeze(2)) / spread_of(anomalies, 2).squeeze(2).hypot(
-        data.deviation
-    )
-    return found if data.present is None else found.where(data.present, 0.0)
-
-
-def misfit(data: Data, predicted: Tensor) -> Tensor:
-    """The mean square of `surprise`, ``(batch,)``. NaN with no value, or no variance."""
-    if data.deviation is None:
-        return predicted.new_full(predicted.shape[:1], torch.nan)
-    squares = surprise(data, predicted).square()
-    if data.present is None:
-        return squares.mean(1)
-    count = data.present.sum(1)
-    return (squares.sum(1) / count.clamp_min(1)).masked_fill(count == 0, torch.nan)
 
 
 def seen(data: Data, layout: Layout) -> Tensor | None:
