@@ -73,9 +73,14 @@ class Wrapped(nn.Module):
         """What the variances of the noise are multiplied by in this call."""
         if self._per is not None:
             return share_of(self._per, arguments, keywords)
-        if (self._noise or self._learned) and len(arguments) > 1 and not traced():
-            self._intervals.watch(*arguments[:2])
+        if not traced():
+            self.watch_times(*arguments[:2])
         return 1.0
+
+    def watch_times(self, *span: Any) -> None:
+        """Warn of noise for each call on uneven intervals. A compiled run must call it itself."""
+        if self._per is None and (self._noise or self._learned) and len(span) == 2:
+            self._intervals.watch(*span)
 
 
 def _part(field: Field, states: Tensor, found: Mapping[str, Any], leading: Sequence[int]) -> Tensor:
