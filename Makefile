@@ -21,7 +21,7 @@ lint: .venv/installed
 suite: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-bench: .venv/installed .venv-dapper/installed .venv-jax/installed
+bench: .venv/installed .venv-dapper/installed .venv-jax/installed .venv-nedas/installed
 	$(BIN)/python benchmarks/run.py --runs $(RUNS) $(ONLY)
 
 docs: .venv/installed

@@ -127,6 +127,13 @@ def prepare(work, file, shared, singly):
     return name, compiling
 
 
+def once(work, file):
+    """The seconds that a first call takes, compiling included."""
+    arrays, start = list(np.load(file).values()), time.perf_counter()
+    jax.jit(jax.vmap(globals()[work]))(*arrays).block_until_ready()
+    return time.perf_counter() - start
+
+
 def each(program, calls):
     return [program(*arguments).block_until_ready() for arguments in calls]
 
@@ -142,4 +149,5 @@ def seconds(program=None):
 PROGRAMS = {}
 for line in sys.stdin:
     request = json.loads(line)
-    print(json.dumps(prepare(**request) if request else seconds()), flush=True)
+    answer = (prepare if "shared" in request else once)(**request) if request else seconds()
+    print(json.dumps(answer), flush=True)

@@ -10,13 +10,20 @@ import analyses
 import calibration
 import compiled
 import cycles
+import fused
 import gradients
 import launches
+import networks
 import scaling
 from timing import machine
 
 BENCHMARKS = {
+    "fused": fused.against_tensors,
+    "build": fused.first_call,
+    "nedas": fused.against_nedas,
     "jax": compiled.against_jax,
+    "jax-compiled": compiled.compiled_against_jax,
+    "new-process": compiled.in_a_new_process,
     "compile": compiled.first_call,
     "numpy": analyses.against_numpy,
     "etkf": analyses.against_etkf,
@@ -26,6 +33,8 @@ BENCHMARKS = {
     "gradients": gradients.backward,
     "transports": analyses.transports,
     "grids": scaling.grids,
+    "levels": networks.levels,
+    "rows": networks.rows,
     "launches": launches.counts,
     "alarms": alarms.on_lorenz,
 }
