@@ -8,6 +8,7 @@ nav:
   - observations.md
   - models.md
   - fields.md
+  - tables.md
   - smoothing.md
   - calibration.md
   - training.md
@@ -16,6 +17,7 @@ nav:
   - scoreboard.md
   - findings.md
   - performance.md
+  - fused.md
   - method.md
   - dapper.md
   - api.md

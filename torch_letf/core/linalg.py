@@ -11,9 +11,9 @@ from torch_letf.core.modes import recording, traced
 from torch_letf.core.precision import hosted, precise, product, restored
 from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
-# cuSOLVER's batched eigh is reported to fail above about 32,000 matrices, and its SVD loops over
-# matrices with a side above 32.
-_MATRICES_A_CALL = 2**14
+# cuSOLVER's batched eigh is reported to take 4 GB of workspace for 16,000 matrices, and its SVD
+# loops over matrices with a side above 32.
+_MATRICES_A_CALL = 2**10
 _LARGEST_BATCHED_SVD = 32
 
 

@@ -11,7 +11,7 @@ struct Arguments {
     double tol, matched;            // `matched` says whether to make the row sums exact.
 };
 
-constexpr int FIRST = 5, STRIDE = 4;  // Sweeps before the first estimate of their rate, and between.
+constexpr int FIRST = 4, STRIDE = 8;  // Sweeps before their rate is first estimated, and between.
 constexpr int NEWTON_STEPS = 40;
 constexpr real SLOWEST_RATE = 0.99, REACH = 4;
 

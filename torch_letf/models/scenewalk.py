@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, widened
 from torch_letf.core.batch import checked_generator, draw
+from torch_letf.core.deterministic import running_total
 from torch_letf.core.memory import chunk_size
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 from torch_letf.core.precision import precise
@@ -131,7 +132,7 @@ class SceneWalk(Configurable):
         for duration in durations[:-1]:
             maps = self._relax(maps, path[-1], duration, constants)
             potential = _potential(maps, constants)
-            edges = precise(_probability(potential, potential, constants)).cumsum(1)
+            edges = running_total(precise(_probability(potential, potential, constants)))
             ticks = draw(torch.rand, (count, 1), edges, generator)
             cell = torch.searchsorted(edges, ticks * edges[:, -1:])[:, 0].to(x.device)
             path.append(torch.stack([x[cell % len(x)], y[cell // len(x)]], 1))
