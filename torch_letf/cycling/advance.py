@@ -17,6 +17,7 @@ from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
 from torch_letf.step.bounds import bounds_of
 from torch_letf.step.call import Call, call_of
+from torch_letf.step.failures import chosen
 from torch_letf.step.faults import report
 from torch_letf.step.reruns import shielded
 from torch_letf.step.stale import Watch
@@ -117,7 +118,7 @@ def _at_present(
 ) -> tuple[Window, Outcome]:
     """From the analysis of the window's oldest ensemble to that of its latest."""
     before, observed = _mended(set_up, window.path[-1]), outcome.observed
-    gap = call.step.data is None or (observed is not None and not observed.any())
+    gap = observed is not None and not observed.any()
     if not (gap and torch.equal(outcome.members.ensemble, call.members.ensemble)):
         window = window.rerun(call.ensemble(outcome.members.ensemble), set_up.forecast)
     after = _mended(set_up, window.path[-1])  # Members may have failed again on the way,
@@ -126,11 +127,10 @@ def _at_present(
         window = window.ending_with(call.ensemble(ensemble))
         replaced = after.replaced if replaced is None else replaced | after.replaced
     if not gap and (bounds := bounds_of(set_up.letf)) is not None:  # or left the bounds.
-        inside = bounds(ensemble)
-        ensemble = inside if observed is None else keep(observed, inside, ensemble)
+        ensemble = chosen(observed, bounds(ensemble), ensemble)
     return window, outcome._replace(
         members=outcome.members._replace(ensemble=ensemble),
-        forecast=before.members.ensemble,
+        forecast=chosen(observed, before.members.ensemble, ensemble),
         unspread=None,
         replaced=replaced,
         faults=outcome.faults + after.faults,

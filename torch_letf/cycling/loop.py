@@ -97,6 +97,8 @@ class Loop:
         self._once, self._period, self._gated = Once(), health.period(like), False
         self._stacks: list[Stack] | None = None
         self._examined = examined
+        # A layout's model warns of uneven times, which it cannot do while it is traced.
+        self._watch_times = getattr(model, "watch_times", None) if compile else None
 
     def cycles(self) -> Iterator[Cycle]:
         """Run to the end, and keep nothing."""
@@ -151,6 +153,8 @@ class Loop:
         waiting, size, due = [], 0, self._until_examined()
         for interval, time, observation in self._schedule.along(observations):
             with self._once:
+                if self._watch_times is not None and not interval.empty:
+                    self._watch_times(*interval.span)
                 state, cycle = step(self.state, interval, observation)
             self.state = state if time is state.time else state._replace(time=time)
             self._gated = self._gated or (observation is not None and observation.gate is not None)

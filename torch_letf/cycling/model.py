@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map_only
 from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.precision import restored
 from torch_letf.observation.operators import own_dtype
+from torch_letf.step.reruns import shielded
 
 Model = Callable[..., ArrayLike]
 
@@ -37,23 +38,30 @@ def propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
     """Advance the states. The model gets copies, which it may overwrite."""
     if interval.empty:
         return states
+    if interval.idle is None:
+        return _called(model, states, interval)
+    # The model moves idle entries too. Neither that nor a crash in it may reach a gradient.
+    given = keep(interval.idle, states.detach(), states)
+    return keep(interval.idle, states, shielded(lambda z: _called(model, z, interval), given))
+
+
+def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
     dtype = own_dtype(model) or states.dtype
 
     def copied(x: Tensor) -> Tensor:
         follows = interval.cast and x.ndim > 0 and x.dtype == states.dtype
         return x.to(dtype if follows else x.dtype, copy=True)
 
-    given = states if interval.idle is None else keep(interval.idle, states.detach(), states)
     span = [t.clone() if isinstance(t, Tensor) else t for t in interval.span]
     inputs = interval.inputs and tree_map_only(Tensor, copied, interval.inputs)
-    result = as_tensor(model(given.to(dtype, copy=True), *span, *inputs), "the model's result")
+    given = states.clone() if dtype == states.dtype else states.to(dtype)
+    result = as_tensor(model(given, *span, *inputs), "the model's result")
     if result.shape != states.shape:
         raise ValueError(
             f"model maps shape {tuple(states.shape)} to {tuple(result.shape)}; it must return "
             "the shape that it is given, with the components last"
         )
-    result = restored(result, states)
-    return result if interval.idle is None else keep(interval.idle, states, result)
+    return restored(result, states)
 
 
 def keep(entries: Tensor, these: Tensor, others: Tensor) -> Tensor:

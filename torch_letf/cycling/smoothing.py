@@ -18,6 +18,7 @@ from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization, localizations_of
 from torch_letf.step.bounds import confined_by
+from torch_letf.step.failures import chosen
 
 
 def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
@@ -61,15 +62,20 @@ def smoothed(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iter
 
 def _lagged(loop: Loop, cycles: Iterable[Cycle]) -> Iterator[Tensor]:
     """Each analysis, once the transforms of the next ``lag`` have moved it along."""
-    lag, count, like = loop.lag or 0, 0, loop.state.ensemble
-    for count, cycle in enumerate(cycles, 1):
+    lag, count, like, replaces = loop.lag or 0, 0, loop.state.ensemble, loop.letf.replaces()
+    past: Any = loop.state.past
+    for count, (_, outcome) in enumerate(cycles, 1):
+        moved: Any = outcome.members.past
+        # A member that is replaced gets a new past to match. In a gap, that is no better estimate.
+        moved = chosen(outcome.observed, moved, past) if replaces else moved
         if count > lag:
-            yield _from_past(cycle.outcome.members.past, 0, like)
-    yield from (_from_past(loop.state.past, -age, like) for age in range(min(lag, count), 0, -1))
+            yield _from_past(moved, 0, like)
+        past = loop.state.past
+        past = torch.cat([moved[:, :, 1:], past[:, :, -1:]], 2) if replaces else past
+    yield from (_from_past(past, -age, like) for age in range(min(lag, count), 0, -1))
 
 
-def _from_past(past: Tensor | None, slot: int, like: Tensor) -> Tensor:
-    assert past is not None
+def _from_past(past: Tensor, slot: int, like: Tensor) -> Tensor:
     ensemble = Batch(like).unflatten(differentiable_once(past[:, :, slot].mT))
     return ensemble.to(like.dtype, memory_format=torch.contiguous_format, copy=True)
 

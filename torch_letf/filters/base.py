@@ -305,7 +305,9 @@ class EnsembleFilter(Configurable):
     def _sound_step(self, step: Step, members: Members) -> Outcome:
         """The gate, the stages and the spread, for members that are finite."""
         if step.data is None and step.log_weights is None:
-            return Outcome(members, members.ensemble, members.ensemble)
+            return Outcome(
+                members, members.ensemble, members.ensemble, observed=step.batch.full(False)
+            )
         step, verdict = gated(step, members.predicted)
         observed = None
         if step.data is not None and step.data.present is not None and step.log_weights is None:

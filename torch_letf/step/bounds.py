@@ -42,7 +42,7 @@ class Bounds(Configurable):
         rows = ensemble.mT.reshape(batch * components, members)
         low, high = (limit.repeat(batch)[:, None] for limit in (low, high))
         outside = ((rows < low) | (rows > high)).any(1)
-        (rows,) = patch(outside, lambda: [rows], confined, (rows, low, high))
+        (rows,) = patch(outside, lambda: [rows.clone()], confined, (rows, low, high))
         return rows.view(batch, components, members).mT
 
     def limits(self, components: int, like: Tensor) -> tuple[Tensor, Tensor]:
