@@ -22,9 +22,7 @@ from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Layout
 
-_RIDGE = (
-    1e-7  # In units of the spread. Below it, the gradients of a singular fit lose their digits.
-)
+_RIDGE = 1e-6  # Of the spread. The gradient of a singular fit is off by eps over its square.
 
 
 class Row(NamedTuple):
@@ -131,9 +129,8 @@ def _smoothed(
         # A fit with no freedom left would explain the filter's own noise away, by chance. So in
         # that measure, z is replaced by its regression on the analysis that the model was given.
         parts = [fit.own, fit.other, fit.aligned() if inflated else fit.own]
-        return (
-            rows[..., :count].lerp(rows[..., count:], fit.free()) @ fit.left @ torch.cat(parts, 2)
-        )
+        mixed = rows[..., :count].lerp(rows[..., count:], fit.free())
+        return mixed @ fit.left @ torch.cat(parts, 2)
 
     values = torch.cat([after * _slope(before, after), before], 1).mT
     ridge = max(_RIDGE, torch.finfo(forecast.dtype).eps ** 0.5)

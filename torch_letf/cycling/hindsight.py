@@ -16,6 +16,7 @@ from torch_letf.cycling.run import Run
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
 
+_PATIENCE = 5  # Cycles. A shorter record is not judged, as a filter's is not.
 _PAIRS = 3  # Of an analysis and its forecast: the last of those in cycles 2, 4, 8 and so on.
 _RIDGE = 0.1  # It keeps a fit of M − 1 components from being singular.
 _CHANCE = 0.5  # Of the variance. Sound smoothers on Lorenz-96 reach 0.4.
@@ -45,7 +46,7 @@ class Hindsight:
     @torch.no_grad()
     def examine(self, filtered: Run, smoothed: Run) -> None:
         """Warn of the first symptom, if there is one."""
-        if not self._pairs:
+        if self._cycles < _PATIENCE:
             return
         for words, mask in self._symptoms(filtered, smoothed):
             if mask.any():

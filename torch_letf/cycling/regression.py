@@ -22,6 +22,7 @@ from torch_letf.step.innovations import window
 
 _ROUNDINGS = 4  # Of a forecast's size: what differs by less between members tells nothing.
 _FLOOR = 0.1  # Of R. With 0.02, a narrow step taper does worse than the filter on Lorenz-96.
+_GRADED = 1e-8  # R of a site's own, if k ≥ M. Rows that differ more in weight spoil the gradient.
 
 
 class Fit(NamedTuple):
@@ -45,7 +46,8 @@ class Fit(NamedTuple):
     def aligned(self) -> Tensor:
         """``own`` for A Q, where the orthogonal Q brings A's members nearest to those of S."""
         basis = orthonormal_basis(self.left)
-        return self.own @ basis @ polar(self.other.mT @ (self.left.mT @ basis)).mT
+        own, other = self.own @ basis, anomalies_of(self.other, 2)
+        return own @ polar(other.mT @ (self.left.mT @ self.left @ own)).mT
 
 
 def sites_of(localization: Localization | None, batch: Batch) -> Layout:
@@ -116,8 +118,9 @@ def _tapered(near: Tensor, taper: Tensor, own: Tensor, components: int) -> Tenso
     Only the whole state determines a forecast. An exact fit to a part of it would magnify what the
     rest adds, from cycle to cycle. So R has a floor, but for the site's ``own`` components.
     """
-    exact = own | ((taper >= 1).sum(1, keepdim=True) == components)
-    variance = (1 / taper.where(taper > 0, 1.0) - 1).clamp_min(_FLOOR).masked_fill(exact, 0.0)
+    variance = (1 / taper.where(taper > 0, 1.0) - 1).clamp_min(_FLOOR)
+    variance = variance.masked_fill(own, _GRADED if near.shape[1] >= near.shape[2] // 2 else 0.0)
+    variance = variance.masked_fill((taper >= 1).sum(1, keepdim=True) == components, 0.0)
     return torch.cat([near[..., :-1] * (taper > 0), (near[..., -1:] ** 2 + variance).sqrt()], 2)
 
 
