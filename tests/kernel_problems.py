@@ -25,7 +25,7 @@ LIMITS = {"sinkhorn": (1e-5, 5e-3), "second-order": (2e-2, 5e-2), "exact": (2e-2
 
 
 def problem(rng, dtype):
-    members, size = int(rng.choice([2, 3, 5, 8, 17, 30, 33, 70])), int(rng.choice([1, 2, 3, 7, 21]))
+    members, size = int(rng.choice([2, 3, 5, 8, 27, 30, 32, 53])), int(rng.choice([1, 2, 3, 7, 21]))
     batch, trouble = int(rng.integers(1, 6)), rng.choice(TROUBLES)
     z = rng.normal(size=(batch, members, size)) + 3 * rng.integers(0, 2, (batch, members, 1))
     observed = rng.choice(size, rng.integers(1, size + 1), replace=False)
@@ -106,7 +106,7 @@ def check(count, dtypes=(torch.float64, torch.float32)):
                 check_filter(seed, dtype)
             for seed in range(count // 8):
                 check_model(seed, dtype)
-            assert all(build.kernel(path.stem, dtype) for path in build.SOURCES.glob("*.cpp"))
+    assert not build._failures
 
 
 if __name__ == "__main__":

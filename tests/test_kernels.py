@@ -37,8 +37,8 @@ def launched(monkeypatch):
     """The names of the kernels that run."""
     names, packed = [], launch.build.kernel
 
-    def kernel(name, dtype):
-        run = packed(name, dtype)
+    def kernel(name, *rest):
+        run = packed(name, *rest)
         return lambda *given: names.append(name) or run(*given)
 
     monkeypatch.setattr(launch.build, "kernel", kernel)

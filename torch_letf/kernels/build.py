@@ -20,7 +20,7 @@ import torch
 from torch_letf.core.warnings import warn
 
 SOURCES = Path(__file__).parent
-_FLAGS = "-std=c++17", "-O2", "-fno-math-errno", "-ffp-contract=fast", "-fno-exceptions", "-fPIC"
+_FLAGS = "-std=c++17", "-O3", "-fno-math-errno", "-ffp-contract=fast", "-fno-exceptions", "-fPIC"
 _TYPES = {torch.float32: "float", torch.float64: "double"}
 _PATIENCE = 300  # Seconds for one call of the compiler.
 
@@ -28,12 +28,12 @@ _failures: list[Exception] = []
 
 
 @cache
-def kernel(name: str, dtype: torch.dtype) -> Any:
+def kernel(name: str, dtype: torch.dtype, size: int) -> Any:
     """The function ``run`` of ``NAME.cpp``. None, with one warning, if it cannot be built."""
     if _failures:
         return None
     try:
-        run = ctypes.CDLL(str(_library(name, _TYPES[dtype]))).run
+        run = ctypes.CDLL(str(_library(name, _TYPES[dtype], size))).run
     except (OSError, RuntimeError, ValueError, subprocess.SubprocessError) as error:
         _failures.append(error)
         warn(
@@ -46,9 +46,9 @@ def kernel(name: str, dtype: torch.dtype) -> Any:
     return run
 
 
-def _library(name: str, number: str) -> Path:
+def _library(name: str, number: str, size: int = 0) -> Path:
     command, target = _compiler(os.environ.get("CXX") or "c++")
-    command, source = [*command, f"-DNUMBER={number}"], SOURCES / f"{name}.cpp"
+    command, source = [*command, f"-DNUMBER={number}", f"-DMEMBERS={size}"], SOURCES / f"{name}.cpp"
     texts = [path.read_bytes() for path in (source, *sorted(SOURCES.glob("*.h")))]
     folder, stem = _folder(), f"{name}-{_digest(repr(command).encode(), target, *texts)}"
 

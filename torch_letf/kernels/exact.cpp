@@ -28,7 +28,8 @@ extern "C" bool run(const Arguments& a, whole first, whole last) {
             covered += a.weights(n, order[rank]);
             real high = covered / mass * members;
             for (; unit < members; unit++) {
-                a.plan(n, order[rank], order[unit]) = min(real(unit + 1), high) - max(real(unit), low);
+                a.plan(n, order[rank], order[unit]) =
+                    min(real(unit + 1), high) - max(real(unit), low);
                 if (high < unit + 1) break;
             }
             low = high;

@@ -36,7 +36,7 @@ struct Kalman {
     Tridiagonal gram{side, scratch};
     Quadrature* rules = scratch.take<Quadrature>(LEVELS);
     bool fitted[LEVELS] = {};
-    vec *y = scratch.take<vec>(k * members), *e = scratch.take<vec>(k);
+    vec *y = scratch.take<vec>((k + 3) * members), *e = scratch.take<vec>(k);
     vec* innovations = scratch.take<vec>(a.noise ? k * members : 0);
     vec *x = scratch.take<vec>(members), *change = scratch.take<vec>(members);
     vec *right = scratch.take<vec>(side), *one = scratch.take<vec>(side);
@@ -55,16 +55,27 @@ struct Kalman {
 
     void whiten() {
         gain = lanes([&](int l) { return a.gain(entry[l], site[l]); });
+        const whole* neighbours[LANES] = {};
+        const number* tapers[LANES] = {};
+        for (int l = 0; l < LANES && a.neighbours; l++)
+            neighbours[l] = &a.neighbours(entry[l], site[l]),
+            tapers[l] = &a.taper(entry[l], site[l]);
         for (whole j = 0; j < k; j++) {
-            auto near = [&](int l) { return a.neighbours ? a.neighbours(entry[l], site[l], j) : j; };
-            vec taper = lanes([&](int l) { return a.taper ? a.taper(entry[l], site[l], j) : 1; });
+            whole near[LANES];
+            for (int l = 0; l < LANES; l++)
+                near[l] = a.neighbours ? neighbours[l][j * a.neighbours.stride[2]] : j;
+            vec taper = a.neighbours
+                            ? lanes([&](int l) { return tapers[l][j * a.taper.stride[2]]; })
+                            : all(1);
             vec root = square_root(gain * taper), *row = y + j * members;
-            gather(row, a.observed.stride[2], root, [&](int l) { return &a.observed(entry[l], near(l)); });
-            e[j] = root * lanes([&](int l) { return a.innovation(entry[l], near(l)); });
+            gather(row, a.observed.stride[2], root,
+                   [&](int l) { return &a.observed(entry[l], near[l]); });
+            e[j] = root * lanes([&](int l) { return a.innovation(entry[l], near[l]); });
             if (!a.noise) continue;
             // A share of the likelihood has errors of 1 / share, and the share is c (M − 1).
             vec *own = innovations + j * members, size = all(1 / square_root(real(members - 1)));
-            gather(own, a.noise.stride[2], size, [&](int l) { return &a.noise(entry[l], near(l)); });
+            gather(own, a.noise.stride[2], size,
+                   [&](int l) { return &a.noise(entry[l], near[l]); });
             for (whole m = 0; m < members; m++) own[m] += e[j] - row[m];
         }
     }
@@ -74,8 +85,8 @@ struct Kalman {
         vec squares{};
         for (whole i = 0; i < side; i++) {
             vec* row = gram.gram + i * side;
-            for (whole j = i; j < side; j++)
-                row[j] = few ? dot(y + i * members, y + j * members, members) : vec{};
+            if (few) project(y + i * members, row, i);
+            else memset(row, 0, side * sizeof(vec));
             for (whole j = 0; j < k && !few; j++)
                 add(row + i, y[j * members + i], y + j * members + i, side - i);
             squares += 2 * dot(row + i, row + i, side - i) - row[i] * row[i];
@@ -83,13 +94,26 @@ struct Kalman {
         return square_root(squares);
     }
 
-    // out = Yᵀ factors, and out = Y x
+    // out = Yᵀ factors, four rows at a time. Rows past the last are zero.
     void combine(const vec* factors, vec* out) const {
-        for (whole m = 0; m < members; m++) out[m] = factors[0] * y[m];
-        for (whole j = 1; j < k; j++) add(out, factors[j], y + j * members, members);
+        memset(out, 0, members * sizeof(vec));
+        for (whole j = 0; j < k; j += 4) {
+            vec own[4];
+            for (int s = 0; s < 4; s++) own[s] = j + s < k ? factors[j + s] : vec{};
+            for (whole m = 0; m < members; m++)
+                for (int s = 0; s < 4; s++) out[m] += own[s] * y[(j + s) * members + m];
+        }
     }
-    void project(const vec* values, vec* out) const {
-        for (whole j = 0; j < k; j++) out[j] = dot(y + j * members, values, members);
+
+    // out = Y values, from the row `first` on.
+    void project(const vec* values, vec* out, whole first = 0) const {
+        for (whole j = first / 4 * 4; j < k; j += 4) {
+            vec sums[4] = {};
+#pragma GCC unroll 2
+            for (whole m = 0; m < members; m++)
+                for (int s = 0; s < 4; s++) sums[s] += y[(j + s) * members + m] * values[m];
+            for (int s = 0; s < 4 && j + s < k; s++) out[j + s] = sums[s];
+        }
     }
 
     // The finite-size filter's l², where c − e / l² − |w(l²)|² rises through zero. The search is
@@ -106,7 +130,8 @@ struct Kalman {
             vec inverse = exponential(-log_x);
             gram.solve(inverse, right, one), gram.solve(inverse, one, other);
             vec terms = inverse * (few ? gram.between(one, one) : dot(one, one, side));
-            vec damped = inverse * inverse * (few ? gram.between(one, other) : dot(one, other, side));
+            vec damped =
+                inverse * inverse * (few ? gram.between(one, other) : dot(one, other, side));
             vec balance = prior_c - prior_e * inverse - terms;
             vec slope = prior_e * inverse + terms - 2 * damped;
             low = balance < 0 ? log_x : low, high = balance > 0 ? log_x : high;
@@ -139,7 +164,8 @@ struct Kalman {
         gram.enter(one), gram.solve(all(1), one, other), gram.leave(other);
         if (!few) project(other, e);
         for (whole m = 0; m < members; m++) change[m] = vec{};
-        for (whole j = 0; j < k; j++) add(change, few ? other[j] : e[j], innovations + j * members, members);
+        for (whole j = 0; j < k; j++)
+            add(change, few ? other[j] : e[j], innovations + j * members, members);
     }
 
     // Move one component at one time, in the lanes that are `moving`.
@@ -157,7 +183,8 @@ struct Kalman {
         for (whole m = 0; m < members; m++) x[m] -= sum / real(members);
         update();
         for (int l = 0; l < LANES; l++)
-            for (whole m = 0; m < members && moving[l]; m++) rows[l][m * stride] += change[m][l];
+            if (moving[l])
+                for (whole m = 0; m < members; m++) rows[l][m * stride] += change[m][l];
     }
 
     void analyse(whole first, whole last) {
@@ -187,13 +214,13 @@ struct Kalman {
             gram.factorise(rule), gram.solve(all(1), right, weights);
         }
         vec problems = lanes([&](int l) { return first + l; });
-        mask moving = sound & ~idle & ((norm > 0) | (dot(right, right, side) > 0)) & (problems < real(last));
+        mask moving =
+            sound & ~idle & ((norm > 0) | (dot(right, right, side) > 0)) & (problems < real(last));
         const whole components = a.components ? a.components.size[2] : a.values.size[1];
         for (whole component = 0; component < components; component++)
             for (whole time = 0; time < a.values.size[2]; time++)
-                move(component, time, moving, [&] {
-                    a.noise ? perturbed_update() : square_root_update(rule, inflated);
-                });
+                move(component, time, moving,
+                     [&] { a.noise ? perturbed_update() : square_root_update(rule, inflated); });
         for (int l = 0; l < LANES; l++) {
             a.solved(entry[l], site[l]) = sound[l] || idle[l];
             a.squared(entry[l], site[l]) = inflated[l];
@@ -204,6 +231,7 @@ struct Kalman {
 extern "C" bool run(const Arguments& a, whole first, whole last) {
     Kalman kalman{a};
     if (!kalman.scratch) return false;
+    memset(kalman.y + kalman.k * kalman.members, 0, 3 * kalman.members * sizeof(vec));
     for (whole n = first; n < last; n += LANES) kalman.analyse(n, last);
     return true;
 }

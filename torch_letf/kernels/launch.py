@@ -4,12 +4,13 @@ import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_letf.core.modes import compiling, static
+from torch_letf.core.modes import compiling, concrete, static
 from torch_letf.core.tracing import Routine, Tensors, constant, opaque
 from torch_letf.kernels import build
 
@@ -17,7 +18,7 @@ _WORK_A_THREAD = 2e6  # Multiplications. Fewer take less time than starting a th
 _TENSOR, _NUMBER = struct.Struct("P8q"), struct.Struct("d")  # As in vectors.h.
 
 
-def usable(name: str, like: Tensor) -> bool:
+def usable(name: str, like: Tensor, members: int = 0) -> bool:
     """Whether the kernel can take such tensors, and nothing records torch's operations on them."""
     if like.device.type != "cpu":
         return False
@@ -25,12 +26,16 @@ def usable(name: str, like: Tensor) -> bool:
         watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
         if watched or forward_ad._current_level >= 0 or type(like) is not Tensor:
             return False
-    return _built(name, like.dtype)
+    return _built(name, like.dtype, concrete(members))
 
 
 @static
-def _built(name: str, dtype: torch.dtype) -> bool:
-    return build.kernel(name, dtype) is not None
+def _built(name: str, dtype: torch.dtype, members: int) -> bool:
+    return _kernel(name, dtype, members) is not None
+
+
+def _kernel(name: str, dtype: torch.dtype, members: int) -> Any:
+    return build.kernel(name, dtype, -(-members // 8) * 8)
 
 
 def call(
@@ -42,7 +47,9 @@ def call(
     return constant(lambda *given: opaque(routine, results(*given), given, *rest), *inputs)
 
 
-def launch(name: str, count: int, work: int, *arguments: Tensor | float, grain: int = 1) -> bool:
+def launch(
+    name: str, count: int, work: int, *arguments: Tensor | float, grain: int = 1, members: int = 0
+) -> bool:
     """Run a kernel on ``count`` problems, if it could be built.
 
     Args:
@@ -51,9 +58,10 @@ def launch(name: str, count: int, work: int, *arguments: Tensor | float, grain: 
         work: About how many multiplications each takes.
         arguments: The fields of its ``Arguments``. The first sets the dtype.
         grain: How many problems must stay together, for a result not to depend on the threads.
+        members: M, for a kernel that is built for a size.
     """
     dtype = arguments[0].dtype  # type: ignore[union-attr]
-    run, fields = build.kernel(name, dtype), b"".join([_packed(x, dtype) for x in arguments])
+    run, fields = _kernel(name, dtype, members), b"".join([_packed(x, dtype) for x in arguments])
     if run is None or count == 0:
         return run is not None
     grains = -(-count // grain)

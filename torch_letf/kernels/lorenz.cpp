@@ -38,7 +38,8 @@ static void lorenz63(const Arguments& a, whole first, whole last) {
             for (int k = 0; k < SIZE; k += 3) {
                 vec x = at[k], y = at[k + 1], z = at[k + 2];
                 vec sigma = constants[k], rho = constants[k + 1], beta = constants[k + 2];
-                use(k, sigma * (y - x)), use(k + 1, x * (rho - z) - y), use(k + 2, x * y - beta * z);
+                use(k, sigma * (y - x)), use(k + 1, x * (rho - z) - y),
+                    use(k + 2, x * y - beta * z);
             }
         });
         for (int k = 0; k < SIZE; k++)

@@ -1,8 +1,10 @@
 // Rows of M numbers and M × M matrices, padded with zeros to an even number of vectors.
+//
+// These kernels are built for an M of up to MEMBERS, so that the compiler can unroll their rows.
 #include "vectors.h"
 
 constexpr int PAIR = 2 * LANES;
-inline whole padded(whole members) { return (members + PAIR - 1) / PAIR * PAIR; }
+constexpr whole width = (MEMBERS + PAIR - 1) / PAIR * 2;  // In vectors.
 
 // One row, by its numbers or by its vectors.
 struct Row {
@@ -14,20 +16,17 @@ struct Row {
 
 struct Matrix {
     vec* vectors;
-    whole width;  // In vectors.
 
     Row operator[](whole i) const { return {vectors + i * width}; }
 };
 
 // The sizes of one call's problems, and memory for them.
 struct Space {
-    whole members, width = padded(members) / LANES;
+    whole members;
     Scratch scratch{};
 
     Row row() { return {scratch.take<vec>(width)}; }
-    Matrix matrix(whole rows = 0) {
-        return {scratch.take<vec>(width * max(rows, padded(members))), width};
-    }
+    Matrix matrix(whole rows = 0) { return {scratch.take<vec>(width * max(rows, width * LANES))}; }
 
     // Σ f(j) over the vectors of a row.
     template <class F>
@@ -38,13 +37,20 @@ struct Space {
     }
 
     // Between a row and M adjacent numbers.
-    void read(Row to, const real* from) const { copy(&to(0), from); }
-    void write(real* to, Row from) const { copy(to, &from(0)); }
-    void copy(real* to, const real* from) const {
-        whole i = 0;
-        for (; i + LANES <= members; i += LANES) __builtin_memcpy(to + i, from + i, BYTES);
-        if (members < LANES) memcpy(to, from, members * sizeof(real));
-        else __builtin_memcpy(to + members - LANES, from + members - LANES, BYTES);
+    void read(Row to, const real* from) const {
+        for (whole j = 0; j < width; j++)
+            if ((j + 1) * LANES <= members) __builtin_memcpy(&to[j], from + j * LANES, BYTES);
+        for (whole i = members / LANES * LANES; i < members; i++) to(i) = from[i];
+    }
+    template <class F>
+    void write(real* to, F from) const {
+        for (whole j = 0; j < width; j++) {
+            vec part = from(j);
+            if ((j + 1) * LANES <= members) __builtin_memcpy(to + j * LANES, &part, BYTES);
+            else
+                for (int l = 0; l < LANES; l++)
+                    if (j * LANES + l < members) to[j * LANES + l] = part[l];
+        }
     }
 
     // out = x A
@@ -59,6 +65,7 @@ struct Space {
     template <int N>
     void strip(Row x, Matrix a, Row out, whole first) const {
         vec sums[8] = {};
+#pragma GCC unroll 2
         for (whole i = 0; i < members; i += 8 / N)
 #pragma GCC unroll 8
             for (int s = 0; s < 8; s++) sums[s] += x(i + s / N) * a[i + s / N][first + s % N];
@@ -87,9 +94,12 @@ struct Space {
                 vec sums[8];
 #pragma GCC unroll 8
                 for (int s = 0; s < 8; s++) sums[s] = start(i + s / 2, j + s % 2);
-                for (whole k = 0; k < members; k++)
+                const real* left = &a[0](i);
+                const vec* right = &a[0][j];
+#pragma GCC unroll 2
+                for (whole k = 0; k < members; k++, left += width * LANES, right += width)
 #pragma GCC unroll 8
-                    for (int s = 0; s < 8; s++) sums[s] -= a[k](i + s / 2) * a[k][j + s % 2];
+                    for (int s = 0; s < 8; s++) sums[s] -= left[s / 2] * right[s % 2];
 #pragma GCC unroll 8
                 for (int s = 0; s < 8; s++) out[i + s / 2][j + s % 2] = sums[s];
             }

@@ -52,7 +52,8 @@ struct Netf {
                     real xx = dot(x, x), yy = dot(y, y), xy = dot(x, y);
                     if (xy * xy <= 64 * EPS * EPS * xx * yy) continue;
                     real gap = (yy - xx) / (2 * xy);
-                    real tangent = (gap < 0 ? -1 : 1) / (absolute(gap) + square_root(1 + gap * gap));
+                    real tangent =
+                        (gap < 0 ? -1 : 1) / (absolute(gap) + square_root(1 + gap * gap));
                     real cosine = 1 / square_root(1 + tangent * tangent), sine = cosine * tangent;
                     for (whole i = 0; i < length; i++) {
                         real old = x[i];
@@ -84,20 +85,23 @@ struct Netf {
         real unit = TINY;
         for (whole i = 0; i < members; i++) roots[i] = square_root(members * real(a.weights(n, i)));
         for (whole k = 0; k < d; k++)
-            for (whole i = 0; i < members; i++) unit = max(real(absolute(a.anomalies(n, k, i))), unit);
+            for (whole i = 0; i < members; i++)
+                unit = max(real(absolute(a.anomalies(n, k, i))), unit);
         for (whole k = 0; k < d; k++) {
             real* own = anomalies + k * members;
             mean[k] = 0;
             for (whole i = 0; i < members; i++)
                 own[i] = a.anomalies(n, k, i) * (1 / unit), mean[k] += own[i] * a.weights(n, i);
-            for (whole i = 0; i < members; i++) spread[k * members + i] = roots[i] * (own[i] - mean[k]);
+            for (whole i = 0; i < members; i++)
+                spread[k * members + i] = roots[i] * (own[i] - mean[k]);
         }
         factorise();
         if (!orthogonalise() || !normalise()) return false;
         for (whole k = 0; k < d; k++)
             for (whole i = 0; i < members; i++) {
                 real moved = mean[k] - anomalies[k * members + i];
-                for (real* x = both; x < both + d * length; x += length) moved += x[i] * x[members + k];
+                for (real* x = both; x < both + d * length; x += length)
+                    moved += x[i] * x[members + k];
                 a.change(n, k, i) = moved * unit;
             }
         return true;

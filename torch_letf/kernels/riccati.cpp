@@ -98,7 +98,8 @@ struct Riccati : Space {
         for (whole j = 0; j < width; j++) sums[j] -= half * share[j];
         for (whole i = 0; i < members; i++) {
             real own_share = share(i), own_sum = sums(i);
-            for (whole j = 0; j < width; j++) root[i][j] -= own_share * sums[j] + own_sum * share[j];
+            for (whole j = 0; j < width; j++)
+                root[i][j] -= own_share * sums[j] + own_sum * share[j];
         }
     }
 
@@ -153,11 +154,10 @@ extern "C" bool run(const Arguments& a, whole first, whole last) {
             continue;
         }
         a.unit(n) = r.unit;
-        for (whole i = 0; i < r.members; i++) {
-            for (whole j = 0; j < r.width; j++)
-                r.line[j] = a.recorded ? r.root[i][j] : r.root[i][j] * r.unit + r.weights[j];
-            r.write(&a.transposed(n, i), r.line);
-        }
+        const real unit = a.recorded ? 1 : r.unit, mean = a.recorded ? 0 : 1;
+        for (whole i = 0; i < r.members; i++)
+            r.write(&a.transposed(n, i),
+                    [&](whole j) { return r.root[i][j] * unit + r.weights[j] * mean; });
     }
     return true;
 }

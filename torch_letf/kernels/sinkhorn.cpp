@@ -16,28 +16,35 @@ constexpr int NEWTON_STEPS = 40;
 constexpr real SLOWEST_RATE = 0.99, REACH = 4;
 
 struct Sinkhorn : Space {
-    Matrix kernel = matrix(), scaled = matrix(), hessian = matrix();
+    whole components;
+    Matrix point = matrix(components), kernel = matrix(), scaled = matrix(), hessian = matrix();
     Row rows = row(), u = row(), v = row(), product = row(), reached = row();
-    Row point = row(), scale = row(), slope = row();
+    Row scale = row(), slope = row();
     Row inside = row();  // 1 for a member, and 0 in the padding.
 
     // False if K would leave the range in which u and v can be represented.
     bool make_kernel(const Tensor<>& points, whole n, real lam) {
         real size = TINY;
-        for (whole k = 0; k < points.size[1]; k++)
+        for (whole k = 0; k < components; k++)
             for (whole i = 0; i < members; i++) size = max(absolute(points(n, k, i)), size);
-        vec most = all(0.5);
-        for (whole k = 0; k < points.size[1]; k++) {
-            for (whole i = 0; i < members; i++) point(i) = points(n, k, i) * (1 / size);
-            for (whole i = 0; i < members; i++)
-                for (whole j = upper(i); j < width; j++) {
-                    vec gap = (point[j] - point(i)) * inside[j];
-                    kernel[i][j] = k ? kernel[i][j] + gap * gap : gap * gap;
-                    most = max(kernel[i][j], most);
+        for (whole k = 0; k < components; k++)
+            for (whole i = 0; i < members; i++) point[k](i) = points(n, k, i) * (1 / size);
+        vec most = all(0.5), any{};
+        for (whole i = 0; i < members; i += 2)
+            for (whole j = upper(i); j < width; j += 2) {
+                vec cost[4] = {};
+                for (whole k = 0; k < components; k++)
+                    for (int s = 0; s < 4; s++) {
+                        vec gap = point[k][j + s % 2] - point[k](min(i + s / 2, members - 1));
+                        cost[s] += gap * gap;
+                    }
+                for (int s = 0; s < 4; s++) {
+                    vec own = kernel[i + s / 2][j + s % 2] = cost[s] * inside[j + s % 2];
+                    most = max(own, most), any += own;
                 }
-        }
-        if (!(lam < (SINGLE ? 43 : 354) && sum([&](whole j) { return kernel[0][j]; }) < INF))
-            return false;
+            }
+        if (members % 2) memset(&kernel[members][0], 0, width * BYTES);
+        if (!(lam < (SINGLE ? 43 : 354) && total(any) < INF)) return false;
         real factor = -lam / largest(most);
         for (whole i = 0; i < members; i++)
             for (whole j = upper(i); j < width; j++)
@@ -69,7 +76,8 @@ struct Sinkhorn : Space {
 
     // Young's optimal factor, from the decay of the error in one sweep at the factor `used`.
     static real best_relaxation(real rate, real used) {
-        real excess = used - 1, plain_rate = (rate + excess) * (rate + excess) / (used * used * rate);
+        real excess = used - 1,
+             plain_rate = (rate + excess) * (rate + excess) / (used * used * rate);
         return rate > excess ? 2 / (1 + square_root(1 - min(plain_rate, SLOWEST_RATE))) : used;
     }
 
@@ -130,7 +138,7 @@ struct Sinkhorn : Space {
 };
 
 extern "C" bool run(const Arguments& a, whole first, whole last) {
-    Sinkhorn s{{a.weights.size[1]}};
+    Sinkhorn s{{a.weights.size[1]}, a.points.size[1]};
     if (!s.scratch) return false;
     s.scratch.clear();
     for (whole n = first; n < last; n++) {
@@ -143,8 +151,7 @@ extern "C" bool run(const Arguments& a, whole first, whole last) {
         }
         for (whole i = 0; i < s.members; i++) {
             real u = s.u(i), shift = a.matched ? (s.rows(i) - s.reached(i)) / s.members : 0;
-            for (whole j = 0; j < s.width; j++) s.product[j] = s.kernel[i][j] * u * s.v[j] + shift;
-            s.write(&a.plan(n, i), s.product);
+            s.write(&a.plan(n, i), [&](whole j) { return s.kernel[i][j] * u * s.v[j] + shift; });
         }
     }
     return true;

@@ -54,8 +54,9 @@ def corrected(
 def _takes(name: str, solver: Solver, kind: type[Solver], points: Tensor) -> bool:
     """A kernel counts its steps in its own way, so a limit below the default is left to tensors."""
     plain = isinstance(solver, kind) and type(solver).solve is kind.solve
+    members = 0 if kind is Exact else points.shape[1]
     patient = getattr(solver, "max_iter", 0) >= _DEFAULT_LIMITS.get(name, 0)
-    return plain and patient and max(points.shape[1:]) <= _LARGEST and usable(name, points)
+    return plain and patient and max(points.shape[1:]) <= _LARGEST and usable(name, points, members)
 
 
 def _matrices(_: Tensor, weights: Tensor, *__: Tensor) -> Tensors:
@@ -87,7 +88,18 @@ def fused_sinkhorn(
     # In float32, K underflows from a λ of 43 on.
     given = [x.double() for x in inputs] if lam.itemsize == 4 and (lam > 40).any() else inputs
     found, solved = _matrices(*given)
-    launch("sinkhorn", count, 60 * members**2, given[0].mT, *given[1:], found, solved, tol, matched)
+    launch(
+        "sinkhorn",
+        count,
+        60 * members**2,
+        given[0].mT,
+        *given[1:],
+        found,
+        solved,
+        tol,
+        matched,
+        members=members,
+    )
     return patch(~solved, lambda: (restored(found, weights), solved), by_tensors, inputs)
 
 
@@ -103,6 +115,16 @@ def fused_riccati(
     (count, members), inputs = weights.shape, (plan.contiguous(), weights, points)
     found, solved, unit = _roots(*inputs)
     launch(
-        "riccati", count, 3 * members**3, *inputs[:2], points.mT, found, unit, solved, tol, recorded
+        "riccati",
+        count,
+        3 * members**3,
+        *inputs[:2],
+        points.mT,
+        found,
+        unit,
+        solved,
+        tol,
+        recorded,
+        members=members,
     )
     return patch(~solved, lambda: (found.mT, solved, unit), by_tensors, inputs)

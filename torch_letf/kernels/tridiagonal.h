@@ -94,7 +94,8 @@ struct Tridiagonal {
     vec between(const vec* x, const vec* y) const {
         vec found = diagonal[0] * x[0] * y[0];
         for (whole k = 1; k < side; k++)
-            found += diagonal[k] * x[k] * y[k] + beside[k - 1] * (x[k - 1] * y[k] + x[k] * y[k - 1]);
+            found +=
+                diagonal[k] * x[k] * y[k] + beside[k - 1] * (x[k - 1] * y[k] + x[k] * y[k - 1]);
         return found;
     }
 
@@ -107,7 +108,8 @@ struct Tridiagonal {
             out[k] = x[k] - factor * out[k - 1];
         }
         vec next{};
-        for (whole k = side - 1; k >= 0; k--) out[k] = next = (out[k] - beside[k] * next) * pivots[k];
+        for (whole k = side - 1; k >= 0; k--)
+            out[k] = next = (out[k] - beside[k] * next) * pivots[k];
     }
 
     // tr (T + 1)⁻¹, which is the derivative of log det (T + s) at s = 1.
@@ -139,7 +141,8 @@ struct Tridiagonal {
         for (whole k = 1; k < side; k++) {
             vec *now = solutions + k * count, *inverse = inverses + k * count;
             vec own = x[k], link = beside[k - 1];
-            for (int j = 0; j < count; j++) now[j] = (weight[j] * own - link * now[j - count]) * inverse[j];
+            for (int j = 0; j < count; j++)
+                now[j] = (weight[j] * own - link * now[j - count]) * inverse[j];
         }
         for (whole k = side - 1; k >= 0; k--) {
             vec *now = solutions + k * count, *inverse = inverses + k * count, sum{};

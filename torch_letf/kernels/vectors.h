@@ -70,9 +70,18 @@ public:
     }
 };
 
-template <class T> inline T min(T a, T b) { return a < b ? a : b; }
-template <class T> inline T max(T a, T b) { return a > b ? a : b; }
-template <class T> inline T absolute(T x) { return max(x, -x); }
+template <class T>
+inline T min(T a, T b) {
+    return a < b ? a : b;
+}
+template <class T>
+inline T max(T a, T b) {
+    return a > b ? a : b;
+}
+template <class T>
+inline T absolute(T x) {
+    return max(x, -x);
+}
 inline vec all(real x) { return x - vec{}; }
 inline real square_root(real x) { return SINGLE ? __builtin_sqrtf(x) : __builtin_sqrt(x); }
 
@@ -85,7 +94,9 @@ inline vec lanes(F f) {
     return found;
 }
 
-inline vec square_root(vec x) { return lanes([&](int l) { return square_root(x[l]); }); }
+inline vec square_root(vec x) {
+    return lanes([&](int l) { return square_root(x[l]); });
+}
 
 inline real total(vec x) {
     real found = x[0];
