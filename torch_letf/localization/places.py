@@ -1,7 +1,7 @@
 """Where the state's components and the observed values lie."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch_letf.localization.geometry import Geometry
 from torch_letf.localization.neighbours import to_numpy
 from torch_letf.observation.network import Network
 from torch_letf.observation.observation import Observation
-from torch_letf.observation.operators import Located, observed_components
+from torch_letf.observation.operators import observed_components
 
 Axes: TypeAlias = tuple[tuple[str, ...], ...]
 """For each axis, the names that it goes by."""
@@ -72,11 +72,12 @@ class Places(NamedTuple):
 
     def of_values(self, observation: Observation | Network, components: int) -> np.ndarray:
         locations: ArrayLike = observation.locations
-        if locations is None and isinstance(observation.operator, Located):
-            orders = observation.operator.orders() if self.axes is None else []
+        operator: Any = observation.operator
+        if locations is None and hasattr(operator, "locations_in"):
+            orders = operator.orders() if self.axes is None else []
             for order in orders:
                 self._replace(columns=self.columns or tuple(orders[0])).check_columns(order)
-            locations = observation.operator.locations_in(self.axes)
+            locations = operator.locations_in(self.axes)
         points = self.of_state(components)
         if locations is None:
             return points[picked(observation, components).cpu().numpy()]

@@ -80,6 +80,8 @@ class Observation:
             )
         if gate is not None and variance is None and covariance is None:
             raise ValueError("gate needs the errors' size; pass variance= or covariance= as well")
+        if locations is None and hasattr(operator, "locations_in"):
+            locations = getattr(operator, "locations", None)
         parts = {"variance": variance, "covariance": covariance, "period": period}
         parts = in_order(value, parts | {"operator": operator, "locations": locations})
         variance, covariance, period, operator, locations = parts.values()

@@ -184,3 +184,12 @@ def checked_state(z: ArrayLike, size: int) -> Tensor:
             "pass layout.flatten(fields)"
         )
     return states
+
+
+def given_to(
+    fields: Sequence[Field], states: Tensor, single: bool, merge: bool
+) -> tuple[Any, tuple[int, ...]]:
+    """What a user's function gets, which it may overwrite, and its leading shape."""
+    leading = (math.prod(states.shape[:-1]),) if merge else tuple(states.shape[:-1])
+    given = {f.name: f.members(states, 0.0).reshape((*leading, *f.shape)).clone() for f in fields}
+    return given[fields[0].name] if single else given, leading

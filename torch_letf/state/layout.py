@@ -19,6 +19,7 @@ from torch_letf.state.fields import Coordinates, checked_state
 from torch_letf.state.interpolation import interpolation
 from torch_letf.state.labelled import by_column, opened
 from torch_letf.state.localizing import localization_of
+from torch_letf.state.measuring import Measuring
 from torch_letf.state.record import Record
 from torch_letf.state.stations import record_of
 from torch_letf.state.wrapped import Wrapped
@@ -134,13 +135,27 @@ class StateLayout:
             per: How long the deviations are for: a number, or a time span such as ``"1D"``. They
                 then grow with the root of the interval of a call ``model(z, t0, t1)``.
         """
-        if not callable(function) or isinstance(function, type):
-            raise TypeError(f"function is {function!r:.60}; pass a function or an instance")
+        _check_function(function)
         deviations = self._by_name(noise, "noise")
         if per is not None and not deviations:
             raise ValueError("per is given without noise; pass noise={name: deviation} as well")
         span = None if per is None else as_span(per, "per")
         return Wrapped(function, self._fields, self._single, merge, deviations, span)
+
+    def operator(
+        self, function: Callable[[Any], Any], *, merge: bool = False, locations: Any = None
+    ) -> nn.Module:
+        """An operator on flat states, from a function on fields, as `wrap` makes a model.
+
+        Args:
+            function: A function or a module that returns the predicted values, ``(..., M, Ny)``.
+                Cells that were left out reach it as zeros.
+            merge: Whether it sees one leading dimension, and returns ``(n, Ny)``.
+            locations: Of the values, for localization: a dict or a DataFrame of coordinates by
+                name, or ``(Ny, d)`` in the order of the localization's axes.
+        """
+        _check_function(function)
+        return Measuring(function, self._fields, self._single, merge, locations)
 
     def at(
         self, name: str | None = None, /, **coordinates: ArrayLike
@@ -261,6 +276,11 @@ class StateLayout:
         for name in set(given or ()) - set(self._names):
             raise ValueError(f"{what} names {name!r}, which is no field; choose from {self._names}")
         return given or {}
+
+
+def _check_function(function: object) -> None:
+    if not callable(function) or isinstance(function, type):
+        raise TypeError(f"function is {function!r:.60}; pass a function or an instance")
 
 
 torch.serialization.add_safe_globals([StateLayout])  # For a plain torch.load.

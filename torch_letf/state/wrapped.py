@@ -1,6 +1,5 @@
 """A model on flat states, from a function on fields."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
 from torch_letf.core.spans import Span
 from torch_letf.state.aligning import aligned
-from torch_letf.state.fields import Field, checked_state
+from torch_letf.state.fields import Field, checked_state, given_to
 from torch_letf.state.noise import Intervals, as_deviation, noise_of, share_of
 
 
@@ -48,17 +47,10 @@ class Wrapped(nn.Module):
     def forward(self, z: ArrayLike, *arguments: Any, **keywords: Any) -> Tensor:
         states = checked_state(z, list(self._fields.values())[-1].stop)
         share = self._share(arguments, keywords)
-        leading = (math.prod(states.shape[:-1]),) if self._merge else states.shape[:-1]
-        given = {
-            name: field.members(states, 0.0).reshape((*leading, *field.shape)).clone()
-            for name, field in self._fields.items()
-        }
-        first = next(iter(given))
-        found = self.wrapped_function(
-            given[first] if self._single else given, *arguments, **keywords
-        )
+        given, leading = given_to(list(self._fields.values()), states, self._single, self._merge)
+        found = self.wrapped_function(given, *arguments, **keywords)
         if self._single and not isinstance(found, Mapping):
-            found = {first: found}
+            found = {next(iter(self._fields)): found}
         if not isinstance(found, Mapping) or not all(name in self._fields for name in found):
             what = list(found) if isinstance(found, Mapping) else f"a {type(found).__name__}"
             raise TypeError(f"the function returned {what}; return a dict of {list(self._fields)}")

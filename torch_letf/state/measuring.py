@@ -1,0 +1,78 @@
+"""An operator on flat states, from a function on fields."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.labels import column_names, is_pandas, plain_name
+from torch_letf.state.fields import Field, checked_state, given_to
+
+
+class Measuring(nn.Module):
+    """What `StateLayout.operator` returns. A module's parameters are this one's too.
+
+    Attributes:
+        locations: Of the values, if they came without names: ``(Ny,)`` or ``(Ny, d)``.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        fields: Sequence[Field],
+        single: bool,
+        merge: bool,
+        locations: Any,
+    ) -> None:
+        super().__init__()
+        self.wrapped_function, self._fields = function, fields
+        self._single, self._merge, self._named = single, merge, _by_name(locations, fields)
+        self.locations = None if self._named or locations is None else locations
+
+    def forward(self, z: ArrayLike) -> Tensor:
+        states = checked_state(z, self._fields[-1].stop)
+        given, leading = given_to(self._fields, states, self._single, self._merge)
+        found = as_tensor(self.wrapped_function(given), "the function's result")
+        if found.shape == leading:
+            found = found.unsqueeze(-1)
+        if found.shape[:-1] != leading:
+            raise ValueError(
+                f"the function returned shape {tuple(found.shape)} for fields with the leading "
+                f"shape {leading}; return the predicted values as (*{leading}, Ny)"
+            )
+        return found.reshape(*states.shape[:-1], found.shape[-1])
+
+    def locations_in(self, axes: Sequence[Sequence[str]] | None) -> np.ndarray | None:
+        """``(Ny, d)`` along axes that go by these names, and NaN along any not given."""
+        if not self._named:
+            return None
+        columns = [
+            next((self._named[name] for name in map(plain_name, axis) if name in self._named), None)
+            for axis in axes or [[name] for name in self._named]
+        ]
+        nowhere = np.full_like(next(iter(self._named.values())), np.nan)
+        return np.stack([nowhere if column is None else column for column in columns], 1)
+
+    def orders(self) -> list[list[str]]:
+        return [list(self._named)]
+
+
+def _by_name(locations: Any, fields: Sequence[Field]) -> dict[str, np.ndarray]:
+    """Locations that came as a dict or a table of coordinates, by their plain names."""
+    table = is_pandas(locations) and not all(map(str.isdigit, column_names(locations)))
+    if not (table or isinstance(locations, Mapping)):
+        return {}
+    known = {plain_name(name): name for field in fields for name in field.coordinates}
+    for name in (name for name in locations if plain_name(name) not in known):
+        raise ValueError(f"locations names {name!r}, which no field has; use {[*known.values()]}")
+    columns = [
+        as_tensor(locations[name], "locations").detach().cpu().double() for name in locations
+    ]
+    try:
+        columns = [x.flatten() for x in torch.broadcast_tensors(*columns)]
+    except RuntimeError:
+        raise ValueError("locations has columns of different lengths; give one a value") from None
+    return {plain_name(name): x.numpy().copy() for name, x in zip(locations, columns, strict=True)}
