@@ -5,7 +5,7 @@ and a block's problems are worked through in chunks. No localization is the case
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ class Block(NamedTuple):
         components: The state's components at each, ``(S, d)``. None is the whole state.
         neighbours: The observations that each sees, ``(S, k)``. None is all, at full weight.
         taper: The weight of each neighbour, ``(1 or batch, S, k)``; zero in a row's padding.
+        weigh: In place of those two, if each site sees all observations: a function from a chunk
+            to its weights, ``(entries, sites, Ny)``. The kernels know no such block.
     """
 
     size: int
@@ -29,6 +31,7 @@ class Block(NamedTuple):
     components: Tensor | None = None
     neighbours: Tensor | None = None
     taper: Tensor | None = None
+    weigh: Any = None
 
     def chunks(self, batch: int, elements: int, like: Tensor, recorded: bool) -> list["Chunk"]:
         """The block's problems, entry by entry and within an entry site by site."""

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import all_finite
-from torch_letf.core.modes import recording
-from torch_letf.localization import Localization
+from torch_letf.core.modes import maybe, recording
+from torch_letf.core.precision import product
+from torch_letf.localization import CorrelationLocalization, Localization
 from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
 from torch_letf.observation.likelihood import log_densities
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
@@ -13,11 +14,17 @@ from torch_letf.step.innovations import Data, whitened, window
 from torch_letf.step.values import Members, Step
 
 
-def layout_of(step: Step, localization: Localization | None) -> Layout:
+def layout_of(
+    step: Step, localization: Localization | None, members: Members | None = None
+) -> Layout:
     if localization is None:
         return ONE_SITE
     if step.observation is None:
         raise _unsplittable("log_weights alone")
+    if isinstance(localization, CorrelationLocalization):
+        assert members is not None
+        assert members.predicted is not None
+        return localization.layout_for(members.ensemble, members.predicted, step.batch)
     return localization.layout(step.observation, step.batch)
 
 
@@ -102,6 +109,8 @@ def summed_by_site(
             (residuals,), log_root = whitened(data, chunk, table)
             terms, least = _relative(residuals)
             return terms.sum(1), least[:, 0] if log_root is None else least[:, 0] - log_root
+        if chunk.block.weigh is not None:
+            return _weighed(chunk.block.weigh(chunk), table[chunk.first : chunk.last])
         terms, taper = window(table, chunk)
         if taper is None:
             return terms.sum(1), terms[:, :0, 0].sum(1)
@@ -111,11 +120,21 @@ def summed_by_site(
 
     results = []
     for block in layout.blocks:
-        elements = data.elements(block, table.shape[2])
+        elements = data.elements(block, table.shape[2] if correlated or not block.weigh else 8)
         chunks = block.chunks(table.shape[0], elements, table, recording(table, block.taper))
         results.append([local(chunk) for chunk in chunks])
     sums, constants = ([[chunk[i] for chunk in block] for block in results] for i in (0, 1))
     return layout.by_site(sums), layout.by_site(constants)
+
+
+def _weighed(weights: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums for sites that all see the same ``(entries, Ny, M)``, as one product."""
+    zero = terms.isneginf()
+    total = product(weights, terms.masked_fill(zero, 0.0)).flatten(0, 1)
+    if maybe(zero):
+        excluded = product(weights.detach(), zero.to(weights.dtype)).flatten(0, 1) > 0
+        return total.masked_fill(excluded, -torch.inf), total[:, 0]
+    return total, total[:, 0]
 
 
 def _unsplittable(what: str) -> ValueError:

@@ -132,6 +132,8 @@ def seen(data: Data, layout: Layout) -> Tensor | None:
 def window(table: Tensor, chunk: Chunk) -> tuple[Tensor, Tensor | None]:
     """The rows ``(n, k, any)`` of ``(batch, Ny, any)`` that problems see, and their taper."""
     block = chunk.block
+    if block.weigh is not None:
+        return chunk.of_entries(table), block.weigh(chunk).flatten(0, 1).unsqueeze(2)
     if block.taper is None or table.shape[1] == 0:
         return chunk.of_entries(table), None
     return chunk.gather(table, block.neighbours), chunk.of_block(block.taper).unsqueeze(2)

@@ -1,0 +1,109 @@
+"""Localization without coordinates: a component takes the values that it is correlated with."""
+
+import uuid
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import anomalies_of, magnitude
+from torch_letf.core.modes import recording, traced
+from torch_letf.core.options import POSITIVE, Configurable, Option
+from torch_letf.core.precision import product
+from torch_letf.core.warnings import warn
+from torch_letf.localization.geometry import Geometry
+from torch_letf.localization.localization import Localization
+from torch_letf.localization.places import Places
+from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.observation.observation import Observation
+
+
+class CorrelationLocalization(Localization):
+    """One transform for each component, from the values that it is clearly correlated with.
+
+    It needs no locations and takes any operator. For the members' correlation r between a component
+    and a predicted value, s = |artanh r| √(M − 3) says how many standard errors r is from zero. The
+    value's log-likelihood is multiplied by the taper 1 / (1 + (t / s)⁸).
+
+    Args:
+        threshold: t, a numeric option. A value at so many standard errors has half its weight.
+    """
+
+    _ranges = {"threshold": POSITIVE}
+    _shown = ("threshold",)
+    threshold: Any
+
+    def __init__(self, threshold: Option = 3.0) -> None:
+        Configurable.__init__(self)
+        self.threshold = threshold
+        self._places = Places(Geometry((0.0,), None, None))  # Each component is a site.
+        self._counts: dict[int, int] = {}
+        self._key = uuid.uuid4().hex
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("radius", "local_likelihood"):
+            raise AttributeError(f"{name} needs places; use a Localization, or set threshold")
+        Configurable.__setattr__(self, name, value)
+
+    def extra_repr(self) -> str:
+        return Configurable.extra_repr(self)
+
+    def _out_of_range(self) -> list[Tensor]:
+        return Configurable._out_of_range(self)
+
+    def layout(self, observation: Observation, batch: Batch) -> Layout:
+        raise ValueError(
+            "CorrelationLocalization knows no neighbours among the state's own components, which "
+            "a backward pass needs; pass lag= to smooth, or use a Localization"
+        )
+
+    def layout_for(self, ensemble: Tensor, predicted: Tensor, batch: Batch) -> Layout:
+        """The sites of members ``(batch, M, Nz)`` with the predictions ``(batch, M, Ny)``."""
+        count, size = ensemble.shape[1:]
+        threshold = batch.option(self, "threshold")
+        if not traced() and (count <= 3 or (count <= threshold**2).any()):
+            warn(
+                f"with {count} members, next to no correlation passes threshold="
+                f"{threshold.max():g}, so the ensemble will hardly move; use more than "
+                f"{max(3, threshold.max().item() ** 2):.0f} members, or lower the threshold"
+            )
+        sharpness = max(0, count - 3) ** 0.5 / threshold[:, None, None]
+        weigh = Correlations(_directions(ensemble), _directions(predicted), sharpness)
+        sites = torch.arange(size, device=ensemble.device)
+        return Layout([Block(size, None, sites[:, None], weigh=weigh)], sites)
+
+
+class Correlations(NamedTuple):
+    """The tapers of all components, made a chunk at a time because they may not fit in memory.
+
+    Attributes:
+        components: Their anomalies at unit length, ``(batch, Nz, M)``.
+        values: Likewise, ``(batch, Ny, M)``.
+        sharpness: √(M − 3) / t, ``(batch, 1, 1)``.
+    """
+
+    components: Tensor
+    values: Tensor
+    sharpness: Tensor
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        """``(entries, sites, Ny)``."""
+        entries = slice(chunk.first, chunk.last)
+        r = product(self.components[entries, chunk.start : chunk.stop], self.values[entries].mT)
+        most = 1 - torch.finfo(r.dtype).eps
+        r = r.clamp(-most, most)
+        ratio = ((1 + r) / (1 - r)).log() * (self.sharpness[entries] / 2)  # s / t, with a sign.
+        power = ratio.square().clamp_max(1e4).square().square()
+        return power / (1 + power)
+
+    @property
+    def recorded(self) -> bool:
+        return recording(*self)
+
+
+def _directions(members: Tensor) -> Tensor:
+    """``(batch, M, N)`` to anomalies of unit length ``(batch, N, M)``, or zeros for a constant."""
+    anomalies = anomalies_of(members.mT.contiguous(), 2)
+    anomalies = anomalies / magnitude(anomalies, 2)
+    return anomalies * anomalies.square().sum(2, keepdim=True).clamp_min(0.5).rsqrt()
