@@ -16,7 +16,7 @@ from torch_letf.cycling.loop import Loop
 from torch_letf.cycling.run import Run, with_results
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.localization import Localization, localizations_of
+from torch_letf.localization import CorrelationLocalization, Localization, localizations_of
 from torch_letf.step.bounds import confined_by
 from torch_letf.step.failures import chosen
 
@@ -26,6 +26,11 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     like, order = loop.state.ensemble, -1 if loop.lag is None else 1
     if keep and loop.lag is not None:
         check_record(2 * (loop.length or 0), like, "leave out keep=True")
+    if loop.lag is None and any(map(_by_correlation, localizations_of(loop.letf))):
+        raise ValueError(
+            "a backward pass needs places, which CorrelationLocalization does not know; pass "
+            "lag=, or use a Localization"
+        )
     hindsight = Hindsight(loop.letf, _localization_of(loop.letf), loop.lag)
 
     def cycles() -> Iterator[Cycle]:
@@ -110,4 +115,8 @@ def _shaped(cycle: Cycle, *parts: Tensor | None) -> list[Any]:
 
 def _localization_of(letf: EnsembleFilter) -> Localization | None:
     """Of a hybrid's the last is the Kalman stage's, which suits a regression."""
-    return next(reversed(localizations_of(letf)), None)
+    return next((x for x in reversed(localizations_of(letf)) if not _by_correlation(x)), None)
+
+
+def _by_correlation(localization: Localization) -> bool:
+    return isinstance(localization, CorrelationLocalization)

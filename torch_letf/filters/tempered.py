@@ -111,7 +111,7 @@ class Tempered(Wrapper):
         gaussian = isinstance(self.letf, KalmanFilter)
         if gaussian:
             gaussian_data(step)
-        layout = layout_of(step, self.letf.weight_localization() or step.localization)
+        layout = layout_of(step, self.letf.weight_localization() or step.localization, members)
         local = evidence_of(step._replace(scored=False), members, layout, gaussian=gaussian)[0]
         target = step.batch.option(self, "target_ess")
         power = largest_power(tempered(local, left[:, None]), step.log_weights, target)

@@ -53,10 +53,7 @@ class CorrelationLocalization(Localization):
         return Configurable._out_of_range(self)
 
     def layout(self, observation: Observation, batch: Batch) -> Layout:
-        raise ValueError(
-            "CorrelationLocalization knows no neighbours among the state's own components, which "
-            "a backward pass needs; pass lag= to smooth, or use a Localization"
-        )
+        raise ValueError("this needs places, which a correlation does not give; use a Localization")
 
     def layout_for(self, ensemble: Tensor, predicted: Tensor, batch: Batch) -> Layout:
         """The sites of members ``(batch, M, Nz)`` with the predictions ``(batch, M, Ny)``."""

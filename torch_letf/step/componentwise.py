@@ -33,8 +33,8 @@ def update(
     tables: Sequence[Tensor],
     gain: Tensor,
     noise: Tensor | None,
-    certainty: None,
-) -> tuple[Tensor, None]:
+    certainty: Tensor | None,
+) -> tuple[Tensor, Tensor | None]:
     """As the kernel's `update`: it overwrites ``values`` ``(batch, Nz, 1, M)``."""
     (block,), (batch, size, count) = layout.blocks, tables[0].shape
     problems = max(_FEWEST, _WEIGHTS // max(size, 2 * count))

@@ -14,15 +14,12 @@ from torch_letf.step.innovations import Data, whitened, window
 from torch_letf.step.values import Members, Step
 
 
-def layout_of(
-    step: Step, localization: Localization | None, members: Members | None = None
-) -> Layout:
+def layout_of(step: Step, localization: Localization | None, members: Members) -> Layout:
     if localization is None:
         return ONE_SITE
     if step.observation is None:
         raise _unsplittable("log_weights alone")
     if isinstance(localization, CorrelationLocalization):
-        assert members is not None
         assert members.predicted is not None
         return localization.layout_for(members.ensemble, members.predicted, step.batch)
     return localization.layout(step.observation, step.batch)

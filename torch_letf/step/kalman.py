@@ -13,6 +13,7 @@ from torch_letf.core.precision import product
 from torch_letf.kernels import kalman as kernel
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.step import componentwise
 from torch_letf.step.adaptive import capped, inflated
 from torch_letf.step.evidence import layout_of
 from torch_letf.step.faults import NO_FAULTS
@@ -77,7 +78,8 @@ def kalman_stage(
     fraction: Tensor | None = None,
 ) -> Outcome:
     """Assimilate the step's share of the likelihood, or a ``fraction`` ``(batch, sites)`` of it."""
-    data, layout, predicted = gaussian_data(step), layout_of(step, localization), members.predicted
+    data, predicted = gaussian_data(step), members.predicted
+    layout = layout_of(step, localization, members)
     assert predicted is not None
     count, size = predicted.shape[1:]
     extras = method.stage_extras(step.batch, count)
@@ -117,8 +119,9 @@ def kalman_stage(
 
     recorded = recording(*tables, power, *extras)
     fused = step.fused if method.fused is None else method.fused
-    options = method.kernel_options(extras) if fused and not recorded else None
-    if options is not None and data.correlation is None and _fits(members, layout, tables[0]):
+    fast = (fused or layout.blocks[0].weigh is not None) and data.correlation is None
+    options = method.kernel_options(extras) if fast and not recorded else None
+    if options is not None and _fits(members, layout, tables[0], options):
         moved, stopped = _fused(members, layout, tables, power, active, noise, options), NO_FAULTS
     else:
         moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
@@ -128,12 +131,14 @@ def kalman_stage(
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
 
 
-def _fits(members: Members, layout: Layout, observed: Tensor) -> bool:
+def _fits(members: Members, layout: Layout, observed: Tensor, options: KernelOptions) -> bool:
     """Whether the kernel can move these members. It has no derivative, and forms no transform."""
     tapers = [block.taper for block in layout.blocks]
     if members.transform is not None or recording(members.ensemble, members.past, *tapers):
         return False
     times = 1 if members.past is None else 1 + members.past.shape[2]
+    if layout.blocks[0].weigh is not None:
+        return componentwise.takes(layout, observed, times, options.certainty)
     return kernel.takes(layout, observed, members.ensemble.shape[2], times)
 
 
@@ -154,7 +159,8 @@ def _fused(
         values = ensemble.clone(memory_format=torch.contiguous_format).mT[:, :, None]
     else:
         values = torch.cat([ensemble.mT[:, :, None], members.past], 2)
-    values, factor = kernel.update(values, layout, tables, gain, noise, options.certainty)
+    update = kernel.update if layout.blocks[0].weigh is None else componentwise.update
+    values, factor = update(values, layout, tables, gain, noise, options.certainty)
     if options.rotation is not None:
         spread = anomalies_of(values, 3).flatten(1, 2)
         change = (rotate(spread, options.rotation) - spread).reshape(values.shape)

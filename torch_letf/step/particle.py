@@ -67,7 +67,7 @@ def particle_stage(
     Returns:
         The outcome, and the fraction.
     """
-    layout, prior = layout_of(step, localization), step.log_weights
+    layout, prior = layout_of(step, localization, members), step.log_weights
     apart = is_local(step, localization)
     weighing = step._replace(scored=False) if apart else step
     local, whole, faults = evidence_of(weighing, members, layout, gaussian=False)

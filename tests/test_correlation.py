@@ -1,0 +1,123 @@
+"""Localization by correlation, against a Kalman filter in NumPy for each component."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import sqrtm
+from support import close, randn, seeded
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_letf as tl
+
+
+def tapers(ensemble, predicted, threshold=3):
+    size = ensemble.shape[1]
+    r = np.corrcoef(ensemble.T, predicted.T)[:size, size:]
+    return 1 / (1 + (threshold / (np.abs(np.arctanh(r)) * np.sqrt(len(ensemble) - 3))) ** 8)
+
+
+def by_component(ensemble, predicted, y, variance, threshold=3):
+    (count, _), found = ensemble.shape, ensemble.copy()
+    Y, present = predicted - predicted.mean(0), ~np.isnan(y)
+    for x, taper in zip(found.T, tapers(ensemble, predicted, threshold), strict=True):
+        weighted = Y * taper * present / variance / (count - 1)
+        inverse = np.linalg.inv(np.eye(count) + weighted @ Y.T)
+        shift = inverse @ weighted @ np.nan_to_num(y - predicted.mean(0))
+        x[:] = x.mean() + (x - x.mean()) @ (shift[:, None] + sqrtm(inverse).real)
+    return found
+
+
+def simulator(z):
+    return (z[..., :9] + 0.5 * z[..., 1:10]).sinh()
+
+
+def local(threshold=3.0):
+    return tl.CorrelationLocalization(threshold)
+
+
+@pytest.mark.parametrize("size", [12, 150])  # With many components, Lanczos' method is used.
+@pytest.mark.parametrize("variance", [1.0, 1e-3, 3e-7])
+def test_each_component_is_an_esrf_with_the_tapers_of_its_correlations(size, variance):
+    ensemble, y = 5 + randn(2, 20, size) * torch.logspace(0, 3, size).flip(0) / 1000, randn(2, 9)
+    y[1, 4] = np.nan
+    observation = tl.Observation(y, variance, operator=lambda z: simulator(z - 5))
+    found = tl.ESRF(localization=local([3.0, 2.0]))(ensemble, observation)
+    for z, own, value, threshold in zip(ensemble, found, y.numpy(), (3, 2), strict=True):
+        close(
+            own, by_component(z.numpy(), simulator(z - 5).numpy(), value, variance, threshold), 1e-6
+        )
+
+
+@pytest.mark.parametrize("make", [tl.EnKF, lambda **o: tl.ESRF("random", fused=True, **o)])
+@pytest.mark.parametrize(("dtype", "variance"), [(torch.float64, 3e-7), (torch.float32, 0.1)])
+def test_the_result_is_the_same_under_autograd(make, dtype, variance):
+    ensemble = randn(2, 20, 150).to(dtype).index_fill(2, torch.tensor(99), 7.0)
+    y = randn(2, 9).index_fill(0, torch.tensor(0), torch.nan)
+    letf = tl.Tempered(make(localization=local()), 2)
+    found, expected = (
+        letf(z, tl.Observation(y, variance, operator=simulator), generator=seeded())
+        for z in (ensemble, ensemble.clone().requires_grad_())
+    )
+    close(found, expected, 1e-6 if dtype == torch.float64 else 1e-3)
+    assert torch.equal(found[0], ensemble[0])
+    assert (found[..., 99] == 7).all()
+
+
+def test_a_particle_stage_tapers_its_log_likelihoods():
+    ensemble, y = randn(30, 12), randn(9)
+    found = tl.NETF(localization=local()).analyse(
+        ensemble, tl.Observation(y, 1, operator=simulator)
+    )
+    taper = torch.tensor(tapers(ensemble.numpy(), simulator(ensemble).numpy()))
+    close(found.weights, (taper @ (y - simulator(ensemble)).square().T / -2).softmax(1))
+
+
+@pytest.mark.parametrize("make", [tl.ESRF, lambda **o: tl.Hybrid(tl.NETF(), **o)])
+def test_gradients_reach_the_members_and_the_threshold(make):
+    y = randn(9)
+
+    def analysis(ensemble, threshold):
+        constant = torch.ones_like(ensemble[:, :1])
+        observation = tl.Observation(y, covariance=torch.eye(9) + 0.2, operator=simulator)
+        return make(localization=local(threshold))(torch.cat([ensemble, constant], 1), observation)
+
+    given = randn(12, 10), torch.tensor(2.0).double()
+    assert torch.autograd.gradcheck(analysis, [x.requires_grad_() for x in given], fast_mode=True)
+
+
+@pytest.mark.parametrize("steps", [4, None])
+def test_it_keeps_the_spread_of_what_no_value_informs(steps):
+    prior, truth = randn(40, 400), randn(400)
+    observation = tl.Observation(truth[:60], 0.1, operator=lambda z: z[..., :60])
+    plain, found = (
+        tl.Tempered(tl.ESRF(localization=x), steps)(prior, observation) for x in (None, local())
+    )
+    exact = torch.cat([truth[:60] / 1.1, torch.zeros(340)])
+    assert (found.mean(0) - exact).norm() < 0.6 * (plain.mean(0) - exact).norm()
+    assert plain[:, 60:].std(0).mean() < 0.4 < 0.7 < found[:, 60:].std(0).mean()
+
+
+def test_too_few_members_are_warned_of_and_a_backward_pass_is_refused():
+    letf, series = tl.ESRF(localization=local()), tl.Observation.series(randn(3, 2), 1.0)
+    with pytest.warns(UserWarning, match="more than 9 members"):
+        letf(randn(8, 2), series[0])
+    with pytest.raises(ValueError, match="lag="):
+        tl.smooth(letf, lambda z: z, randn(20, 2), series)
+    run = tl.smooth(letf, lambda z: z, randn(20, 2), series, lag=2)
+    close(run.mean[0], run.mean[-1])
+
+
+def test_no_tensor_holds_a_weight_for_every_component_and_value():
+    class Largest(TorchDispatchMode):
+        elements = 0
+
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            result = function(*arguments, **keywords or {})
+            if isinstance(result, torch.Tensor):
+                self.elements = max(self.elements, result.numel())
+            return result
+
+    with Largest() as largest:
+        observation = tl.Observation(randn(1000), 100.0, operator=slice(1000))
+        tl.Tempered(tl.ESRF(localization=local()))(randn(12, 4000), observation)
+    assert largest.elements < 4000 * 1000 / 8
