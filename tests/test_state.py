@@ -198,6 +198,27 @@ def test_a_wrapped_convolution_sees_one_leading_dimension_and_zeros_on_land():
     assert torch.autograd.grad(run.log_likelihood.sum(), net.weight)[0].abs().sum() > 0
 
 
+@pytest.mark.parametrize("merge", [False, True])
+@pytest.mark.parametrize("locations", [{"Longitude": [45, 90], "lat": 60}, [[60, 45], [60, 90]]])
+def test_an_operator_from_a_function_on_fields_equals_at(merge, locations):
+    prior = dataset()
+    layout = tl.StateLayout(prior, constraints={"sst": constraints.greater_than(-9)})
+    letf = tl.ESRF(localization=layout.localization(4000, ["lat", "lon"], sphere=6371))
+
+    def simulator(fields):
+        assert fields["sst"].ndim == 4 - merge
+        return fields["sst"][..., 0, 1:3] + fields["sst"][..., 2, 3:4]  # Land is zero.
+
+    z = layout.flatten(prior).expand(2, -1, -1).requires_grad_()
+    own = layout.operator(simulator, merge=merge, locations=locations)
+    found, expected = (
+        letf(z, tl.Observation([1, 2], 0.5, operator=operator))
+        for operator in (own, layout.at("sst", lat=60, lon=[45, 90]))
+    )
+    close(found, expected)
+    close(*(torch.autograd.grad(x.square().sum(), z)[0] for x in (found, expected)))
+
+
 def test_fields_that_are_not_returned_stay_and_noise_keeps_them_valid():
     fields = {"level": randn(4000, 2), "share": torch.rand(4000).double()}
     layout = tl.StateLayout(fields, constraints={"share": constraints.unit_interval})
@@ -244,6 +265,7 @@ def test_the_cost_is_linear_in_the_grid():
     [
         (lambda p: tl.StateLayout(p, constraints={"u": constraints.positive}), "field 'u' has the"),
         (lambda p: tl.StateLayout(p, member="run"), "member="),
+        (lambda p: tl.StateLayout(p).operator(abs, locations={"z": 1}), "which no field has"),
         (lambda p: tl.StateLayout(p).at("salt"), "'salt', which is no field"),
         (lambda p: tl.StateLayout(p).at("sst", x=1), "no dimension 'x'"),
         (lambda p: tl.StateLayout(p).localization(1, ["depth"]), "which no field has"),
