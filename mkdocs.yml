@@ -12,6 +12,7 @@ nav:
   - smoothing.md
   - calibration.md
   - training.md
+  - learning.md
   - monte-carlo.md
   - studies.md
   - scoreboard.md

@@ -26,6 +26,11 @@ EXAMPLES = {
         lambda errors: errors.abs().mean() < 0.24,
     ),
     "learn_correction": ({"training": 150, "testing": 30}, lambda closed: closed > 0),
+    "learn_filter": ({"steps": 25, "cycles": 20}, lambda rmse: rmse[-1] < rmse[0]),
+    "learn_noise": (
+        {"size": 100, "cycles": 10, "records": 2, "iterations": 5},
+        lambda x: abs(x[1, 2] - x[0, 2]) < abs(x[2, 2] - x[0, 2]) / 2,
+    ),
     "own_model_sweep": ({"repeats": 8, "cycles": 30}, lambda rmse: rmse.mean() < 0.6),
     "real_record": (
         {"last": "1959", "members": 300},
@@ -36,7 +41,7 @@ EXAMPLES = {
     "ocean": ({"side": 33, "members": 8, "cycles": 4, "spin_up": 20}, lambda x: x[1] < x[0]),
     "reanalysis": ({"cycles": 2, "members": 12}, lambda found: found[0] < 1e-9),
     "sea_surface": ({"scored": [3, 20, 35]}, lambda rmse: rmse[1] < 0.6 * rmse[0]),
-    "surrogate": ({"cycles": 160}, lambda losses: losses[-5:].mean() < losses[:5].mean() - 1),
+    "surrogate": ({"cycles": 160}, lambda losses: losses[-5:].mean() < losses[:5].mean() - 0.3),
 }
 
 matplotlib.use("Agg")

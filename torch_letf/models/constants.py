@@ -9,6 +9,10 @@ from torch_letf.core.precision import restored
 def constant_for(model: nn.Module, name: str, state: Tensor) -> float | Tensor:
     """A number, or a tensor like ``state`` that broadcasts to ``state[..., 0]``."""
     value = getattr(model, name)
+    if callable(value):
+        raise TypeError(
+            f"{name} is a module, which only a filter can call; pass a number or a tensor"
+        )
     if not isinstance(value, Tensor):
         return value
     if not fits(value.shape, state.shape[:-1]):
