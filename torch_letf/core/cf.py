@@ -9,7 +9,10 @@ from torch_letf.core.warnings import warn
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _RANGE = ("valid_range", "valid_min", "valid_max")
-_NEVER_WRITTEN = 9.969209968386869e36  # What netCDF puts where no number was stored.
+# What netCDF puts where no number was stored, unless a variable has a _FillValue of its own.
+_NEVER_WRITTEN = dict.fromkeys(("f4", "f8"), 9.969209968386869e36)
+_NEVER_WRITTEN |= {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63}
+_NEVER_WRITTEN |= {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
 
 OF_STORED_NUMBERS = (*_PACKING, *_RANGE, "actual_range")
 """The attributes that no longer hold once the numbers have been read and changed."""
@@ -47,8 +50,8 @@ def numbers(array: Any, name: str) -> Any:
             + "; make such values NaN, and delete valid_range, valid_min and valid_max"
         )
         missing &= not stale
-    if from_file and values.dtype.kind == "f" and values.itemsize > 2:
-        missing |= values == values.dtype.type(_NEVER_WRITTEN)
+    if from_file:
+        missing |= _never_written(values, array.encoding)
     return np.ma.masked_array(values, missing) if missing.any() else values
 
 
@@ -72,6 +75,17 @@ def _read(variable: Any, decode: bool = True) -> Any:
     finally:
         variable.set_auto_mask(mask)
         variable.set_auto_scale(scale)
+
+
+def _never_written(values: np.ndarray, encoding: Any) -> np.ndarray | bool:
+    """xarray does not know netCDF's own fill values."""
+    stored = np.dtype(encoding["dtype"])
+    fill = _NEVER_WRITTEN.get(stored.str[1:])
+    if fill is None or (stored.kind != "f" and {"_FillValue", "_Unsigned"} & encoding.keys()):
+        return False
+    step, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    rounding = max(abs(step) / 2, 1e-7 * abs(fill * step))
+    return np.abs(values - np.float64(fill * step + offset)) < rounding
 
 
 def _out_of_range(values: np.ndarray, attrs: Any, encoding: Any) -> np.ndarray:
