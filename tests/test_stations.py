@@ -31,6 +31,7 @@ TEXT = """time,station,variable,depth,lat,lon,value,error
 2024-01-02 19:00,C,temp,0,55,0,3,0.5
 """
 TABLE = pd.read_csv(io.StringIO(TEXT))
+DAYS = [cftime.Datetime360Day(1, 1, day) for day in (1, 2)]
 TIMES = pd.to_datetime(["2024-01-02 06:00", "2024-01-02 19:00", "2024-01-13 18:00"])
 
 
@@ -161,6 +162,22 @@ def test_every_rounds_to_the_nearest_multiple_and_leaves_gaps(time, every):
     model = LAYOUT.wrap(lambda fields, t0, t1: {}, noise={"ssh": 1}, per=every)
     run = tl.assimilate(tl.ESRF(), model, LAYOUT.flatten(PRIOR), record[1:], times=record[1:].times)
     assert LAYOUT.to_xarray(run).sizes["time"] == 3
+
+
+@pytest.mark.parametrize(
+    ("cells", "every", "times"),
+    [
+        ([20240229, 20240301, 2024031, -999], None, pd.to_datetime(["2024-02-29", "2024-03-01"])),
+        (["0 days 06:00:00", "1 days", "soon"], None, pd.to_timedelta([6, 24], "h")),
+        ([0.05, 0.15, 0.25, 0.35, 0.45], 0.1, [0.1, 0.2, 0.3, 0.4, 0.5]),
+        ([*DAYS, cftime.DatetimeNoLeap(1, 1, 3)], None, DAYS),
+    ],
+)
+def test_most_of_a_column_decides_what_kind_its_times_are(cells, every, times):
+    table = TABLE.loc[[0] * len(cells)].reset_index().assign(time=cells)
+    record = LAYOUT.observations(table, every=every, outside="drop")
+    assert list(record.times) == list(times)
+    assert list(record.dropped.index) == list(range(len(times), len(cells)))
 
 
 def test_uneven_times_are_warned_of_unless_the_model_gets_them():

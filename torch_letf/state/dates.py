@@ -20,6 +20,7 @@ _CLOCK = re.compile(
 )
 _NUMERIC_DAY = re.compile(r"(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{1,4})\.?")
 _DIGITS_OF_A_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")
+_SPAN = re.compile(r"-?\d{1,5} days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")  # As pandas writes them.
 _CONVERT = "convert the column with pandas.to_datetime(..., format=...)"
 _UNREADABLE = f"not a date or time like the others; correct it, or {_CONVERT}"
 _AMBIGUOUS = f"an ambiguous date; write it as 2024-01-31, or {_CONVERT}"
@@ -47,12 +48,16 @@ def _from_cells(pandas: Any, cells: list[Any], counts: np.ndarray) -> tuple[Any,
     texts = np.array([_text(cell) for cell in cells], object)
     numbers = np.array(pandas.to_numeric(texts, errors="coerce"), float)
     is_number = np.isfinite(numbers)
-    if is_number.any() and all(map(_DIGITS_OF_A_DATE.fullmatch, texts[is_number])):  # 2024013106
-        texts[is_number] = [f"{x[:8]}T{x[8:] or '00'}" for x in texts[is_number]]
-        is_number[:] = False
+    digits = np.array([bool(_DIGITS_OF_A_DATE.fullmatch(text)) for text in texts], bool)
+    if digits.any() and 2 * counts[digits].sum() >= counts[is_number].sum():  # As in 2024013106.
+        texts[digits] = [f"{x[:8]}T{x[8:] or '00'}" for x in texts[digits]]
+        texts[is_number & ~digits], is_number = "no date", np.zeros_like(is_number)
+    cells = [pandas.Timedelta(x) if isinstance(x, str) and _SPAN.fullmatch(x) else x for x in cells]
     is_span = np.array([isinstance(x, datetime.timedelta | np.timedelta64) for x in cells], bool)
-    is_cftime = np.array([hasattr(x, "calendar") for x in cells], bool)
-    is_text = ~(is_number | is_span | is_cftime) & (texts != "")
+    calendars = np.array([getattr(cell, "calendar", "") for cell in cells], object)
+    kinds = [calendars == name for name in sorted(set(calendars) - {""})] or [is_span & False]
+    is_cftime = max(kinds, key=lambda kind: counts[kind].sum())
+    is_text = ~(is_number | is_span) & (calendars == "") & (texts != "")
     times, reasons = _from_texts(pandas, np.where(is_text, texts, ""), counts)
     dated = (reasons != _UNREADABLE) & is_text
     most = max((dated, is_number, is_span, is_cftime), key=lambda kind: counts[kind].sum())

@@ -107,17 +107,21 @@ def windows(times: Any, every: Span) -> tuple[np.ndarray, Any]:
             if every.dated
             else 'the table\'s times are dates but every is a number; pass a span, such as "6h"'
         )
-    step, origin = every.length, 0 * every.length
     if every.dated:
         step, origin = datetime.timedelta(seconds=every.length), _origin(times[0])
-    times = np.asarray(times) if times.dtype == object else times  # pandas would convert cftime's.
-    numbers = np.array((times - origin + step / 2) // step, np.int64)
+        times = np.asarray(times) if times.dtype == object else times  # pandas would convert these.
+        numbers = np.array((times - origin + step / 2) // step, np.int64)
+    else:  # So that 0.25 is halfway between two multiples of 0.1, whatever the rounding.
+        ratios = np.asarray(times) / every.length
+        numbers = np.floor(ratios + 0.5 + 1e-15 * np.abs(ratios)).astype(np.int64)
     if (count := numbers[-1] - numbers[0] + 1) > _MOST_WINDOWS:
         raise ValueError(
             f"every makes {count} windows from {times[0]} to {times[-1]}; check those two times, "
             "and the unit of every"
         )
     steps = np.arange(numbers[0], numbers[-1] + 1)
+    if not every.dated:
+        return numbers - numbers[0], np.array([float(f"{x:.15g}") for x in steps * every.length])
     if times.dtype.kind in "Mm":
         return numbers - numbers[0], origin + type(times[:0] - origin)(steps * np.timedelta64(step))
     return numbers - numbers[0], np.array([origin + step * n for n in steps.tolist()])
