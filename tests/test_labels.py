@@ -116,6 +116,8 @@ def test_columns_of_locations_in_another_order_are_refused():
         ("f8", [1, -999, 3], {"_FillValue": -999.0}),
         ("f4", [1, 1e20, 3], {"missing_value": np.float32(1e20)}),
         ("f4", [0.1, 9.969209968386869e36, 3], {}),
+        ("i2", [-32766, -32767, 3], {"scale_factor": np.float32(0.1)}),
+        ("i4", [1, -2147483647, 3], {}),
         ("f4", [0.1, -5, 3], {"valid_min": np.float32(0.1)}),
         ("i2", [100, 101, -100], {"valid_range": np.int16([-100, 100]), "scale_factor": 0.1}),
         (
@@ -180,6 +182,7 @@ def test_what_is_written_opens_right_in_netcdf4(way, tmp_path):
             pd.to_datetime(["2024-01-01", "2024-01-03"]),
             ["2024-01-01T12:00", pd.Timestamp("2024-01-01 13:00", tz="Europe/Berlin")],
         ),
+        (pd.date_range("2024", periods=2, freq="2D", tz="Etc/GMT-12"), ["2024-01-01 12:00"]),
         (
             [cftime.Datetime360Day(2000, *day) for day in ((2, 29), (3, 1))],
             ["2000-02-29 12:00", cftime.Datetime360Day(2000, 2, 29, 12)],

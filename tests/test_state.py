@@ -163,6 +163,23 @@ def test_localization_knows_latitudes_and_longitudes_as_at_does(units):
     assert np.argwhere(found["T"].values).tolist() == [[0, 0], [0, 7]]
 
 
+def test_a_points_place_is_interpolated_along_a_coordinate_that_it_was_not_given_in():
+    prior = dataset().sst
+    prior = prior.assign_coords(y=2 * prior.lat, nav_lon=(prior.lon + 10 + 0 * prior.lat) % 360)
+    layout, point = tl.StateLayout(prior), {"lat": [49.0, -3], "lon": [340.0, 30]}
+    letf = tl.ESRF(localization=layout.localization(60, ["y", "nav_lon"]))
+    found, expected = (
+        letf(
+            layout.flatten(prior),
+            tl.Observation([1, 2], 1, operator=layout.at(**point), locations=x),
+        )
+        for x in (None, [[98, 350], [-6, 40]])
+    )
+    close(found, expected)
+    with pytest.warns(UserWarning, match="expand_dims"):
+        tl.StateLayout({"all": prior, "one": prior[0]}).localization(1, ["lat", "lon"])
+
+
 def test_a_localized_analysis_is_optimal_interpolation_at_each_cell():
     prior = dataset()
     layout = tl.StateLayout(prior)

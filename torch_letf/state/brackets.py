@@ -39,6 +39,9 @@ def as_numbers(field: Field, name: str, points: np.ndarray) -> np.ndarray:
     labels = field.coordinates[name][1]
     kind = axes.kind_of(labels)
     if kind == "numbers":
+        units = str(field.coordinates[name][2].get("units"))
+        if " since " in units and points.dtype.kind in "UMO":
+            raise TypeError(f"{name} holds numbers, in {units}; pass those, or decode its times")
         return as_tensor(points, name).double().numpy()
     if kind == "labels":
         known = {_tidy(label): index for index, label in enumerate(labels.tolist())}
@@ -56,6 +59,8 @@ def as_numbers(field: Field, name: str, points: np.ndarray) -> np.ndarray:
         times, origin = (read_times(pandas.Series(x))[0] for x in (dates, labels[:1]))
         if not isinstance(times, pandas.DatetimeIndex):
             return np.full(len(points), np.nan)
+        if origin.tz and not times.tz:
+            times = times.tz_localize(origin.tz, ambiguous="NaT", nonexistent="NaT")
         times, origin = (x.tz_convert(None) if x.tz else x for x in (times, origin))  # In UTC.
         found = times - origin[0]
     return np.array(found / pandas.Timedelta(1, "s"), float)

@@ -13,7 +13,7 @@ from torch_letf.core import cf
 from torch_letf.core.labels import along, axes_of, first_labels, is_xarray, plain_name
 from torch_letf.core.precision import restored
 from torch_letf.observation.operators import Located
-from torch_letf.state.axes import kind_of, meaning
+from torch_letf.state.axes import is_longitude, kind_of, meaning
 from torch_letf.state.brackets import as_numbers, bracket, why_outside
 from torch_letf.state.fields import Field, checked_state
 
@@ -46,12 +46,13 @@ class Interpolation(Located):
     """
 
     labels: Any = None
+    _around: np.ndarray | None = None  # Pickles of release 0.2 lack these.
 
     def __init__(self, field: Field, size: int, stencil: Stencil) -> None:
         super().__init__()
         self._field, self._size, (cells, weights, self._given) = field, size, stencil
         self._nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
-        cells = np.where(weights > 0, cells, self._nearest[:, None])
+        self._around = cells = np.where(weights > 0, cells, self._nearest[:, None])
         if field.transform is None:  # The flat state holds the values themselves.
             own = cells if field.kept is None else np.searchsorted(field.kept.numpy(), cells)
             cells = field.start + own
@@ -74,7 +75,15 @@ class Interpolation(Located):
         for column, names in enumerate(axes):
             if (name := self._field.named(names)) in self._given:
                 found[:, column] = self._given[name]
+            elif name is not None and self._around is not None:
+                found[:, column] += self._offsets(name, self._around, found[:, column])
         return found
+
+    def _offsets(self, name: str, around: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+        """From the nearest cells, along a coordinate that is interpolated as the values are."""
+        gaps = self._field.places([[name]], around.ravel()).reshape(around.shape) - nearest[:, None]
+        gaps = (gaps + 180) % 360 - 180 if is_longitude(self._field, name) else gaps
+        return np.nansum(gaps * self._weights.numpy(), 1)
 
     def orders(self) -> list[list[str]]:
         names = self._given or self._field.dims

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_letf.core.options import Option
+from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
 from torch_letf.localization.places import Axes, Grid
 from torch_letf.state.axes import may_be_degrees, meaning, same_units
@@ -37,6 +38,7 @@ def localization_of(
     every = (*axes, *height)
     for axis in every:
         _check_units(fields, axis)
+        _check_scalars(fields, axis)
     points = np.concatenate([field.places(every, field.cells(free=True)) for field in fields])
     return Localization(radius, Grid(points, every, swapped), vertical=vertical, **keywords)
 
@@ -78,6 +80,16 @@ def _is_swapped(fields: Sequence[Field], axes: Sequence[Any], meanings: list[Any
             units = field.coordinates[name][2]["units"]
             raise ValueError(f"{name!r} is in {units}; convert it to degrees, or leave out sphere")
     return meanings[0] == "longitude" or meanings[1] == "latitude"
+
+
+def _check_scalars(fields: Sequence[Field], axis: Sequence[str]) -> None:
+    for field in (field for field in fields if field.named(axis) is None):
+        for name in set(axis) & set(field.scalars):
+            warn(
+                f"field {field.name!r} has no dimension {name!r}, so it is near every {name} in "
+                f"spite of its scalar coordinate; tie it there with expand_dims({name!r}), or drop "
+                "that coordinate"
+            )
 
 
 def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:
