@@ -59,9 +59,8 @@ class Learned(Wrapper):
         return outcome.with_ensemble(corrected)._replace(faults=faults)
 
     def _corrected(self, step: Step, members: Members, analysis: Tensor) -> Tensor:
-        # A copy, so that a network which works in place still leaves its correction to be seen.
         given = analysis.to(input_dtype(self.network, analysis))
-        found = consult(self.network, step, members, given.clone())
+        found = consult(self.network, step, members, given)
         shape = (*step.batch.shape, *analysis.shape[1:])
         if not isinstance(found, Tensor) or found.shape != shape:
             what = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__

@@ -78,7 +78,8 @@ class Correction(nn.Module):
 def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
     """Errors that only a likelihood describes count as large as the forecast's spread."""
     predicted = getattr(observation, "predicted", None)
-    predicted = predict(observation.operator, forecast) if predicted is None else predicted
+    if predicted is None:
+        predicted = observation.nearest(predict(observation.operator, forecast))
     value = restored(observation.value, predicted).unsqueeze(-2)
     present = ~value.isnan()
     mean, anomalies = centred(predicted.where(present, 0.0))

@@ -18,7 +18,8 @@ def about(step: Step, members: Members) -> Step:
 def consult(network: Callable[..., Any], step: Step, members: Members, *more: Tensor) -> Any:
     """``network(ensemble, *more, observation)``, in the caller's batch shape and its own dtype."""
     dtype = input_dtype(network, members.ensemble)
-    ensembles = [step.batch.unflatten(x).to(dtype) for x in (members.ensemble, *more)]
+    # Copies, because a network may work in place.
+    ensembles = [step.batch.unflatten(x).to(dtype, copy=True) for x in (members.ensemble, *more)]
     shown = _shown(step, members.predicted, dtype)
     with step.autocast():
         return network(*ensembles, shown)
@@ -47,6 +48,6 @@ def _shown(step: Step, predicted: Tensor | None, dtype: torch.dtype) -> Observat
         value = value.where(data.present.any(1, keepdim=True), predicted.detach().mean(1))
     if step.observation.variance is not None and data.deviation is not None:
         variance = unflatten(data.deviation.square().expand_as(value)).to(dtype)
-    shown = step.observation.with_numbers(unflatten(value).to(dtype), variance)
-    shown.predicted = unflatten(predicted).to(dtype)  # type: ignore[attr-defined]
+    shown = step.observation.with_numbers(unflatten(value).to(dtype, copy=True), variance)
+    shown.predicted = unflatten(predicted).to(dtype, copy=True)  # type: ignore[attr-defined]
     return shown
