@@ -11,7 +11,7 @@ from torch_letf.models import Lorenz96
 
 DT, SIZE, MEMBERS = 0.05, 40, 20
 PHYSICS = Lorenz96(dt=DT, steps=1)
-RING = tl.Localization(4, period=SIZE)
+RING = tl.Localization(4, period=SIZE, local_likelihood=True)
 
 
 def missing_term(z):

@@ -46,7 +46,8 @@ def main(cycles=800):
     model = layout.wrap(surrogate, merge=True, noise={"tracer": nn.Parameter(torch.tensor(1.0))})
     sensors = {"variance": 0.1**2, "operator": layout.at("tracer", y=y, x=x)}
     truth, readings = tl.simulate(true, ensemble[0], len(forcing), inputs=forcing, **sensors)
-    letkf = tl.ESRF(localization=layout.localization(2, ["y", "x"], period=SIDE))
+    local = layout.localization(2, ["y", "x"], period=SIDE, local_likelihood=True)
+    letkf = tl.ESRF(localization=local)
 
     @torch.no_grad()
     def score(model):
