@@ -235,7 +235,9 @@ def test_past_states_are_left_alone():
 
 
 def test_one_graph_holds_a_network_and_an_option_that_is_a_module():
-    letf = learned(Convolutional, inflation=lambda forecast, observation: 1 + forecast.std((-1, -2)))
+    letf = learned(
+        Convolutional, inflation=lambda forecast, observation: 1 + forecast.std((-1, -2))
+    )
 
     def layer(ensemble, value):
         return letf(ensemble, tl.Observation(value, 0.5, operator=[3]))
