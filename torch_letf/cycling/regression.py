@@ -23,6 +23,7 @@ from torch_letf.step.innovations import window
 _ROUNDINGS = 4  # Of a forecast's size: what differs by less between members tells nothing.
 _FLOOR = 0.1  # Of R. With 0.02, a narrow step taper does worse than the filter on Lorenz-96.
 _GRADED = 1e-8  # R of a site's own, if k ≥ M. Rows that differ more in weight spoil the gradient.
+_TIE = 0.01  # Of A, added to S: where S has no spread, the members keep their order.
 
 
 class Fit(NamedTuple):
@@ -43,10 +44,15 @@ class Fit(NamedTuple):
         used = (self.left * self.own.mT).sum((1, 2), keepdim=True)
         return 1 - used / (self.left.shape[1] - 1)
 
+    def sharpened(self) -> "Fit":
+        """Fitted twice. That drops the directions that a singular A has from rounding alone."""
+        twice = self.own @ self.left
+        return Fit(self.left, twice @ self.own, twice @ self.other)
+
     def aligned(self) -> Tensor:
         """``own`` for A Q, where the orthogonal Q brings A's members nearest to those of S."""
         basis = orthonormal_basis(self.left)
-        own, other = self.own @ basis, anomalies_of(self.other, 2)
+        own, other = self.own @ basis, anomalies_of(self.other, 2) + _TIE * self.own
         return own @ polar(other.mT @ (self.left.mT @ self.left @ own)).mT
 
 
@@ -99,9 +105,10 @@ def regressed(
     def at(chunk: Chunk) -> Tensor:
         rows = precise(chunk.gather(values, chunk.block.components))
         near, taper = window(table, chunk)
-        if taper is not None:
-            site, seen = (chunk.gather(numbers, x) for x in chunk.block[2:4])
-            near = _tapered(near, taper, (seen[:, :, None] == site[:, None]).any(2, True), size)
+        if taper is None:
+            return restored(use(_fit(near).sharpened(), rows), values)
+        site, seen = (chunk.gather(numbers, x) for x in chunk.block[2:4])
+        near = _tapered(near, taper, (seen[:, :, None] == site[:, None]).any(2, True), size)
         return restored(use(_fit(near), rows), values)
 
     results, recorded = [], recording(table, values)
