@@ -25,7 +25,7 @@ _GROWTH = 3.0, 100.0  # Of a parameter's spread, and of another's, which the flo
 _SYMPTOMS = {
     "wild": "a value in cycle {} lay over 20 standard deviations from its forecast, and was "
     "assimilated; if it is a wrong reading, make it NaN or give the observations a gate, such as "
-    "gate=10",
+    "gate=10, and if the state can jump so, give the model more noise",
     "gate": "its gate rejects most values, above all value {}, so it has lost track or the "
     "variance is too small; add inflation or model noise, or widen the gate",
     "shut out": f"its gate has rejected value {{}} at least {_SHUT_OUT} times in a row, as "

@@ -20,7 +20,7 @@ from torch_letf.cycling.statistics import Stack, concatenated
 from torch_letf.cycling.times import last_of, of_kind
 from torch_letf.step.analysis import Analysis
 
-_TIME_OF = WeakIdKeyDictionary()  # Of the last ensembles of the runs that have times.
+_ENDINGS = WeakIdKeyDictionary()  # The time and the health that go with a run's last ensemble.
 
 
 class _Resumable:
@@ -160,7 +160,9 @@ def with_results(run: Run, **fields: Any) -> Run:
 def state_of(start: ArrayLike | Run) -> State:
     """Where a run begins: at an ensemble, or at the end of another run."""
     if not isinstance(start, Run):
-        return State(as_ensemble(start))
+        # A loop over run.ensemble would else be examined for too few cycles ever to warn.
+        health = _ENDINGS.get(start, (None, None))[1] if isinstance(start, Tensor) else None
+        return State(as_ensemble(start), health=None if health is None or health.warned else health)
     ensemble, state = as_ensemble(start.ensemble), getattr(start, "_state", None)
     if state is None:
         return State(ensemble, last_of(start.times))
@@ -176,7 +178,7 @@ def check_start(given: ArrayLike | Run, start: Any) -> None:
                 "the Run has no time of its own, so it is taken to end one first interval before "
                 "times[0]; pass start="
             )
-    elif isinstance(given, Tensor) and (time := _TIME_OF.get(given)) is not None:
+    elif isinstance(given, Tensor) and (time := _ENDINGS.get(given, (None,))[0]) is not None:
         with suppress(TypeError, ValueError, RuntimeError):  # Another kind of time: a new run.
             time = time if getattr(time, "ndim", 0) else of_kind(time, start)
             if torch.as_tensor(dates.instant(time) < dates.instant(start)).any():
@@ -190,10 +192,9 @@ def _carrying(run: Run, state: State) -> Run:
     if state.window is not None:  # A copy, by which a change to the run's own is noticed.
         state = state._replace(ensemble=state.ensemble.detach().clone())
     object.__setattr__(run, "_state", state)
-    if state.time is not None:
-        _TIME_OF[run.ensemble] = (
-            state.time.detach() if isinstance(state.time, Tensor) else state.time
-        )
+    time = state.time.detach() if isinstance(state.time, Tensor) else state.time
+    if len(run.mean):  # Else the ensemble is the one that the run was given.
+        _ENDINGS[run.ensemble] = time, state.health
     return run
 
 
