@@ -9,6 +9,7 @@ import alarms
 import analyses
 import calibration
 import compiled
+import correlations
 import cycles
 import fused
 import gradients
@@ -30,6 +31,9 @@ BENCHMARKS = {
     "pot": analyses.against_pot,
     "dapper": cycles.against_dapper,
     "calibration": calibration.against_esmda,
+    "correlations": correlations.speed,
+    "correlations-accuracy": correlations.accuracy,
+    "correlations-memory": correlations.memory,
     "gradients": gradients.backward,
     "transports": analyses.transports,
     "grids": scaling.grids,
@@ -38,7 +42,7 @@ BENCHMARKS = {
     "launches": launches.counts,
     "alarms": alarms.on_lorenz,
 }
-UNTIMED = ("launches", "alarms")
+UNTIMED = ("launches", "alarms", "correlations-accuracy", "correlations-memory")
 NUMBER = re.compile(r"(\d[\d,]*\d(?:\.\d+)?(?:e-\d+)?|\d(?:\.\d+)?(?:e-\d+)?)(×| s\b|)")
 
 
