@@ -121,6 +121,26 @@ def test_a_model_leaves_every_derivative_and_trace_to_the_tensor_code():
         close(*[torch.func.jvp(model, (z,), (z,))[1] for model in (fused, plain)])
         close(torch.jit.trace(fused, z)(2 * z), plain(2 * z))
         close(torch.vmap(fused)(z), plain(z))
+    close(fused(torch.complex(z, z).conj().imag), plain(-z))
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("name", ["sigma", "rho", "beta"])
+@pytest.mark.parametrize("gradients", [True, False])
+def test_a_model_maps_over_a_constant(name, gradients):
+    def moved(constant):
+        return tl.models.Lorenz63(steps=2, fused=True, **{name: constant})(z)
+
+    z, constants = randn(5, 3), 10 + randn(4)
+    with torch.set_grad_enabled(gradients):
+        close(torch.vmap(moved)(constants), torch.stack([moved(x) for x in constants]))
+
+
+def test_a_hook_on_a_filters_solver_is_not_skipped_in_silence():
+    letf = tl.SecondOrderETPF(fused=True)
+    letf.riccati.register_forward_hook(print)
+    with pytest.warns(UserWarning, match="does not call its riccati"):
+        letf(*problem())
 
 
 @pytest.mark.parametrize("mode", ["compile", "export", "vmap"])

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
+from torch_letf.core.modes import traced
 from torch_letf.core.precision import product
+from torch_letf.core.warnings import warn
 from torch_letf.filters.base import EnsembleFilter
+from torch_letf.filters.overrides import has_hooks
 from torch_letf.kernels.transport import corrected, transported
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import Correction, Riccati
@@ -17,6 +20,7 @@ from torch_letf.step.particle import Weighted
 from torch_letf.step.sweep import Moved
 
 _FOR_THE_PAST = Riccati()
+_FORWARDS = Transport.forward, Correction.forward
 
 
 class ETPF(EnsembleFilter):
@@ -37,7 +41,7 @@ class ETPF(EnsembleFilter):
         self.transport = _checked(Exact() if transport is None else transport)
 
     def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
-        return self.transport.options(batch)
+        return _options(self, batch)
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
@@ -74,7 +78,7 @@ class SecondOrderETPF(EnsembleFilter):
         self.riccati = Riccati() if riccati is None else riccati
 
     def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
-        return self.transport.options(batch)
+        return _options(self, batch)
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
@@ -83,6 +87,18 @@ class SecondOrderETPF(EnsembleFilter):
         )
         matrix, accurate = corrected(self.riccati, plan, weights, points, problem.fused)
         return Moved(product(rows, matrix) - rows, converged & accurate)
+
+
+def _options(letf: ETPF | SecondOrderETPF, batch: Batch) -> list[Tensor]:
+    for name in () if traced() else ("transport", "riccati"):
+        solver = letf._modules.get(name)
+        if solver and (has_hooks(solver) or type(solver).forward not in _FORWARDS):
+            warn(
+                f"a filter does not call its {name}, so the hooks or the forward of that "
+                f"{type(solver).__name__} are not used; put them on the filter, or call the solver "
+                "in the matrix method of an EnsembleFilter"
+            )
+    return letf.transport.options(batch)
 
 
 def _checked(transport: object) -> Transport:

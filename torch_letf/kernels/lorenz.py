@@ -11,6 +11,7 @@ from torch_letf.kernels.launch import call, launch
 
 def advance(states: Tensor, constants: Sequence[float | Tensor], dt: float, steps: int) -> Tensor:
     """Runge–Kutta steps of ``(..., Nz)``. Three constants are Lorenz-63's, and one Lorenz-96's."""
+    states = states.resolve_neg()
     if any(isinstance(x, Tensor) for x in constants):
         each = [states.new_zeros(states.shape[:-1]) + x for x in constants]
         table = torch.stack(each, -1)

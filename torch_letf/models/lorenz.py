@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
-from torch_letf.core.modes import compiling, exporting, recording
+from torch_letf.core.modes import compiling, exporting, recording, transformed
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
 from torch_letf.kernels.launch import usable
 from torch_letf.kernels.lorenz import advance
@@ -35,9 +35,11 @@ class _Flow(Configurable):
         constants = [constant_for(self, name, state) for name in self._ranges]
         # The compiler would unroll the steps. An exported program may be asked for a gradient.
         fused = (compiling() if self.fused is None else self.fused) and not exporting()
-        recorded = recording(state, *[x for x in constants if isinstance(x, Tensor)])
-        if fused and not recorded and usable("lorenz", state):
+        tensors = [x for x in constants if isinstance(x, Tensor)]
+        if fused and not recording(state, *tensors) and usable("lorenz", state):
             return advance(state, constants, self.dt, self.steps).to(given.dtype)
+        if transformed():  # The steps work in place, so the state must be mapped if a constant is.
+            state = sum([torch.zeros_like(x)[..., None] for x in tensors], state)
         fields = self._split(state.movedim(-1, 0).contiguous())
         for _ in range(self.steps):
             fields = self._step(fields, constants)
