@@ -7,6 +7,7 @@ nav:
   - choosing.md
   - observations.md
   - models.md
+  - day-by-day.md
   - fields.md
   - tables.md
   - smoothing.md

@@ -31,6 +31,13 @@ EXAMPLES = {
         {"size": 100, "cycles": 10, "records": 2, "iterations": 5},
         lambda x: abs(x[1, 2] - x[0, 2]) < abs(x[2, 2] - x[0, 2]) / 2,
     ),
+    "month_by_month": (
+        {"first": 2005},
+        lambda s: (
+            ((s["CRPS"] / s["exact CRPS"] - 1).abs() < 0.05).all()
+            and ((s["coverage"] - s["exact coverage"]).abs() < 0.06).all()
+        ),
+    ),
     "own_model_sweep": ({"repeats": 8, "cycles": 30}, lambda rmse: rmse.mean() < 0.6),
     "real_record": (
         {"last": "1959", "members": 300},
