@@ -1,0 +1,134 @@
+"""Simulators that run one member at a time."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import torch
+from support import close, randn
+
+import torch_letf as tl
+from torch_letf.simulators import per_member as module
+from torch_letf.simulators.per_member import per_member
+
+
+class TwoArgumentsError(Exception):
+    def __init__(self, code, place):
+        super().__init__(f"code {code} in {place}")
+
+
+def moody(z, factor=2):
+    """What happens depends on the first component."""
+    if z[0] == 1:
+        raise TwoArgumentsError(7, "the solver")
+    if z[0] == 2:
+        time.sleep(3)
+    if z[0] == 3:
+        sys.exit(1)
+    if z[0] == 5:
+        os._exit(1)
+    if z[0] == 6:  # As a loop in compiled code, it does not heed the alarm.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
+        time.sleep(1.5)
+    return z[:1] if z[0] == 4 else factor * z
+
+
+def processes():
+    return ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+
+
+def members(*first):
+    return torch.tensor([[x, 0.5] for x in first], dtype=torch.float64)
+
+
+@pytest.mark.parametrize("make", [nullcontext, processes, lambda: ThreadPoolExecutor(2)])
+def test_members_that_fail_in_any_way_are_nan_with_one_warning(make):
+    given, handler = members(0, 1, 2, 3, 4, -1).view(2, 3, 2), signal.getsignal(signal.SIGALRM)
+    words = r"(?s)4 of 6 members.*member 1:.*in moody.*code 7 in the solver"
+    with make() as pool, pytest.warns(UserWarning, match=words) as caught:
+        found = per_member(moody, executor=pool, timeout=0.3)(given, factor=torch.tensor(3))
+    assert len([x for x in caught if x.category is UserWarning]) == 1
+    np.testing.assert_equal(found.view(6, 2).numpy(), [[0, 1.5], *[[np.nan] * 2] * 4, [-3, 1.5]])
+    assert signal.getsignal(signal.SIGALRM) is handler
+
+
+def test_if_all_fail_the_first_exception_is_raised():
+    with processes() as pool, pytest.raises(TypeError, match=r"(?s)All 2 members.*in moody"):
+        per_member(moody, executor=pool)(torch.zeros(2, 1), factor=None)
+
+
+def test_the_timeout_does_not_count_the_queue():
+    with ThreadPoolExecutor(1) as pool:
+        slow = per_member(lambda z: time.sleep(0.05) or z, executor=pool, timeout=0.5)
+        close(slow(members(*range(14))), members(*range(14)))
+
+
+def test_a_worker_that_dies_or_cannot_be_interrupted_does_not_hang_the_call(monkeypatch):
+    with processes() as pool, pytest.raises(BrokenExecutor):
+        per_member(moody, executor=pool)(members(5, 5, 5))
+    monkeypatch.setattr(module, "_GRACE", 0.3)
+    with processes() as pool, pytest.warns(UserWarning, match="(?s)1 of 3.*timeout"):
+        found = per_member(moody, executor=pool, timeout=0.2)(members(6, 0, -1))
+    assert found[:, 0].isnan().tolist() == [True, False, False]
+
+
+def test_ctrl_c_cancels_the_members_that_wait():
+    started = []
+
+    def interrupting(z):
+        started.append(z)
+        if len(started) == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.2)
+        return z
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+        per_member(interrupting, executor=pool)(randn(30, 2))
+    assert len(started) < 10
+
+
+def test_a_dask_cluster_runs_each_of_equal_members_by_itself():
+    distributed = pytest.importorskip("distributed")
+
+    def noisy(z):
+        if z[0] == 1:
+            raise ValueError("no convergence")
+        return z + np.random.default_rng().normal()
+
+    settings = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        with pytest.raises(TypeError, match="get_executor"):
+            per_member(noisy, executor=client)
+        with pytest.warns(UserWarning, match="(?s)1 of 4.*no convergence"):
+            found = per_member(noisy, executor=client.get_executor(), timeout=9)(
+                members(0, 0, 0, 1)
+            )
+    assert len(found[:3, 0].unique()) == 3
+
+
+def test_as_a_model_and_an_operator_it_equals_the_batched_function():
+    def step(z, t0, t1, u):
+        z *= np.exp(t0 - t1)  # Its arrays are its own.
+        return z + u
+
+    def run(model, operator):
+        series = tl.Observation.series([0.3, np.nan, 1], 0.5, operator=operator)
+        return tl.assimilate(tl.ESRF(), model, ensemble, series, times=[1, 2, 4], inputs=inputs)
+
+    ensemble, inputs = randn(2, 5, 3).float(), randn(3, 3)
+    expected = run(lambda z, t0, t1, u: z * np.exp(t0 - t1) + u, lambda z: z.sum(-1, True))
+    close(run(per_member(step), per_member(np.sum)).ensemble, expected.ensemble, 1e-5)
+
+
+def test_a_buffer_that_the_function_reuses_and_a_gradient_do_not_go_unnoticed():
+    buffer = np.zeros(2)
+    close(per_member(lambda z: np.add(z, 1, out=buffer))(members(0, 1)), members(0, 1) + 1)
+    with pytest.raises(TypeError, match="needs a gradient"):
+        per_member(np.sin)(randn(3, 2).requires_grad_())

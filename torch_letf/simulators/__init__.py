@@ -1,0 +1,1 @@
+"""Programs that run one member at a time."""

@@ -1,0 +1,92 @@
+"""One run of a simulator, in whichever process it takes place."""
+
+import pickle
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple
+
+
+class Failure(NamedTuple):
+    """An exception that can travel between processes, and its traceback as text."""
+
+    error: BaseException
+    text: str
+
+
+class _Late(BaseException):
+    """Interrupts a function. Its own ``except Exception`` does not catch this."""
+
+
+class Attempt:
+    """A call that returns its result or a `Failure`."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        keywords: dict[str, Any],
+        timeout: float | None,
+    ) -> None:
+        self._function, self._arguments, self._keywords = function, arguments, keywords
+        self._timeout = timeout
+
+    def __call__(self, _token: str = "") -> Any:
+        """A token of its own keeps Dask from running equal members once for all."""
+        if self._timeout is None:
+            return self._caught()
+        if hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread():
+            return self._interrupted(self._timeout)
+        return self._abandoned(self._timeout)
+
+    def _caught(self) -> Any:
+        try:
+            return self._function(*self._arguments, **self._keywords)
+        except (Exception, SystemExit) as error:
+            return failure_of(error)
+
+    def _interrupted(self, timeout: float) -> Any:
+        """Stop the function by an alarm. One that was already set rings afterwards."""
+
+        def ring(*_: object) -> None:
+            raise _Late
+
+        handler, began = signal.signal(signal.SIGALRM, ring), time.monotonic()
+        left, interval = signal.getitimer(signal.ITIMER_REAL)
+        try:
+            try:
+                signal.setitimer(signal.ITIMER_REAL, timeout)
+                return self._caught()
+            finally:
+                signal.setitimer(signal.ITIMER_REAL, 0)
+        except _Late as where:
+            return failure_of(too_late(timeout).with_traceback(where.__traceback__))
+        finally:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL if handler is None else handler)
+            if left:
+                left = max(left - (time.monotonic() - began), 1e-6)
+                signal.setitimer(signal.ITIMER_REAL, left, interval)
+
+    def _abandoned(self, timeout: float) -> Any:
+        """Only a main thread can be interrupted, so elsewhere the function is left to itself."""
+        result: Future[Any] = Future()
+        threading.Thread(target=lambda: result.set_result(self._caught()), daemon=True).start()
+        return result.result() if wait([result], timeout).done else failure_of(too_late(timeout))
+
+
+def too_late(timeout: float) -> TimeoutError:
+    return TimeoutError(f"the member took longer than its timeout of {timeout:g} seconds")
+
+
+def failure_of(error: BaseException) -> Failure:
+    text = "".join(traceback.format_exception(error))
+    try:
+        pickle.loads(pickle.dumps(error))  # One that does not load again breaks a process pool.
+    except Exception:
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    if isinstance(error, SystemExit):
+        error = RuntimeError(f"the function called exit({error.code!r})")
+    return Failure(error, text)

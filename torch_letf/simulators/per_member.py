@@ -1,0 +1,152 @@
+"""A model or an operator from a function of one member."""
+
+import uuid
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import closing
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.arrays import as_tensor, to_numpy_copy
+from torch_letf.core.modes import recording
+from torch_letf.core.options import positive_number
+from torch_letf.core.precision import restored
+from torch_letf.core.progress import progress_bar
+from torch_letf.simulators.attempt import Attempt, failure_of, too_late
+from torch_letf.simulators.results import as_numbers, mapped, stacked
+
+_GRACE = 30.0  # Seconds in which a worker may start, or load what the function needs.
+_BAR_AFTER = 2.0  # Seconds.
+
+
+def per_member(
+    function: Callable[..., Any],
+    *,
+    executor: Executor | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> "PerMember":
+    """A model or an operator from a function of one member.
+
+    A member that raises, times out or returns another shape than most do is NaN, and a warning
+    gives their number and the first traceback. If all fail, that exception is raised.
+
+    Args:
+        function: Takes a NumPy vector, or through a `StateLayout` its fields as NumPy arrays.
+            Further arguments pass through, tensors as NumPy arrays. It has no gradient.
+        executor: Any ``concurrent.futures.Executor``. None runs the members in turn, here.
+        timeout: In seconds, for each member from its own start.
+        progress: Whether a call that takes some seconds shows a bar. None shows one on a terminal
+            or in a notebook.
+    """
+    if not callable(function):
+        raise TypeError(f"function is {function!r:.60}; pass a function of one member")
+    if not isinstance(executor, Executor | None):
+        raise TypeError(
+            f"executor is {executor!r:.60}; pass a concurrent.futures.Executor, such as "
+            "ProcessPoolExecutor() or a Dask client's get_executor()"
+        )
+    if timeout is not None:
+        timeout = positive_number(timeout, "timeout", "pass a number of seconds")
+    return PerMember(function, executor, timeout, progress)
+
+
+class PerMember:
+    """What `per_member` returns. It maps ``(..., Nz)`` to ``(..., any)``."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        executor: Executor | None,
+        timeout: float | None,
+        progress: bool | None,
+    ) -> None:
+        self.function, self.executor, self.timeout = function, executor, timeout
+        self.progress = progress
+        self._stuck: set[Future[Any]] = set()
+
+    def __deepcopy__(self, _memo: object) -> "PerMember":
+        return self  # An executor cannot be copied.
+
+    def __call__(self, members: Any, *arguments: Any, **keywords: Any) -> Any:
+        if isinstance(members, Mapping):
+            return self.on_rows(members, *arguments, **keywords)
+        members = torch.atleast_1d(as_tensor(members, "members"))
+        found = self.on_rows(members.reshape(-1, members.shape[-1]), *arguments, **keywords)
+        if isinstance(found, Mapping) or found.ndim > 2:
+            what = "a dict" if isinstance(found, Mapping) else f"shape {tuple(found.shape[1:])}"
+            raise TypeError(
+                f"the function returned {what}; return a vector, or use a StateLayout's wrap"
+            )
+        return found.reshape(*members.shape[:-1], -1)
+
+    def on_rows(self, members: Any, *arguments: Any, **keywords: Any) -> Any:
+        """For an array ``(n, ...)``, or a dict of them: the n results, stacked likewise."""
+        members = mapped(lambda x: as_tensor(x, "members"), members)
+        like = next(iter(members.values())) if isinstance(members, Mapping) else members
+        arrays, rest, named = _plain(members), tuple(map(_plain, arguments)), _plain(keywords)
+        attempts = [
+            Attempt(self.function, (_row(arrays, index), *rest), named, self.timeout)
+            for index in range(len(like))
+        ]
+        results: list[Any] = [None] * len(attempts)
+        bar = progress_bar(self.progress, len(attempts), "member", leave=False, delay=_BAR_AFTER)
+        with bar, closing(self._results(attempts)) as finished:
+            for index, result in finished:
+                results[index] = as_numbers(result)
+                bar.update()
+        return mapped(lambda x: restored(x, like), stacked(results))
+
+    def _results(self, attempts: Sequence[Attempt]) -> Generator[tuple[int, Any], None, None]:
+        """Each member's number and result, as they come. Whatever ends it cancels the rest."""
+        if self.executor is None:
+            yield from enumerate(attempt() for attempt in attempts)
+            return
+        waiting: dict[Future[Any], int] = {}
+        try:
+            for index, attempt in enumerate(attempts):
+                waiting[self.executor.submit(attempt, uuid.uuid4().hex)] = index
+            while waiting and (done := self._next_done(waiting)):
+                yield from [(waiting.pop(future), _result_of(future)) for future in done]
+            for index in waiting.values():
+                yield index, failure_of(too_late(self.timeout or 0))
+        finally:
+            for future in waiting:
+                future.cancel()
+
+    def _next_done(self, futures: Collection[Future[Any]]) -> set[Future[Any]]:
+        """At least one, or none if the workers are stuck where they cannot be interrupted."""
+        # A process pool counts a member as running while it is next in line.
+        patience = None if self.timeout is None else 2 * self.timeout + _GRACE
+        while not (done := wait(futures, patience, FIRST_COMPLETED).done):
+            self._stuck = {future for future in (*futures, *self._stuck) if future.running()}
+            if self._stuck:  # Otherwise they wait in a queue, which may take any time.
+                break
+        return done
+
+
+def _result_of(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except Exception as error:  # Its worker died, or it could not be sent.
+        return failure_of(error)
+
+
+def _plain(value: Any) -> Any:
+    """With NumPy arrays in place of tensors."""
+    if isinstance(value, dict):
+        return mapped(_plain, value)
+    if not isinstance(value, Tensor):
+        return value
+    if recording(value):
+        raise TypeError(
+            "per_member got a tensor that needs a gradient, but its function has none; detach "
+            "the tensor, or use torch.no_grad()"
+        )
+    return to_numpy_copy(value)
+
+
+def _row(arrays: Any, index: int) -> Any:
+    return mapped(lambda x: x[index].copy(), arrays)
