@@ -203,6 +203,20 @@ def test_a_localized_analysis_is_optimal_interpolation_at_each_cell():
     close(found["drag"].mean(), interpolated(prior.drag.values, np.ones(3, bool)))
 
 
+@pytest.mark.parametrize("taper", ["step", lambda r: (-r).exp()])
+def test_operators_and_localizations_can_be_made_inside_a_transform(taper):
+    prior = dataset()
+    layout = tl.StateLayout(prior)
+
+    def loss(z):
+        local = layout.localization(50, ["lat", "lon"], taper=taper)
+        reading = tl.Observation(1, 1, operator=layout.at("sst", lat=10, lon=[100]))
+        return tl.ESRF(localization=local)(z, reading).sin().sum()
+
+    z = layout.flatten(prior).requires_grad_()
+    close(torch.func.grad(loss)(z.detach()), torch.autograd.grad(loss(z), z)[0])
+
+
 def test_a_wrapped_convolution_sees_one_leading_dimension_and_zeros_on_land():
     fields = randn(5, 2, 4, 4)
     fields[:, :, 0, 0] = np.nan

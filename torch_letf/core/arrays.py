@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_letf.core import cf
 from torch_letf.core.labels import axes_of, lined_up
-from torch_letf.core.modes import compiling
+from torch_letf.core.modes import compiling, transformed
 from torch_letf.core.warnings import warn
 
 ArrayLike: TypeAlias = Any
@@ -80,6 +80,13 @@ def widened(tensor: Tensor) -> Tensor:
 def to_numpy_copy(tensor: Tensor) -> np.ndarray:
     """The numbers in an array of their own, with half precision as float32."""
     return (widened(tensor) if tensor.is_floating_point() else tensor).numpy(force=True).copy()
+
+
+def readable(tensor: Tensor) -> np.ndarray:
+    """A constant on the CPU as NumPy's. Inside ``torch.func.grad`` it has no storage to share."""
+    if not transformed():
+        return tensor.numpy()
+    return np.array(tensor.tolist(), str(tensor.dtype).removeprefix("torch.")).reshape(tensor.shape)
 
 
 def ends(numbers: Tensor) -> list[Any]:

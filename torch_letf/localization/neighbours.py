@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import as_tensor
+from torch_letf.core.arrays import as_tensor, readable
 from torch_letf.core.warnings import warn
 from torch_letf.localization.sites import Block, Layout
 
@@ -82,7 +82,7 @@ def pairs_by_function(
 
 def to_numpy(value: object, name: str) -> np.ndarray:
     """A float64 copy on the CPU."""
-    return as_tensor(value, name).detach().cpu().to(torch.float64, copy=True).numpy()
+    return readable(as_tensor(value, name).detach().cpu().to(torch.float64, copy=True))
 
 
 def pack(

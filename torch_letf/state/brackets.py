@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_letf.core.arrays import as_tensor
+from torch_letf.core.arrays import as_tensor, readable
 from torch_letf.core.spans import is_number
 from torch_letf.core.warnings import require
 from torch_letf.state import axes
@@ -42,7 +42,7 @@ def as_numbers(field: Field, name: str, points: np.ndarray) -> np.ndarray:
         units = str(field.coordinates[name][2].get("units"))
         if " since " in units and points.dtype.kind in "UMO":
             raise TypeError(f"{name} holds numbers, in {units}; pass those, or decode its times")
-        return as_tensor(points, name).double().numpy()
+        return readable(as_tensor(points, name).double())
     if kind == "labels":
         known = {_tidy(label): index for index, label in enumerate(labels.tolist())}
         return np.array([known.get(_tidy(point), np.nan) for point in points.tolist()], float)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 
-from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.arrays import ArrayLike, as_tensor, readable
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
 
@@ -107,7 +107,7 @@ class Field:
     def cells(self, free: bool = False) -> np.ndarray:
         """The numbers of the cells that are in the state. If ``free``, one for each component."""
         if self.kept is not None:
-            return self.kept.numpy()
+            return readable(self.kept)
         numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
         return numbers[tuple(map(slice, self.free_shape if free else self.shape))].ravel()
 

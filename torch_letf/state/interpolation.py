@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core import cf
+from torch_letf.core.arrays import readable
 from torch_letf.core.labels import along, axes_of, first_labels, is_xarray, plain_name
 from torch_letf.core.precision import restored
 from torch_letf.observation.operators import Located
@@ -54,7 +55,7 @@ class Interpolation(Located):
         self._nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
         self._around = cells = np.where(weights > 0, cells, self._nearest[:, None])
         if field.transform is None:  # The flat state holds the values themselves.
-            own = cells if field.kept is None else np.searchsorted(field.kept.numpy(), cells)
+            own = cells if field.kept is None else np.searchsorted(field.cells(), cells)
             cells = field.start + own
         self._cells, self._weights = torch.from_numpy(cells), torch.from_numpy(weights)
 
@@ -83,7 +84,7 @@ class Interpolation(Located):
         """From the nearest cells, along a coordinate that is interpolated as the values are."""
         gaps = self._field.places([[name]], around.ravel()).reshape(around.shape) - nearest[:, None]
         gaps = (gaps + 180) % 360 - 180 if is_longitude(self._field, name) else gaps
-        return np.nansum(gaps * self._weights.numpy(), 1)
+        return np.nansum(gaps * readable(self._weights), 1)
 
     def orders(self) -> list[list[str]]:
         names = self._given or self._field.dims
@@ -140,7 +141,7 @@ def stencil_of(
     cells = (cells[:, None] + whole[:, None]).reshape(-1, len(corners))
     weights = weights.repeat(len(whole), 0)
     if field.kept is not None:
-        weights *= field.mask(torch.device("cpu")).numpy().ravel()[cells]
+        weights *= np.isin(cells, field.cells())
         total = weights.sum(1, keepdims=True)
         masked = (total < 0.5 - 1e-9).reshape(count, len(whole)).any(1)
         misses.append(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.arrays import ArrayLike, as_tensor, readable
 from torch_letf.core.labels import column_names, is_pandas, plain_name
 from torch_letf.state.fields import Field, checked_state, given_to
 
@@ -75,4 +75,6 @@ def _by_name(locations: Any, fields: Sequence[Field]) -> dict[str, np.ndarray]:
         columns = [x.flatten() for x in torch.broadcast_tensors(*columns)]
     except RuntimeError:
         raise ValueError("locations has columns of different lengths; give one a value") from None
-    return {plain_name(name): x.numpy().copy() for name, x in zip(locations, columns, strict=True)}
+    return {
+        plain_name(name): readable(x).copy() for name, x in zip(locations, columns, strict=True)
+    }
