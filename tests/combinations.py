@@ -100,11 +100,6 @@ class Case(SimpleNamespace):
     def __str__(self):
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in FEATURES)
 
-    def is_singular(self):
-        """Whether a backward pass regresses on forecasts that do not span what they could."""
-        coincide = self.name == "sir" or "etpf" in self.name or self.crashes
-        return self.smoother is None and coincide and self.components > 3
-
     def shown(self, z):
         return (z * self.unit + self.zero)[..., self.order]
 

@@ -179,8 +179,6 @@ def gradients_are_finite_differences(seed):
         with warnings.catch_warnings(action="ignore"):  # It may be biased, but must be right.
             (slope,) = torch.autograd.grad(total, distance)
         assert slope.isfinite()
-        if case.is_singular():
-            return
         for step in (1e-6, 1e-4, 1e-8):  # A kink may lie within one, or rounding swamp it.
             with torch.no_grad():
                 difference = (loss(step)[0] - loss(-step)[0]) / (2 * step)

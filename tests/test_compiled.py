@@ -155,3 +155,30 @@ def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
     monkeypatch.setattr(inductor, "backend", no_compiler)
     with pytest.warns(UserWarning, match=r"the run is eager \(no C\+\+ compiler"):
         agree(*both(tl.assimilate, tl.ESRF(), torch.sin, randn(2, 6, 3), series(8)))
+
+
+@pytest.mark.filterwarnings("error:compile=True")
+def test_torchs_own_switches_make_the_run_eager(graphs):
+    switches = (
+        mock.patch.dict("os.environ", TORCHDYNAMO_DISABLE="1"),
+        torch._dynamo.config.patch(disable=True),
+        mock.patch.object(torch._dynamo.eval_frame._stance, "stance", "force_eager"),
+    )
+    for switch in switches:
+        with switch:
+            agree(*both(tl.assimilate, tl.ESRF(), torch.sin, randn(2, 6, 3), series(8)))
+    with mock.patch("torch.__version__", "2.4.0"), pytest.warns(UserWarning, match="found 2.4.0"):
+        agree(*both(tl.assimilate, tl.ESRF(), torch.sin, randn(2, 6, 3), series(8)))
+    assert not graphs
+
+
+def test_strides_are_checked_if_the_user_has_an_operator(monkeypatch):
+    @torch.library.custom_op("user::step", mutates_args=())
+    def step(z: torch.Tensor) -> torch.Tensor:
+        return z.sin().T.contiguous().T
+
+    step.register_fake(torch.empty_like)
+    monkeypatch.setattr(torch._inductor, "compile", lambda graph, inputs, options: options)
+    for model, checked in ((step, True), (torch.sin, False)):
+        graph = torch.fx.experimental.proxy_tensor.make_fx(lambda z: model(z))(randn(2, 3))  # noqa: B023
+        assert inductor.backend(graph, [])["size_asserts"] == checked

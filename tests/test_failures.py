@@ -84,3 +84,48 @@ def test_a_value_beyond_the_gate_is_missing(make, errors, local):
     close(found.ensemble, missing.ensemble)
     at_gate = torch.distributions.Normal(0, deviation).log_prob(3 * deviation)
     close(found.log_likelihood, missing.log_likelihood + (at_gate * found.rejected).sum(1))
+
+
+@pytest.mark.parametrize("generator", [None, torch.Generator()], ids=["global", "own"])
+def test_a_crash_that_the_models_noise_causes_stays_out_of_the_gradient(generator):
+    def score(gain):
+        torch.manual_seed(1)
+        own = generator and generator.manual_seed(1)
+
+        def model(z):
+            return (gain * z + 0.6 * torch.randn(z.shape, dtype=z.dtype, generator=own)).sqrt()
+
+        observations = tl.Observation.series(np.ones(3), 1.0)
+        letf = tl.ESRF(replace_failed=True)
+        found = list(tl.cycle(letf, model, torch.ones(2, 100, 1).double(), observations))
+        assert all(analysis.replaced.any() for analysis in found)
+        return sum(analysis.log_likelihood.sum() for analysis in found)
+
+    gain = torch.tensor(1.0).double().requires_grad_()
+    (slope,) = torch.autograd.grad(score(gain), gain)
+    with torch.set_grad_enabled(generator is not None):  # Its draws cannot be taken back.
+        close(slope, (score(gain + 1e-7) - score(gain - 1e-7)) / 2e-7, 1e-5)
+
+
+@pytest.mark.parametrize("depth", [0, 1, 2])
+def test_members_are_replaced_at_any_depth_and_keep_their_places_in_the_operator(depth):
+    ensemble, offsets = randn(12, 2) / 2 + 4, randn(12, 1)
+    ensemble[3] = -1
+    options = [{"replace_failed": level == depth} for level in range(3)]
+    letf = tl.Tempered(
+        tl.Tempered(tl.Hybrid(tl.NETF(), **options[2]), 2, **options[1]), 2, **options[0]
+    )
+    found = letf.analyse(ensemble, tl.Observation([2, 2], 1, operator=lambda z: z.sqrt() + offsets))
+    kept = ~found.replaced
+    assert kept.tolist() == [member != 3 for member in range(12)]
+    alone = tl.Observation([2, 2], 1, operator=lambda z: z.sqrt() + offsets[kept])
+    close(found.ensemble[kept], letf(ensemble[kept], alone))
+
+
+def test_crashes_do_not_pile_up_in_a_long_gap_when_looking_back():
+    def model(z):
+        assert z.isfinite().all()
+        return torch.where((1e3 * z).sin() > 0.95, np.nan, 0.9 * z + 0.1)
+
+    run = tl.assimilate(tl.ESRF(replace_failed=True), model, randn(60, 1), [None] * 20, lookback=2)
+    assert run.converged.all()

@@ -1,6 +1,7 @@
 """Times and inputs, and what a run shows."""
 
 import datetime
+import zoneinfo
 
 import cftime
 import matplotlib
@@ -146,3 +147,75 @@ def test_the_plot_draws_the_chosen_entry_and_the_dataset_is_a_copy():
     assert run.mean.isfinite().all()
     with pytest.raises(ValueError, match="entry is 2"):
         run.plot(entry=2)
+
+
+@pytest.mark.parametrize("first", [(2024, 10, 26, 23), (2024, 10, 27, 1), (2024, 3, 31, 1)])
+def test_intervals_are_the_time_that_passed_when_the_clocks_change(first):
+    start, half = datetime.datetime(*first, tzinfo=datetime.UTC), datetime.timedelta(minutes=30)
+    times = [(start + k * half).astimezone(zoneinfo.ZoneInfo("Europe/Berlin")) for k in range(8)]
+    for given in (times, pd.DatetimeIndex(times)):
+        run = tl.forecast(lambda z, t0, t1: z + (t1 - t0) / half, torch.zeros(2, 1), times=given)
+        close(run.mean[:, 0], range(1, 9))
+
+
+def test_a_padded_sequence_has_the_results_and_the_gradient_that_it_has_alone():
+    rate = torch.tensor(0.5).double().requires_grad_()
+
+    def model(z, t0, t1, u):
+        span = (t1 - t0)[..., None, None]
+        return z * (-rate * span).exp() + (rate * span).sqrt() * u[..., None, None]
+
+    def run(ensemble, values, times, inputs):
+        series = tl.Observation.series(values, 0.5)
+        found = tl.smooth(
+            tl.ESRF(inflation=1.1), model, ensemble, series, times=times, inputs=inputs
+        )
+        return found, torch.autograd.grad(found.log_likelihood.sum(), rate)[0]
+
+    times = (
+        1.7e9
+        + torch.tensor([[0, 1, 1, 4], [2, 5, np.nan, np.nan], [np.nan, 3, np.nan, 4]]).double().T
+    )
+    ensemble, values, inputs = randn(3, 6, 2), randn(4, 3, 2), randn(4, 3) + 0 * times
+    found, slope = run(ensemble, values, times, inputs)
+    for entry, own in enumerate(~times.T.isnan()):
+        alone, part = run(ensemble[entry], *(x[own, entry] for x in (values, times, inputs)))
+        close(found.mean[own, entry], alone.mean)
+        close(found.ensemble[entry], alone.ensemble)
+        slope = slope - part
+    close(slope, 0)
+    assert found.to_xarray()["times"].dims == ("time", "batch")
+    close(found.plot(entry=0).axes[0].lines[0].get_xdata(), times[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"times": [[1, 2, 3], [2, 3, 4]]}, r"pass \(2, 2\), with time first"),
+        ({"times": [[1, 1], [2, 2], [3, 0]]}, r"runs backwards at index \[2, 1\]"),
+        ({"times": [[1, 1], [2, np.nan], [3, np.nan]]}, r"entry \[1\] has no first interval"),
+        ({"times": [1, 2, 3], "start": [0, 2]}, r"start is after the first time in entry \[1\]"),
+        ({"times": np.stack([DATES["numpy"]] * 2, 1)}, "must be numbers"),
+    ],
+)
+def test_a_mistake_in_each_entrys_times_is_refused(given, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        tl.forecast(lambda z, t0, t1: z, randn(2, 4, 1), **given)
+
+
+@pytest.mark.filterwarnings("error")
+def test_inputs_keep_their_dtype_on_request_and_a_cast_that_loses_them_warns():
+    def last_row(inputs, **options):
+        rows = []
+        tl.forecast(lambda z, u: rows.append(u) or z, torch.zeros(2, 1), inputs=inputs, **options)
+        return rows[-1]
+
+    stamps, ids = 1.7e9 + 0.3 * np.arange(4), np.full((4, 2), 2**24 + 1)
+    inputs = {"t": stamps, "id": ids, "list": list(ids), "mask": torch.ones(4, 2, dtype=torch.bool)}
+    row = last_row(inputs, cast_inputs=False)
+    assert [x.dtype for x in row.values()] == [torch.float64, torch.int64, torch.int64, torch.bool]
+    assert row["t"] == stamps[-1]
+    for name, loss in (("t", "merges distinct"), ("id", "changes its"), ("list", "changes its")):
+        with pytest.warns(UserWarning, match=f"{loss}.*cast_inputs=False"):
+            last_row(inputs[name])
+    last_row({"field": 280 + randn(4, 20_000), "index": np.arange(4), "mask": inputs["mask"]})

@@ -151,3 +151,40 @@ def test_training_on_short_windows_is_quiet_but_a_long_run_is_not():
     tl.assimilate(tl.ESRF(), lambda z: z, ensemble, far[:20])
     with pytest.warns(tl.DivergenceWarning, match="innovations"):
         tl.assimilate(tl.ESRF(), lambda z: z, ensemble, far)
+
+
+def test_one_wild_value_is_named_by_its_cycle_whatever_it_ruins():
+    values = randn(90)
+    values[60] = -99.9
+    given = (
+        tl.ESRF(adaptive_inflation=True),
+        lambda z: z + randn(30, 2) * torch.tensor([0.5, 0]),
+        randn(30, 2),
+    )
+    with pytest.warns(tl.DivergenceWarning, match="in cycle 61 .* gate=") as caught:
+        tl.assimilate(*given, tl.Observation.series(values, 1.0, operator=[0]))
+    assert len(caught) == 1
+    assert "inflation" not in str(caught[0].message)
+
+
+def test_a_sensor_that_stays_shut_out_is_named_and_recorded():
+    values = randn(70, 3) / 2
+    values[30:, 1], values[35::5, 1], values[::4, 2] = 50, np.nan, 50
+    observations = [
+        None,
+        tl.Observation(0.0, 1, operator=[0]),
+        *tl.Observation.series(values, 1, gate=4),
+    ]
+    with pytest.warns(tl.DivergenceWarning, match="rejected value 1 at least 20 times"):
+        run = tl.assimilate(tl.ESRF(), lambda z: z, randn(10, 3), observations)
+    assert torch.equal(run.rejected, torch.cat([torch.zeros(2, 3), values]) == 50)
+    assert run.to_xarray()["rejected"].dims == ("time", "value")
+    assert tl.assimilate(tl.ESRF(), lambda z: z, randn(10, 3), observations[:2]).rejected is None
+
+
+@pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning")
+def test_with_a_gate_the_likelihood_is_highest_at_the_true_variance():
+    deviations = torch.tensor([3.0, 5, 7, 10, 14])
+    series = tl.Observation.series(10 * randn(300, 1, 1), deviations[:, None] ** 2, gate=3)
+    run = tl.assimilate(tl.ESRF(), lambda z: z, randn(20, 1).expand(5, 20, 1), series)
+    assert deviations[run.log_likelihood.sum(0).argmax()] == 10

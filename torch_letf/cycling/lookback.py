@@ -1,7 +1,8 @@
 """Looking back: update an older ensemble, and let the model carry it to the present."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from torch_letf.cycling.model import Interval
 from torch_letf.step.call import Call
 from torch_letf.step.failures import stand_ins
 
-Forecast = Callable[[Tensor, Interval], Tensor]
+
+class Forecast(Protocol):
+    def __call__(self, states: Tensor, interval: Interval) -> Tensor: ...
 
 
 class Window(NamedTuple):
@@ -38,7 +41,7 @@ class Window(NamedTuple):
         """The same intervals from another ensemble."""
         path = [oldest]
         for interval in self.intervals:
-            path.append(forecast(path[-1], interval))
+            path.append(_where_sound(partial(forecast, interval=interval), path[-1]))
         return Window(tuple(path), self.intervals)
 
     def ending_with(self, present: Tensor) -> "Window":
@@ -56,11 +59,7 @@ class Window(NamedTuple):
             return call
 
         def observed(present: Tensor) -> Tensor:
-            flat = step.batch.flatten(present, "ensemble", 2)
-            if all_finite(flat):
-                return step.operator(flat)
-            sound = flat.isfinite().all(2, keepdim=True)  # It fails though it was not observed.
-            return step.operator(stand_ins(flat, ~sound[..., 0])).where(sound, torch.nan)
+            return _where_sound(step.operator, step.batch.flatten(present, "ensemble", 2))
 
         def operator(old: Tensor) -> Tensor:
             with step.autocast():
@@ -100,3 +99,12 @@ class Repeatability:
                     "for the same input; leave out its noise and use the filter's jitter, and give "
                     "it times= or inputs= in place of a clock of its own"
                 )
+
+
+def _where_sound(function: Callable[[Tensor], Tensor], ensemble: Tensor) -> Tensor:
+    """The function's result, which is NaN for failed members. It never sees those."""
+    if all_finite(ensemble):
+        return function(ensemble)
+    flat = ensemble.reshape(-1, *ensemble.shape[-2:])
+    found = function(stand_ins(flat, ~flat.isfinite().all(2)).view(ensemble.shape))
+    return found.where(ensemble.isfinite().all(-1, keepdim=True), torch.nan)

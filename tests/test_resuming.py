@@ -1,0 +1,141 @@
+"""Going on from a Run, and forecasting. test_combinations.py cuts runs of every kind."""
+
+import copy
+import dataclasses
+import datetime
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from support import close, randn
+
+import torch_letf as tl
+
+DAYS = pd.Timestamp("2024-01-01") + pd.to_timedelta([0, 1, 2, 9, 10, 11], "D")
+KINDS = {
+    "pandas": DAYS,
+    "zoned": DAYS.tz_localize("Asia/Tokyo"),
+    "datetime": list(DAYS.to_pydatetime()),
+    "zoned datetime": list(DAYS.tz_localize("Asia/Tokyo").to_pydatetime()),
+    "date": list(DAYS.date),
+    "numpy": DAYS.values,
+    "period": DAYS.to_period("D"),
+    "span": DAYS - DAYS[0],
+}
+
+
+def clock(z, t0, t1, *_):
+    span = t1 - t0
+    return z + (span.n if hasattr(span, "n") else pd.Timedelta(span) / pd.Timedelta(days=1))
+
+
+def reloaded(run):
+    torch.save(run, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("times", KINDS.values(), ids=KINDS)
+def test_a_pause_is_not_lost_whichever_way_the_time_comes_back(times):
+    given, inputs = (tl.ESRF(), clock), [{"a": np.float32(1), "b": "x", "c": DAYS[0]}] * 3
+    run = tl.assimilate(
+        *given, torch.zeros(3, 1), [None] * 3, times=times[:3], inputs=inputs, lookback=2
+    )
+    saved, written = reloaded(run), run.to_xarray()["time"][-1]
+    for ensemble, start in (
+        (saved, None),
+        (saved.ensemble, written),
+        (saved.ensemble, saved.times[-1]),
+    ):
+        vague = [tl.Observation(0.0, 1.0)] * 3  # Its analysis runs the saved window again.
+        found = tl.assimilate(*given, ensemble, vague, times=times[3:], start=start, lookback=2)
+        close(found.mean[:, 0], [10, 11, 12])
+
+
+def test_a_start_that_is_only_guessed_warns():
+    given, later = (tl.ESRF(), clock), {"observations": [None] * 3, "times": DAYS[3:]}
+    run = tl.assimilate(*given, torch.zeros(3, 1), [None] * 3, times=DAYS[:3])
+    with pytest.warns(UserWarning, match="ended at 2024-01-03.*pass the Run itself"):
+        tl.assimilate(*given, reloaded(run).ensemble, **later)
+    with pytest.warns(UserWarning, match="no time of its own"):
+        tl.assimilate(*given, tl.forecast(lambda z: z, run, 1), **later)
+    with pytest.raises(ValueError, match="only the observations since"):
+        tl.assimilate(*given, run, [None] * 6, times=DAYS)
+
+
+@pytest.mark.parametrize("chunk", [1, 7, 130])
+def test_a_filter_that_loses_track_warns_once_however_it_is_cut(chunk):
+    values = torch.cat([randn(40), 5 * randn(90).sign()])
+    run, readings = 0.1 * randn(20, 1), tl.Observation.series(values, 1.0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for k in range(0, 130, chunk):
+            run = reloaded(tl.assimilate(tl.ESRF(), lambda z: z, run, readings[k : k + chunk]))
+    assert ["innovations stay" in str(w.message) for w in caught] == [True]
+
+
+def test_a_loop_over_the_ensemble_alone_is_examined_too():
+    ensemble = 0.1 * randn(20, 1)
+    with pytest.warns(tl.DivergenceWarning, match="innovations stay"):  # noqa: PT031
+        for reading in tl.Observation.series(5 * randn(20).sign(), 1.0):
+            ensemble = tl.assimilate(tl.ESRF(), lambda z: z, ensemble, [reading]).ensemble
+
+
+def test_an_edited_ensemble_is_used_in_place_of_the_window():
+    readings, letf = tl.Observation.series(randn(4, 2), 1.0), tl.ESRF()
+    run = tl.assimilate(letf, torch.sin, randn(6, 2), readings, lookback=2)
+    expected = tl.assimilate(letf, torch.sin, run.ensemble + 1, readings, lookback=2)
+    replaced = dataclasses.replace(run, ensemble=run.ensemble + 1)
+    run.ensemble.add_(1)
+    for edited in (replaced, run):
+        close(tl.assimilate(letf, torch.sin, edited, readings, lookback=2).mean, expected.mean)
+
+
+def test_a_detached_or_converted_run_goes_on_with_its_window_and_its_time():
+    gain, readings = (
+        torch.tensor(0.9).double().requires_grad_(),
+        tl.Observation.series(randn(6, 2), 1),
+    )
+    times, inputs = 1.7e9 + torch.arange(6).double(), randn(6, 2)
+
+    def go(start, part):
+        def model(z, t0, t1, u):
+            assert u.dtype == z.dtype
+            return gain * (z + u).sin() * (t1 - t0)
+
+        timing = {"times": times[part], "inputs": inputs[part]}
+        return tl.assimilate(tl.ESRF(), model, start, readings[part], **timing, lookback=2)
+
+    ensemble = randn(6, 2)
+    whole, first = go(ensemble, slice(6)), go(ensemble, slice(3))
+    first.log_likelihood.sum().backward()  # This frees the graph.
+    second = go(copy.deepcopy(first.detach()), slice(3, 6))
+    second.log_likelihood.sum().backward()
+    close(second.mean, whole.mean[3:])
+    single = first.to(torch.float32)
+    assert (single.mean.dtype, single.converged.dtype) == (torch.float32, torch.bool)
+    close(single.times, times[:3], 0)
+    close(go(single, slice(3, 6)).mean, whole.mean[3:], 1e-4)
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_a_run_of_an_earlier_release_goes_on(release):
+    for run in torch.load(Path(__file__).parent / f"stored/{release}-results.pt")["runs"].values():
+        assert run.rejected is None
+        close(tl.forecast(lambda z: z + 1, run.detach(), 2).ensemble, run.ensemble + 2)
+
+
+def test_a_forecast_is_the_model_alone():
+    ensemble, inputs = randn(2, 5, 3), {"push": randn(4, 3)}
+    run = tl.forecast(lambda z, u: z + u["push"], ensemble, inputs=inputs)
+    close(run.ensembles, ensemble + inputs["push"].cumsum(0)[:, None, None])
+    close(run.spread, run.ensembles.std(2))
+    start = datetime.date(2024, 1, 1)
+    first = tl.forecast(clock, ensemble, times=DAYS[1:3].date, start=start)
+    close(tl.forecast(clock, first, times=DAYS[3:]).ensemble, ensemble + 11)
+    with pytest.raises(TypeError, match="pass steps"):
+        tl.forecast(torch.sin, ensemble)
