@@ -279,3 +279,14 @@ def test_a_subclass_needs_one_method():
     ensemble, observation = problem(2, components=5)
     found = Collapse(localization=tl.Localization(3)).analyse(ensemble, observation)
     close(found.ensemble, (found.weights.mT * ensemble).sum(1, keepdim=True).expand(2, 12, 5))
+
+
+@pytest.mark.parametrize("letf", [tl.ESRF("random", adaptive_inflation="capped"), tl.EnKF()])
+def test_a_very_large_state_moves_as_its_parts_do(letf):
+    ensemble, values = 1e4 + randn(2, 8, 70_000), 1e4 + randn(2, 5)
+    values[1] = torch.nan
+    observation = tl.Observation(values, 0.1, operator=slice(5))
+    found = letf(ensemble, observation, generator=seeded())
+    part = torch.cat([ensemble[..., :5], ensemble[..., -3:]], 2)
+    close(found[..., -3:], letf(part, observation, generator=seeded())[..., 5:])
+    assert torch.equal(found[1], ensemble[1])

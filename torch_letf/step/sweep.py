@@ -16,6 +16,7 @@ from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 from torch_letf.step.values import Members
 
 _WORTH_A_WAIT = 2**22  # Numbers that take longer to pass over than a device takes to answer.
+_SLAB = 2**17  # Numbers that stay in a processor's cache.
 _RECORDED_MATRICES = 8  # About what autograd keeps of one problem.
 
 
@@ -46,6 +47,7 @@ class Update(NamedTuple):
         scale: The unit of each component in the cost, ``(batch, Nz, 1)``.
         recorded: Whether autograd records what ``move`` depends on.
         copies: Whether D only picks members, which then stay the same to the last bit.
+        dense: Whether D does not depend on the anomalies, cannot fail, and is worth forming.
     """
 
     layout: Layout
@@ -55,9 +57,12 @@ class Update(NamedTuple):
     scale: Tensor | None = None
     recorded: bool = False
     copies: bool = False
+    dense: bool = False
 
     def apply(self, members: Members) -> tuple[Members, Faults]:
         """Move the ensemble that this update was made for, and its members' other values."""
+        if self.dense and _is_wide(self, members):
+            return _in_slabs(self, members), NO_FAULTS
         states, layout = members.ensemble.mT.contiguous(), self.layout  # A site is whole rows.
         recorded = self.recorded or recording(states, members.past)
         results = []
@@ -85,6 +90,39 @@ class Update(NamedTuple):
         if results[0][0][4] is not None:
             moved = inflated(moved, layout.by_site(parts(4)).flatten(1), layout)
         return moved, faults
+
+
+def _is_wide(update: Update, members: Members) -> bool:
+    """Whether one D moves a large state, and nothing else is asked for."""
+    ensemble, (block, *_) = members.ensemble, update.layout.blocks
+    if traced() or update.recorded or recording(ensemble) or ensemble.device.type != "cpu":
+        return False
+    alone = members.past is None and members.transform is None and block.components is None
+    return alone and ensemble.shape[2] >= max(2 * ensemble.shape[1], 4 * _SLAB / ensemble.shape[1])
+
+
+def _in_slabs(update: Update, members: Members) -> Members:
+    """Form D, and apply it to a few components at a time, which spares several large copies."""
+    ensemble, (batch, count, _) = members.ensemble, members.ensemble.shape
+    chunk, eye = Chunk(update.layout.blocks[0], 0, batch, 0, 1), identity(count, ensemble)
+    change, _, factor = update.move(chunk, *[eye.expand(batch, -1, -1)] * 2)
+    change = anomalies_of(change, 1)  # So it ignores a constant, such as the first member.
+    if update.active is not None:
+        moves = chunk.of_sites(update.active).view(-1, 1, 1)
+        change, factor = (
+            change.where(moves, 0.0),
+            None if factor is None else factor.where(moves, 1),
+        )
+    result, width = torch.empty_like(ensemble), max(1, _SLAB // count)
+    for entry, matrix in enumerate(change.mT.contiguous().split(1)):
+        slabs = (x[entry : entry + 1].split(width, 2) for x in (ensemble, result))
+        for old, new in zip(*slabs, strict=True):
+            torch.add(old, product(matrix, old - old[:, :1]), out=new)
+    return (
+        Members(result)
+        if factor is None
+        else inflated(Members(result), factor[:, 0], update.layout)
+    )
 
 
 def _elements(update: Update, block: Block, members: Members, recorded: bool) -> int:
