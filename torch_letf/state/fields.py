@@ -97,7 +97,8 @@ class Field:
             return
         found, own = flat[..., self.aside[0].to(flat.device)], restored(self.aside[1], flat)
         absent = own.isnan() & (found.isnan() | (found == fill))
-        if not (absent | torch.isclose(found, own, 1e-6, 0)).all():
+        failed = flat.isnan().all(-1, keepdim=True) & (fill == 0)  # In a model, which got zeros.
+        if not (failed | absent | torch.isclose(found, own, 1e-6, 0)).all():
             raise ValueError(
                 f"field {self.name!r} has changed in cells that only some members have, which are "
                 "no part of the state; make a new layout for each forecast, or give the absent "

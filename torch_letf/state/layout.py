@@ -14,6 +14,7 @@ from torch_letf.core.spans import as_span
 from torch_letf.cycling.run import Run, batch_names
 from torch_letf.filters.base import Analysis
 from torch_letf.localization import Localization
+from torch_letf.simulators.per_member import PerMember
 from torch_letf.state import aligning, reading, saving
 from torch_letf.state.fields import Coordinates, checked_state
 from torch_letf.state.interpolation import interpolation
@@ -135,7 +136,7 @@ class StateLayout:
             per: How long the deviations are for: a number, or a time span such as ``"1D"``. They
                 then grow with the root of the interval of a call ``model(z, t0, t1)``.
         """
-        _check_function(function)
+        function, merge = _checked(function, merge)
         deviations = self._by_name(noise, "noise")
         if per is not None and not deviations:
             raise ValueError("per is given without noise; pass noise={name: deviation} as well")
@@ -154,7 +155,7 @@ class StateLayout:
             locations: Of the values, for localization: a dict or a DataFrame of coordinates by
                 name, or ``(Ny, d)`` in the order of the localization's axes.
         """
-        _check_function(function)
+        function, merge = _checked(function, merge)
         return Measuring(function, self._fields, self._single, merge, locations)
 
     def at(
@@ -278,9 +279,11 @@ class StateLayout:
         return given or {}
 
 
-def _check_function(function: object) -> None:
+def _checked(function: Any, merge: bool) -> tuple[Callable[..., Any], bool]:
+    """A function on fields, and whether it takes one leading dimension."""
     if not callable(function) or isinstance(function, type):
         raise TypeError(f"function is {function!r:.60}; pass a function or an instance")
+    return (function.on_rows, True) if isinstance(function, PerMember) else (function, merge)
 
 
 torch.serialization.add_safe_globals([StateLayout])  # For a plain torch.load.
