@@ -1,50 +1,62 @@
-"""Calibrate a NumPy simulator that sometimes crashes: an aquifer's conductivity, from its wells."""
+"""Calibrate a simulator that sometimes crashes: 600 conductivities, from 60 members.
+
+Each of 60 wells in a leaky aquifer is pumped in turn, and the fall of its water level is measured.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from scipy.linalg import solve_banded
 from torch.distributions import constraints
 
 import torch_letf as tl
 
-CELLS, ERROR = 60, 0.02
-X = (np.arange(CELLS) + 0.5) / CELLS
-WELLS = np.arange(3, CELLS, 4)
+CELLS, LEAK, ERROR = 600, 0.2, 0.05
+WELLS = np.arange(5, CELLS, 10)
 
 
-def heads(conductivity):
-    """Steady flow from the rain to a river at x = 0. It gives up where the ground is very open."""
-    found = np.cumsum((1 - X) / conductivity / CELLS, -1)[..., WELLS]
-    return np.where(conductivity.max(-1, keepdims=True) < 7, 10 * found, np.nan)
+def drawdowns(fields):
+    """The simulator, for one member. It gives up where the ground is very open."""
+    conductivity = fields["conductivity"]
+    if conductivity.max() > 16:
+        raise RuntimeError("the solver did not converge")
+    links = np.pad(2 / (1 / conductivity[1:] + 1 / conductivity[:-1]), 1)
+    bands = [-links[:-1], links[:-1] + links[1:] + LEAK, -links[1:]]
+    return solve_banded((1, 1), bands, np.eye(CELLS)[:, WELLS])[WELLS].diagonal()
 
 
-def main(members=200):
+def main(members=60):
     torch.manual_seed(0)
-    rng = np.random.default_rng(3)
-    covariance = 0.8 * np.exp(-(((X[:, None] - X) / 0.2) ** 2)) + 1e-6 * np.eye(CELLS)
-    truth, *prior = np.exp(rng.multivariate_normal(np.zeros(CELLS), covariance, members + 1))
-    measured = heads(truth) + ERROR * rng.normal(size=len(WELLS))
+    rng, x = np.random.default_rng(0), np.arange(CELLS)
+    root = np.linalg.cholesky(0.7 * np.exp(-(((x[:, None] - x) / 9) ** 2)) + 1e-6 * np.eye(CELLS))
+    truth, *draws = np.exp(rng.normal(size=(members + 1, CELLS)) @ root.T)
+    measured = drawdowns({"conductivity": truth}) + ERROR * rng.normal(size=len(WELLS))
+    prior = {"conductivity": np.array(draws)}
+    layout = tl.StateLayout(prior, constraints={"conductivity": constraints.positive})
 
-    layout = tl.StateLayout(np.array(prior), constraints=constraints.positive)
-    observation = tl.Observation(
-        measured, ERROR**2, operator=lambda z: heads(layout.unflatten(z).numpy())
-    )
-    filters = {"one step": tl.ESRF(), "tempered": tl.Tempered(tl.ESRF())}
-    _, panels = plt.subplots(1, 2, figsize=(10, 3.6), sharey=True, layout="constrained")
-    misfits = []
-    for axes, (name, letf) in zip(panels, filters.items(), strict=True):
-        letf.replace_failed = True
-        found = letf.analyse(layout.flatten(np.array(prior)), observation)
-        posterior = layout.unflatten(found.ensemble).numpy()
-        misfits.append(np.nanmean(((heads(posterior) - measured) / ERROR) ** 2) ** 0.5)
-        print(f"{name}: {misfits[-1]:.1f} errors from the wells, {found.replaced.sum()} replaced")
-        axes.semilogy(X, posterior[:40].T, "C0", alpha=0.25, linewidth=0.8)
-        axes.semilogy(X, truth, "k", label="truth")
-        axes.set(title=name, xlabel="distance from the river")
-    panels[0].set_ylabel("conductivity")
+    _, panels = plt.subplots(2, figsize=(10, 5), sharex=True, sharey=True, layout="constrained")
+    localizations = {"not localized": None, "by correlation": tl.CorrelationLocalization(3.5)}
+    scores = []
+    for axes, (name, localization) in zip(panels, localizations.items(), strict=True):
+        letf = tl.Tempered(tl.ESRF(localization=localization), 4, replace_failed=True)
+        with ThreadPoolExecutor() as pool:  # Threads suit a program that runs outside Python.
+            simulator = layout.operator(tl.per_member(drawdowns, executor=pool))
+            data = tl.Observation(measured, ERROR**2, operator=simulator)
+            posterior = letf(layout.flatten(prior), data)  # The logarithms.
+
+        error = tl.metrics.rmse(posterior.mean(0), np.log(truth)).item()
+        covered = tl.metrics.coverage(posterior, np.log(truth)).mean().item()
+        print(f"{name}: an error of {error:.2f}; the 90 % band holds {covered:.0%} of the truth")
+        scores.append((error, covered))
+        low, high = np.quantile(layout.unflatten(posterior)["conductivity"], [0.05, 0.95], 0)
+        axes.fill_between(x, low, high, alpha=0.5, label="90 % band")
+        axes.semilogy(x, truth, "k", label="truth")
+        axes.set(title=name, ylabel="conductivity")
     panels[0].legend()
     plt.savefig("calibration.png")
-    return misfits
+    return np.array(scores)
 
 
 if __name__ == "__main__":
