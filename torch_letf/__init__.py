@@ -19,6 +19,7 @@ from torch_letf.filters.tempered import Tempered
 from torch_letf.localization import CorrelationLocalization, Localization
 from torch_letf.montecarlo.blocks import monte_carlo
 from torch_letf.observation.observation import Observation
+from torch_letf.simulators.per_member import per_member
 from torch_letf.solvers.annealed import GeomLoss
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import EulerRiccati, Riccati
@@ -63,6 +64,7 @@ __all__ = [
     "models",
     "monte_carlo",
     "networks",
+    "per_member",
     "simulate",
     "smooth",
 ]
