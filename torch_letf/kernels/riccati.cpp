@@ -16,6 +16,8 @@ constexpr real DAMPING = 0.9, FLOOR = 0.06, COVARIANCE_SLACK = 5;
 // A gradient needs the margin that the tensor code's first steps give, and on a slow problem that
 // of its doubling. Without one, hundreds of steps cost less than handing a problem over.
 constexpr int LEAST_RECORDED = 3, MOST_RECORDED = 18, MOST = 600;
+constexpr int STRIDE = 40;  // The steps give up if so many leave more than this of the error.
+constexpr real PROGRESS = 0.8;
 
 struct Riccati : Space {
     whole components;
@@ -126,10 +128,12 @@ struct Riccati : Space {
     }
 
     bool solve(int least, int most) {
+        real before = INF;
         for (int steps = 0; steps <= most; steps++) {
             real now = error();
             if (now <= 1 && steps >= least) return true;
-            if (!(now < INF)) return false;
+            if (steps % STRIDE == 0 && !(now < PROGRESS * before)) return false;
+            if (steps % STRIDE == 0) before = now;
             for (whole j = 0; j < members * width; j++)
                 root.vectors[j] += step.vectors[j] * residual.vectors[j];
             centre();

@@ -88,18 +88,8 @@ def fused_sinkhorn(
     # In float32, K underflows from a λ of 43 on.
     given = [x.double() for x in inputs] if lam.itemsize == 4 and (lam > 40).any() else inputs
     found, solved = _matrices(*given)
-    launch(
-        "sinkhorn",
-        count,
-        60 * members**2,
-        given[0].mT,
-        *given[1:],
-        found,
-        solved,
-        tol,
-        matched,
-        members=members,
-    )
+    arguments = given[0].mT, *given[1:], found, solved, tol, matched
+    launch("sinkhorn", count, 60 * members**2, *arguments, members=members)
     return patch(~solved, lambda: (restored(found, weights), solved), by_tensors, inputs)
 
 
@@ -114,17 +104,6 @@ def fused_riccati(
 
     (count, members), inputs = weights.shape, (plan.contiguous(), weights, points)
     found, solved, unit = _roots(*inputs)
-    launch(
-        "riccati",
-        count,
-        3 * members**3,
-        *inputs[:2],
-        points.mT,
-        found,
-        unit,
-        solved,
-        tol,
-        recorded,
-        members=members,
-    )
+    arguments = inputs[0], weights, points.mT, found, unit, solved, tol, recorded
+    launch("riccati", count, 3 * members**3, *arguments, members=members)
     return patch(~solved, lambda: (found.mT, solved, unit), by_tensors, inputs)
