@@ -43,7 +43,7 @@ EXAMPLES = {
         {"last": "1959", "members": 300},
         lambda found: found[0]["smoothed"] < 0.7 * found[0]["filtered"] and found[1] < 0.3,
     ),
-    "calibration": ({}, lambda misfits: misfits[1] < 2 < misfits[0]),
+    "calibration": ({}, lambda s: s[1, 0] < 0.8 * s[0, 0] and s[0, 1] < 0.5 < 0.75 < s[1, 1]),
     "epidemic": ({}, lambda band: band["counted"].between(band["low"], band["high"]).mean() > 0.7),
     "ocean": ({"side": 33, "members": 8, "cycles": 4, "spin_up": 20}, lambda x: x[1] < x[0]),
     "reanalysis": ({"cycles": 2, "members": 12}, lambda found: found[0] < 1e-9),
