@@ -52,6 +52,9 @@ def numbers(array: Any, name: str) -> Any:
         missing &= not stale
     if from_file:
         missing |= _never_written(values, array.encoding)
+        if values.dtype.kind == "f" and not {"scale_factor", "add_offset"} & array.encoding.keys():
+            marks = np.ravel(array.encoding.get("missing_value", []))  # Perhaps of a wider type.
+            missing |= marks.dtype.kind == "f" and np.isin(values, marks.astype(values.dtype))
     return np.ma.masked_array(values, missing) if missing.any() else values
 
 

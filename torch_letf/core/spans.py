@@ -62,6 +62,8 @@ _SPANS = (datetime.timedelta, np.timedelta64)
 def _parsed(text: Any) -> Any:
     if not isinstance(text, str) or not any(letter.isalpha() for letter in text):
         raise ValueError("it has no unit")
+    if text.endswith("MS"):
+        raise ValueError("pandas' month start would be read as a millisecond")
     return require("pandas", "xarray").Timedelta(text if text[0] in "0123456789.-P" else "1" + text)
 
 
