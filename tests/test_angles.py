@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import close, every_tight_filter, randn, seeded
+from support import TIGHT, close, randn, seeded
 from torch.distributions import Laplace, VonMises
 
 import torch_letf as tl
@@ -14,7 +14,7 @@ def wrapped(z):
     return torch.cat([(z[..., :1] + 180) % 360 - 180, z[..., 1:2]], -1)
 
 
-@every_tight_filter
+@pytest.mark.parametrize("make", [tl.EnKF, tl.NETF, TIGHT["hybrid-ess"], TIGHT["tempered-esrf"]])
 @pytest.mark.parametrize("localization", [None, tl.Localization(2)])
 def test_a_value_and_predictions_on_any_turn_equal_those_that_need_no_wrapping(make, localization):
     ensemble, letf = 178 + 5 * randn(2, 12, 3), make(localization=localization)

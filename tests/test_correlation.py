@@ -119,5 +119,5 @@ def test_no_tensor_holds_a_weight_for_every_component_and_value():
 
     with Largest() as largest:
         observation = tl.Observation(randn(1000), 100.0, operator=slice(1000))
-        tl.Tempered(tl.ESRF(localization=local()))(randn(12, 4000), observation)
-    assert largest.elements < 4000 * 1000 / 8
+        tl.Tempered(tl.ESRF(localization=local()))(randn(12, 1500), observation)
+    assert largest.elements < 1500 * 1000 / 4

@@ -71,6 +71,45 @@ def test_other_units_and_another_curvilinear_grid_are_refused():
         layout.flatten(prior[:, ::-1])
 
 
+def staggered(**attrs):
+    fields = {
+        name: (("member", "x"), randn(5, 3).numpy(), {"coordinates": f"{name}_at"}) for name in "hu"
+    }
+    grids = {"h_at": ("x", [0.0, 1, 2], {"positive": "up"}), "u_at": ("x", [2.0, 3, 4], attrs)}
+    return xr.decode_cf(xr.Dataset(fields | grids))
+
+
+def test_a_fields_own_cf_coordinates_say_where_it_is(tmp_path):
+    layout = tl.StateLayout(prior := staggered())
+    letf = tl.ESRF(localization=layout.localization(0.5, [("h_at", "u_at")], taper="step"))
+    z = layout.flatten(prior)
+    found = letf(z, tl.Observation(1, 1, operator=layout.at("h", x=2)))
+    assert (found != z).any(0).tolist() == [False, False, True, True, False, False]
+    layout.to_xarray(found).to_netcdf(tmp_path / "out.nc")
+    with netCDF4.Dataset(tmp_path / "out.nc") as file:
+        assert file["u"].coordinates == "u_at"
+
+
+def test_axes_and_layouts_that_do_not_go_together_are_noticed():
+    with pytest.raises(ValueError, match="positive both ways"):
+        tl.StateLayout(staggered(positive="down")).localization(1, [("h_at", "u_at")])
+    with pytest.warns(UserWarning, match="both names"):
+        tl.StateLayout(
+            {"h": randn(4, 2), "u": randn(4, 2)}, dims={"h": "x", "u": "x_u"}
+        ).localization(1, "x")
+    prior = staggered().assign_coords(x=[0, 1, 2])
+    old, new = tl.StateLayout(prior), tl.StateLayout(prior.isel(x=[2, 1, 0]))
+    with pytest.raises(ValueError, match="lie differently"):
+        tl.ESRF(localization=new.localization(1, "x"))(
+            randn(5, 6), tl.Observation(1, 1, operator=old.at("h", x=0))
+        )
+
+
+def test_a_missing_value_of_a_wider_type_is_masked():
+    stored = xr.DataArray(np.float32([1, -999.9]), attrs={"missing_value": -999.9})
+    same(as_tensor(stored, "y"), [1, np.nan])
+
+
 def test_an_observations_parts_follow_the_labels_of_its_values():
     value = pd.Series([1.0, 2, 3], list("bca"))
     table = pd.DataFrame({"cell": [0, 1, 2], "variance": [4.0, 5, 6]}, list("abc"))

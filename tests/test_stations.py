@@ -123,6 +123,7 @@ def test_a_fault_names_its_row_and_column_or_is_dropped(column, cell, reason):
         (TABLE.assign(latitude=0), {}, "could each be"),
         (TABLE.assign(variance=1), {}, "both an error and a variance"),
         (TABLE, {"columns": {"sigma": "error"}}, "columns has 'sigma'"),
+        (TABLE, {"every": "MS"}, "fixed length"),
         (TABLE, {"every": 6}, "pass a span"),
         (TABLE.assign(lat=0), {"outside": "drop"}, "No usable row"),
     ],
@@ -178,6 +179,11 @@ def test_most_of_a_column_decides_what_kind_its_times_are(cells, every, times):
     record = LAYOUT.observations(table, every=every, outside="drop")
     assert list(record.times) == list(times)
     assert list(record.dropped.index) == list(range(len(times), len(cells)))
+
+
+def test_a_column_of_dates_beside_plain_numbers_is_warned_of():
+    with pytest.warns(UserWarning, match="join the two"):
+        LAYOUT.observations(TABLE.assign(Date="2024-01-02", time=600))
 
 
 def test_uneven_times_are_warned_of_unless_the_model_gets_them():

@@ -24,11 +24,13 @@ class Grid(NamedTuple):
 
     Attributes:
         swapped: Whether a sphere's longitude comes before its latitude.
+        arrangements: Checksums of how its fields lie in the state.
     """
 
     points: np.ndarray
     axes: Axes
     swapped: bool
+    arrangements: frozenset[int]
 
 
 class Places(NamedTuple):
@@ -38,6 +40,7 @@ class Places(NamedTuple):
         points: The components', ``(Nz, d)``. None is their numbers.
         axes: As in `Grid`, if the locations came from one.
         swapped: Likewise.
+        arrangements: Likewise.
         columns: The plain names of the locations' columns, if they came in a table.
     """
 
@@ -45,6 +48,7 @@ class Places(NamedTuple):
     points: np.ndarray | None = None
     axes: Axes | None = None
     swapped: bool = False
+    arrangements: frozenset[int] = frozenset()
     columns: tuple[str, ...] = ()
 
     def check_columns(self, names: Sequence[str]) -> None:
@@ -73,6 +77,11 @@ class Places(NamedTuple):
     def of_values(self, observation: Observation | Network, components: int) -> np.ndarray:
         locations: ArrayLike = observation.locations
         operator: Any = observation.operator
+        if self.arrangements and getattr(operator, "arrangements", set)() - self.arrangements:
+            raise ValueError(
+                "the operator and the localization come from layouts whose cells lie differently "
+                "in the state; make both, and any record, from the layout that flattened it"
+            )
         if locations is None and hasattr(operator, "locations_in"):
             orders = operator.orders() if self.axes is None else []
             for order in orders:

@@ -42,6 +42,10 @@ class Located:
         """The plain names of its own axes, for each of its parts."""
         return []
 
+    def arrangements(self) -> set[int]:
+        """Checksums of how it takes the fields that it reads to lie in the state."""
+        return set()
+
 
 class _Joined(Located):
     """Several located operators, one after the other."""
@@ -61,6 +65,9 @@ class _Joined(Located):
 
     def orders(self) -> list[list[str]]:
         return [order for part in self.parts for order in part.orders()]
+
+    def arrangements(self) -> set[int]:
+        return set().union(*[part.arrangements() for part in self.parts])
 
     def __repr__(self) -> str:
         return repr(list(self.parts))

@@ -46,12 +46,21 @@ def may_be_degrees(field: Field, name: str) -> bool:
     return _unit(field.coordinates[name][2].get("units")) not in _NOT_DEGREES
 
 
-def starts_at_surface(field: Field, name: str) -> bool:
-    """Whether it is a depth or a height, of which 0 is the natural end."""
+def ends_at_zero(field: Field, name: str) -> bool:
+    """Whether it is a depth, a height or a pressure, of which 0 is the natural end."""
     attrs = field.coordinates[name][2]
     names = plain_name(name), str(attrs.get("standard_name"))
-    named = any(x == "z" or x.startswith(("depth", "height")) for x in names)
+    named = any(x == "z" or x.startswith(("depth", "height", "lev", "plev", "pres")) for x in names)
+    named |= _unit(attrs.get("units")) in ("pa", "hpa")
     return named or "positive" in attrs or attrs.get("axis") == "Z"
+
+
+def look_alike(one: tuple[Field, str], other: tuple[Field, str]) -> bool:
+    """Whether two fields' coordinates seem to be one axis on staggered grids, as x and x_u do."""
+    a, b = (field.coordinates[name][2] for field, name in (one, other))
+    short, long = sorted((str(one[1]), str(other[1])), key=len)
+    said = any(key in a and a[key] == b.get(key) for key in ("axis", "standard_name"))
+    return said or long.startswith(f"{short}_")
 
 
 def same_units(one: Any, other: Any) -> bool:

@@ -128,7 +128,7 @@ def _edges(field: Field, name: str, nodes: np.ndarray, order: np.ndarray) -> tup
     # Where no further node would fit before a pole or the surface, the cell goes all the way.
     if meaning == "latitude" and np.abs(nodes).max() <= 90:
         return -90 if nodes[0] - first < -90 else low, 90 if nodes[-1] + last > 90 else high
-    if axes.starts_at_surface(field, name):
+    if axes.ends_at_zero(field, name):
         return 0 if 0 <= nodes[0] <= first else low, 0 if 0 <= -nodes[-1] <= last else high
     return low, high
 

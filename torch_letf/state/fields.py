@@ -1,6 +1,8 @@
 """One field of a state: its shape, its labels, the cells that are kept, and its constraint."""
 
+import functools
 import math
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -111,6 +113,14 @@ class Field:
             return readable(self.kept)
         numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
         return numbers[tuple(map(slice, self.free_shape if free else self.shape))].ravel()
+
+    @functools.cached_property
+    def arrangement(self) -> int:
+        """A checksum of which cell lies where in the flat state."""
+        labels = [self.coordinates[dim][1] for dim in self.dims]
+        ranks = [np.argsort(x, kind="stable") for x in labels if x.dtype.kind in "iufMmU"]
+        numbers = np.concatenate([[self.start, *self.shape], self.cells(), *ranks])
+        return zlib.crc32(numbers.astype("<i8").tobytes())
 
     def named(self, names: Sequence[str]) -> str | None:
         """The first of an axis's names that is a coordinate of this field."""

@@ -90,6 +90,9 @@ class Interpolation(Located):
         names = self._given or self._field.dims
         return [[meaning(self._field, name) or plain_name(name) for name in names]]
 
+    def arrangements(self) -> set[int]:
+        return {self._field.arrangement}
+
     def __repr__(self) -> str:
         return f"<{self._field.name} at {len(self._nearest)} points>"
 

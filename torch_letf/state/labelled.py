@@ -13,7 +13,8 @@ from torch_letf.core.labels import is_numbering, is_pandas, is_xarray
 from torch_letf.core.warnings import require
 from torch_letf.state.fields import Coordinates
 
-_LINKS = ("bounds", "grid_mapping", "cell_measures")  # xarray may have moved them to the encoding.
+# Attributes that name other variables. xarray may have moved them to the encoding.
+_LINKS = ("bounds", "grid_mapping", "cell_measures", "coordinates")
 
 
 class Array(NamedTuple):
@@ -94,5 +95,5 @@ def _labels(coordinate: Any, name: str) -> np.ndarray:
 
 
 def _attrs(array: Any) -> dict[str, Any]:
-    links = {key: array.encoding[key] for key in _LINKS if key in array.encoding}
+    links = {key: array.encoding[key] for key in _LINKS if array.encoding.get(key)}
     return {key: x for key, x in (links | array.attrs).items() if key not in cf.OF_STORED_NUMBERS}

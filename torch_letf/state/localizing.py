@@ -9,7 +9,7 @@ from torch_letf.core.options import Option
 from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
 from torch_letf.localization.places import Axes, Grid
-from torch_letf.state.axes import may_be_degrees, meaning, same_units
+from torch_letf.state.axes import look_alike, may_be_degrees, meaning, same_units
 from torch_letf.state.fields import Field
 
 
@@ -38,16 +38,20 @@ def localization_of(
     every = (*axes, *height)
     for axis in every:
         _check_units(fields, axis)
-        _check_scalars(fields, axis)
+        _check_left_out(fields, axis, every)
     points = np.concatenate([field.places(every, field.cells(free=True)) for field in fields])
-    return Localization(radius, Grid(points, every, swapped), vertical=vertical, **keywords)
+    grid = Grid(points, every, swapped, frozenset(field.arrangement for field in fields))
+    return Localization(radius, grid, vertical=vertical, **keywords)
 
 
 def _names(fields: Sequence[Field], axis: Any) -> tuple[str, ...]:
     names = (axis,) if isinstance(axis, str) else tuple(axis)
     known = list(dict.fromkeys(name for field in fields for name in field.coordinates))
     for name in set(names) - set(known):
-        raise ValueError(f"dims has {name!r}, which no field has; choose from {known}")
+        raise ValueError(
+            f"{name!r} is an axis which no field has; choose from {known}. A coordinate must be "
+            "the same for all members, and a Dataset's variable becomes one by set_coords"
+        )
     return names
 
 
@@ -82,7 +86,9 @@ def _is_swapped(fields: Sequence[Field], axes: Sequence[Any], meanings: list[Any
     return meanings[0] == "longitude" or meanings[1] == "latitude"
 
 
-def _check_scalars(fields: Sequence[Field], axis: Sequence[str]) -> None:
+def _check_left_out(fields: Sequence[Field], axis: Sequence[str], every: Axes) -> None:
+    """Warn of fields that are near everything along an axis, though their labels say otherwise."""
+    taken, users = {name for names in every for name in names}, _users(fields, axis)
     for field in (field for field in fields if field.named(axis) is None):
         for name in set(axis) & set(field.scalars):
             warn(
@@ -90,6 +96,12 @@ def _check_scalars(fields: Sequence[Field], axis: Sequence[str]) -> None:
                 f"spite of its scalar coordinate; tie it there with expand_dims({name!r}), or drop "
                 "that coordinate"
             )
+        for name in (name for name in field.dims if name not in taken):
+            if any(look_alike((field, name), user) for user in users):
+                warn(
+                    f"field {field.name!r} is not localized along {axis[0]!r}, though its {name!r} "
+                    f"looks like that axis; give the axis both names, as in {(*axis, name)}"
+                )
 
 
 def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:
@@ -97,3 +109,10 @@ def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:
     units = {name: x for field, name in users if (x := field.coordinates[name][2].get("units"))}
     if not all(same_units(x, other) for x in units.values() for other in units.values()):
         raise ValueError(f"one axis has several units, {units}; convert its coordinates to one")
+    signs = {
+        name: str(x).lower()
+        for field, name in users
+        if (x := field.coordinates[name][2].get("positive"))
+    }
+    if len(set(signs.values())) > 1:
+        raise ValueError(f"one axis is positive both ways, {signs}; change the sign of one")

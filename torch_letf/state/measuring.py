@@ -56,6 +56,9 @@ class Measuring(nn.Module):
         nowhere = np.full_like(next(iter(self._named.values())), np.nan)
         return np.stack([nowhere if column is None else column for column in columns], 1)
 
+    def arrangements(self) -> set[int]:
+        return {field.arrangement for field in self._fields}
+
     def orders(self) -> list[list[str]]:
         return [list(self._named)]
 

@@ -93,7 +93,7 @@ def fields_of(
     # A member that has nothing at all has crashed, and says nothing about any cell.
     alive = ~torch.stack([marks.all(1) for marks in missing.values()]).all(0)
     fields, start = [], 0
-    for name, array in arrays.items():
+    for name, array in _with_own_coordinates(arrays).items():
         present = ~missing[name].all(0)
         partial = present & missing[name][alive].any(0)
         if incomplete is None and partial.any():
@@ -107,6 +107,18 @@ def fields_of(
         fields[-1] = dataclasses.replace(fields[-1], bounds=_bounds(fields[-1], rest))
         start = fields[-1].stop
     return fields
+
+
+def _with_own_coordinates(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """xarray gives a field all coordinates on its dimensions, even those that CF gives another."""
+    own = {name: set(str(x.attrs.get("coordinates", "")).split()) for name, x in arrays.items()}
+    found = dict(arrays)
+    for name, array in arrays.items():
+        others = set().union(*own.values()) - own[name] - set(array.dims or ())
+        if own[name]:
+            kept = {key: x for key, x in array.coordinates.items() if key not in others}
+            found[name] = array._replace(coordinates=kept)
+    return found
 
 
 def _field(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_letf.core.spans import Span
+from torch_letf.core.warnings import warn
 from torch_letf.state import axes
 from torch_letf.state.brackets import as_numbers
 from torch_letf.state.dates import read_times
@@ -30,6 +31,11 @@ def record_of(
     table = Table(frame, columns, [*_ROLES, *names])
     time, value = table.need("time"), table.need("value")
     times, reasons = read_times(table.cells(time))
+    if times.dtype.kind == "f" and not table.is_mapped("time") and table.find("date") is not None:
+        warn(
+            "the table's times are plain numbers, and its column of dates is not read; join the "
+            "two with pandas.to_datetime, or pass columns={'time': 'time'} if that is meant"
+        )
     missing = table.blank(value)
     table.leave(missing & table.blank(time), None)
     table.leave(missing, "no value")

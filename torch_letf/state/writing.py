@@ -86,6 +86,8 @@ class Writer:
         found = found if self._rest is None else self._with_rest(found)
         for name, variable in found.variables.items():
             _drop_broken_links(variable, found)
+            if "coordinates" in variable.attrs:  # Where xarray keeps it.
+                variable.encoding["coordinates"] = variable.attrs.pop("coordinates")
             if name in found.dims and variable.dtype.kind == "f":
                 variable.encoding["_FillValue"] = None  # CF allows an axis no missing values.
         return found
@@ -117,7 +119,7 @@ def _statistics(field: Field, run: Run) -> dict[str, tuple[Tensor, dict[str, Any
     """The means and spreads of one field, each named for what it is."""
     attrs, found = _true_attrs(field), {}
     of_spread = {key: x for key, x in attrs.items() if key != "standard_name"}
-    of_grid = {key: x for key, x in attrs.items() if key in ("grid_mapping", "cell_measures")}
+    of_grid = {key: x for key, x in attrs.items() if key in _LINKS}
     for when in ("", "forecast_"):
         mean, spread = getattr(run, f"{when}mean"), getattr(run, f"{when}spread")
         if mean is None:
