@@ -57,6 +57,12 @@ def test_each_entry_has_its_own_deviation_and_interval_and_padding_gets_none():
     close(torch.autograd.grad(found.sum(), deviation)[0][:, 0], [12, 18, 0], 1e-5)
 
 
+def test_merged_fields_get_the_times_of_their_entries():
+    model = LAYOUT.wrap(lambda f, t0, t1: {"a": f["a"] + (t1 - t0)[:, None]}, merge=True)
+    run = tl.forecast(model, ZEROS.expand(2, 6, 2), times=torch.tensor([[1.0, 3]]), start=0.0)
+    close(run.ensemble[..., 0], [[1] * 6, [3] * 6])
+
+
 def test_noise_for_each_call_warns_of_uneven_times_only():
     def run(model, times):
         tl.assimilate(tl.ESRF(), model, ZEROS, [None] * len(times), times=times)

@@ -129,7 +129,8 @@ class StateLayout:
 
         Args:
             function: A function or a module.
-            merge: Whether it sees one leading dimension, as ``Conv2d`` needs.
+            merge: Whether it sees one leading dimension, as ``Conv2d`` needs. Times for each entry
+                then have that dimension too.
             noise: Maps names to standard deviations that are added in the flat state at each call,
                 from torch's global generator. This is how estimated parameters keep their spread.
                 Dimensions before the field's own are the batch's. Parameters are learned.

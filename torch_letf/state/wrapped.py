@@ -1,5 +1,6 @@
 """A model on flat states, from a function on fields."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -48,6 +49,7 @@ class Wrapped(nn.Module):
         states = checked_state(z, list(self._fields.values())[-1].stop)
         share = self._share(arguments, keywords)
         given, leading = given_to(list(self._fields.values()), states, self._single, self._merge)
+        arguments = _with_times_by_row(arguments, states) if self._merge else arguments
         found = self.wrapped_function(given, *arguments, **keywords)
         if self._single and not isinstance(found, Mapping):
             found = {next(iter(self._fields)): found}
@@ -73,6 +75,15 @@ class Wrapped(nn.Module):
         """Warn of noise for each call on uneven intervals. A compiled run must call it itself."""
         if self._per is None and (self._noise or self._learned) and len(span) == 2:
             self._intervals.watch(*span)
+
+
+def _with_times_by_row(arguments: tuple[Any, ...], states: Tensor) -> tuple[Any, ...]:
+    """Each entry's own t0 and t1, repeated for its members as the merged fields have them."""
+    shapes = {x.shape if isinstance(x, Tensor) and x.ndim else None for x in arguments[:2]}
+    if len(arguments) < 2 or shapes not in ({states.shape[:-2]}, {states.shape[:-1]}):
+        return arguments
+    rows = math.prod(states.shape[arguments[0].ndim : -1])  # One, for a truth.
+    return *[t.flatten().repeat_interleave(rows) for t in arguments[:2]], *arguments[2:]
 
 
 def _part(field: Field, states: Tensor, found: Mapping[str, Any], leading: Sequence[int]) -> Tensor:
