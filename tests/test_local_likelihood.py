@@ -137,3 +137,9 @@ def test_only_a_gradient_through_too_many_values_warns_and_once_a_run():
     assert caught(tl.ESRF(), 5, "mean") == 0
     assert caught(tl.ESRF(), SIZE, "log_likelihood") == 0
     assert caught(tl.ESRF(localization=local(2)), 5, "log_likelihood") == 0
+
+
+def test_with_correlated_errors_it_is_continuous_where_a_neighbour_comes_into_reach():
+    letf = tl.ESRF(localization=local(torch.tensor([0.499, 0.501]), max_radius=1))
+    observation = tl.Observation(randn(SIZE), covariance=markov(0.8))
+    close(*score(letf, randn(5, SIZE).expand(2, -1, -1), observation), 1e-6)

@@ -124,7 +124,8 @@ def kalman_stage(
     if options is not None and _fits(members, layout, tables[0], options):
         moved, stopped = _fused(members, layout, tables, power, active, noise, options), NO_FAULTS
     else:
-        moved, stopped = Update(layout, move, sizes, active, None, recorded).apply(members)
+        update = Update(layout, move, sizes, active, None, recorded, dense=2 * size >= count)
+        moved, stopped = update.apply(members)
     if getattr(method, "capped", False):
         moved = capped(moved, members.ensemble)
     score = gaussian_score(step, localization, tables, moderate) if step.scored else None

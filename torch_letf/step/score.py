@@ -11,16 +11,21 @@ from contextvars import copy_context
 import torch
 from torch import Tensor
 
+from torch_letf.core.linalg import solve_lower
 from torch_letf.core.modes import recording, traced
+from torch_letf.core.precision import precise, restored
 from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
 from torch_letf.localization.earlier import earlier_values
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
+from torch_letf.observation.errors import correlation_root
 from torch_letf.solvers import kalman
 from torch_letf.step.evidence import log_density_table, summed_by_site
-from torch_letf.step.innovations import Data, whitened, window
+from torch_letf.step.innovations import Data, _correlation, whitened, window
 from torch_letf.step.values import Members, Step
 from torch_letf.step.weights import log_mean_exp, tempered
+
+_FADING = 0.05  # Below this taper, a neighbour's error counts only in part.
 
 
 def is_local(step: Step, localization: Localization | None) -> bool:
@@ -140,25 +145,23 @@ def _with_own(layout: Layout) -> Layout:
 def _decorrelated(data: Data, earlier: Layout, tables: list[Tensor]) -> tuple[list[Tensor], Tensor]:
     """Tables whose errors are independent, and the log of the factor that this divides out.
 
-    Each row loses what the errors of its neighbours tell of its own. That needs no taper, since
-    the errors' correlations are known and not sampled.
+    Each row loses what the errors of its neighbours tell of its own. Their correlations are known
+    and not sampled, so they only fade out at the taper's very end, to be continuous in the radius.
     """
     if data.correlation is None:
         return tables, tables[0].new_zeros(tables[0].shape[0])
-    blocks = [b._replace(taper=(b.taper > 0).to(b.taper.dtype)) for b in earlier.blocks]  # type: ignore[operator, union-attr]
-    plain, joined = earlier._replace(blocks=blocks), torch.cat(tables, 2)
+    joined = torch.cat(tables, 2)
 
     def last_row(chunk: Chunk) -> Tensor:
-        # The last row of L⁻¹ ends in 1 / Lⱼⱼ, which is the ratio of two determinants.
-        (rows,), whole = whitened(data, chunk, joined)
-        block = chunk.block._replace(
-            neighbours=chunk.block.neighbours[:, :-1],  # type: ignore[index]
-            taper=chunk.block.taper[..., :-1],  # type: ignore[index]
-        )
-        part = whitened(data, chunk._replace(block=block), joined[..., :1])[1]
-        return torch.cat([rows[:, -1], (whole - part)[:, None]], 1)  # type: ignore[operator]
+        rows, taper = window(joined, chunk)
+        assert taper is not None
+        kept, correlation = (taper / _FADING).clamp_max(1), _correlation(data, chunk, taper)
+        correlation = correlation * kept * kept.mT + torch.diag_embed(1 - kept[..., 0].square())
+        root = correlation_root(precise(correlation))
+        found = solve_lower(root, precise(rows.where(taper > 0, 0.0)))[:, -1]
+        return restored(torch.cat([found, root[:, -1, -1:].log()], 1), rows)
 
-    found = _at_sites(last_row, data, _with_own(plain), joined)
+    found = _at_sites(last_row, data, _with_own(earlier), joined)
     *tables, log_root = found.split([*(table.shape[2] for table in tables), 1], 2)
     return tables, log_root.sum((1, 2))
 
