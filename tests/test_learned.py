@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from support import close, problem, randn, seeded
 from torch import nn
 
@@ -244,3 +245,31 @@ def test_one_graph_holds_a_network_and_an_option_that_is_a_module():
 
     given = randn(2, 5, SIZE), randn(2, 1)
     close(torch.compile(layer, fullgraph=True, backend="eager")(*given), layer(*given))
+
+
+@both_networks
+def test_what_is_constant_in_the_states_is_left_and_a_far_ensemble_warns(kind):
+    states, (ensemble, observation) = randn(50, SIZE), problem(components=SIZE)
+    states[:, 3:] = 0.1
+    with pytest.warns(UserWarning, match="constant in states"):
+        network = shaken(kind(states, *[(3,)] * (kind is Convolutional), width=4, depth=1))
+    change = network(ensemble, ensemble, observation) - ensemble
+    assert (change != 0).any(0).tolist() == [True] * 3 + [False] * 3
+    with pytest.warns(UserWarning, match="not to be trusted"):
+        network(ensemble + 1e3, ensemble + 1e3, observation)
+
+
+def test_a_layouts_surface_is_the_grid_and_its_longitudes_wrap():
+    fields = {"t": randn(4, 3, 8, 2), "p": randn(4, 3, 8)}
+    dims = {"t": ("member", "lat", "lon", "z"), "p": ("member", "lat", "lon")}
+    places = {"lat": [-30, 0, 30], "lon": 45 * np.arange(8)}
+    layout = tl.StateLayout(xr.Dataset({x: (dims[x], fields[x].numpy()) for x in dims}, places))
+    network = shaken(Convolutional(layout.flatten(fields), layout, width=4, depth=1).double())
+
+    def corrected(turn):
+        ensemble = layout.flatten({name: x.roll(turn, 2) for name, x in fields.items()})
+        station = tl.Observation(1.0, 1.0, operator=layout.at("p", lat=[0], lon=[45 * turn]))
+        return layout.unflatten(network(ensemble, ensemble, station) - ensemble)["p"]
+
+    assert corrected(0).all()
+    close(corrected(0).roll(3, 2), corrected(3))

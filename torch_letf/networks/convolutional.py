@@ -32,8 +32,10 @@ class Convolutional(Correction):
             the other. By default the state is one line of cells. A layout's masked cells are left
             out, its fields' other dimensions become channels, and fields that are not on the grid
             are not corrected.
-        dims: The one or two axes of a layout's grid. By default its largest field's last two.
-        periodic: Whether the grid wraps: for all axes, or for each.
+        dims: The one or two axes of a layout's grid. By default its largest field's last two, or
+            those two of its axes that a surface field has.
+        periodic: Whether the grid wraps: for all axes, or for each. By default only a layout's
+            longitudes do, if they circle the globe.
         width: The number of hidden channels.
         depth: The number of residual convolutions.
     """
@@ -48,17 +50,17 @@ class Convolutional(Correction):
         grid: StateLayout | Sequence[int] | None = None,
         *,
         dims: str | Sequence[str] | None = None,
-        periodic: bool | Sequence[bool] = False,
+        periodic: bool | Sequence[bool] | None = None,
         width: int = 48,
         depth: int = 3,
     ) -> None:
         climate, width = as_climate(states), as_count(width, "width")
         size = climate.shape[1]
-        cells = components_on(grid, dims, size)
+        cells, circular = components_on(grid, dims, size)
         used = (cells >= 0).any(-1)
-        cells, near = cells[used], neighbours_of(used, periodic)
+        cells, near = cells[used], neighbours_of(used, circular if periodic is None else periodic)
         fields = [climate[:, column[column >= 0]] for column in cells.T]
-        super().__init__(*torch.stack([torch.stack([x.mean(), x.std()]) for x in fields], 1))
+        super().__init__(fields)
 
         # One more component, and one more cell, stand for all that is not there.
         cells = cells.where(cells >= 0, size)

@@ -1,5 +1,6 @@
 """What both networks make of their arguments: numbers near 1, whatever the user's units."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,12 +8,16 @@ from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.linalg import centred, diagonal
+from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
+from torch_letf.core.warnings import warn
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import predict
 
 FLOOR = 1e-3
 """Spreads below this part of the climate's all look the same, which keeps gradients finite."""
+
+_FAR = 100
 
 
 class Moments(NamedTuple):
@@ -43,16 +48,22 @@ class Correction(nn.Module):
     """A network that works in units of the climate, and in the dtype of its weights.
 
     Args:
-        centre: Of each component, ``(Nz,)``.
-        scale: Likewise. A component whose scale is zero is not corrected.
+        samples: Typical values of each component or field. One that is constant is not corrected.
     """
 
     takes_any_dtype = True
     centre: Tensor
     scale: Tensor
 
-    def __init__(self, centre: Tensor, scale: Tensor) -> None:
+    def __init__(self, samples: Sequence[Tensor]) -> None:
         super().__init__()
+        centre = torch.stack([x.mean() for x in samples])
+        scale = torch.stack([(x - x.flatten()[0]).std() for x in samples])
+        if constant := (scale == 0).nonzero()[:, 0].tolist():
+            warn(
+                f"{type(self).__name__} will not correct the components or channels {constant}, "
+                "which are constant in states; to correct them, add some members to states"
+            )
         self.register_buffer("centre", centre.to(torch.get_default_dtype()))
         self.register_buffer("scale", scale.to(torch.get_default_dtype()))
 
@@ -72,6 +83,12 @@ class Correction(nn.Module):
         unit = self.scale.where(self.scale > 0, torch.inf)
         mean, anomalies = (restored(x / unit, unit) for x in (mean - self.centre, anomalies))
         variance = anomalies.square().sum(-2, keepdim=True) / (values.shape[-2] - 1)
+        if not traced() and (mean.square() + variance > _FAR**2).any():
+            warn(
+                f"the ensemble is over {_FAR} standard deviations from the states that this "
+                f"{type(self).__name__} was made from, so its correction is not to be trusted; "
+                "make it from states that cover the ensemble's range"
+            )
         return Moments(mean, anomalies, (variance + FLOOR**2).sqrt())
 
 

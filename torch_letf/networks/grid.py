@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_count
+from torch_letf.state.axes import is_longitude
+from torch_letf.state.brackets import _around
+from torch_letf.state.fields import Field
 from torch_letf.state.layout import StateLayout
 
 _REACH = {1: 2, 2: 1}  # Cells on each side that one convolution sees, by the number of axes.
@@ -14,8 +17,8 @@ _REACH = {1: 2, 2: 1}  # Cells on each side that one convolution sees, by the nu
 
 def components_on(
     grid: StateLayout | Sequence[int] | None, dims: str | Sequence[str] | None, size: int
-) -> Tensor:
-    """The component in each cell and channel, ``(*shape, C)``, and −1 where there is none."""
+) -> tuple[Tensor, list[bool]]:
+    """The component in each cell and channel ``(*shape, C)`` or −1, and which axes are circles."""
     if isinstance(grid, StateLayout):
         return _of_layout(grid, (dims,) if isinstance(dims, str) else dims, size)
     if dims is not None:
@@ -28,17 +31,23 @@ def components_on(
             f"grid is {tuple(shape)} and a state has {size} components; pass one or two lengths, "
             "for a state that is one or more whole fields of that shape"
         )
-    return torch.arange(size, device="cpu").view(-1, *shape).movedim(0, -1)
+    return torch.arange(size, device="cpu").view(-1, *shape).movedim(0, -1), [False] * len(shape)
 
 
-def _of_layout(layout: StateLayout, dims: Sequence[str] | None, size: int) -> Tensor:
+def _of_layout(
+    layout: StateLayout, dims: Sequence[str] | None, size: int
+) -> tuple[Tensor, list[bool]]:
     fields = layout._fields
     if fields[-1].stop != size:
         raise ValueError(
             f"states have {size} components but the layout has {fields[-1].stop}; pass flat "
             "states, as layout.flatten gives them"
         )
-    dims = max(fields, key=lambda f: math.prod(f.shape)).dims[-2:] if dims is None else dims
+    if dims is None:
+        largest = max(fields, key=lambda field: math.prod(field.shape))
+        planes = [f for f in fields if len(f.dims) == 2 and set(f.dims) <= set(largest.dims)]
+        plane = max(planes or [largest], key=lambda field: math.prod(field.shape))
+        dims = [dim for dim in largest.dims if dim in plane.dims[-2:]]
     first = next((field for field in fields if set(dims) <= set(field.dims)), None)
     if first is None or len(set(dims)) != len(dims) or len(dims) not in _REACH:
         known = {field.name: field.dims for field in fields}
@@ -52,7 +61,15 @@ def _of_layout(layout: StateLayout, dims: Sequence[str] | None, size: int) -> Te
         if cells.shape[-len(dims) :] == shape:
             channels.append(cells.reshape(-1, *shape))
     whole = torch.cat(channels)
-    return whole[(whole >= 0).flatten(1).any(1)].movedim(0, -1)
+    cells = whole[(whole >= 0).flatten(1).any(1)].movedim(0, -1)
+    return cells, [_circles_the_globe(first, dim) for dim in dims]
+
+
+def _circles_the_globe(field: Field, dim: str) -> bool:
+    if not is_longitude(field, dim):
+        return False
+    nodes = _around(field.coordinates[dim][1].astype(float))[0]
+    return bool(nodes[-1] == nodes[0] + 360)
 
 
 def neighbours_of(used: Tensor, periodic: bool | Sequence[bool]) -> Tensor:

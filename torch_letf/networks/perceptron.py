@@ -26,7 +26,7 @@ class Perceptron(Correction):
 
     def __init__(self, states: ArrayLike, *, width: int = 32, depth: int = 2) -> None:
         climate, width = as_climate(states), as_count(width, "width")
-        super().__init__(climate.mean(0), climate.std(0))
+        super().__init__(climate.unbind(1))
         size = climate.shape[1]
         self.own, self.common = nn.Linear(5 * size + 1, width), nn.Linear(6 * size, 4 * width)
         self.blocks = nn.ModuleList([_Block(width) for _ in range(as_count(depth, "depth"))])
