@@ -19,15 +19,22 @@ def advised(**options):
 
 @pytest.mark.parametrize("local", [None, tl.Localization(2)])
 def test_it_is_the_finite_size_filter_but_never_wider_than_its_forecast(local):
-    ensemble, observation = randn(8, 12), tl.Observation([9.0, -7], 0.5, operator=[0, 1])
+    ensemble, observation = randn(8, 12), tl.Observation([2.0, -1.5], 0.5, operator=[0, 1])
     plain = tl.ESRF(adaptive_inflation=True, localization=local)(ensemble, observation)
-    assert (plain.std(0) > 1.1 * ensemble.std(0)).any()
+    assert (plain.std(0) > 1.02 * ensemble.std(0)).any()
     factor = (ensemble.std(0) / plain.std(0)).clamp_max(1)
     expected = plain.mean(0) + factor * (plain - plain.mean(0))
     close(advised(localization=local)(ensemble, observation), expected)
     close(
         tl.Hybrid(tl.NETF(), advised(localization=local), alpha=0)(ensemble, observation), expected
     )
+
+
+def test_a_value_just_inside_the_gate_at_most_doubles_the_variance():
+    ensemble, observation = 0.15 * randn(15, 1), tl.Observation(4.9, 0.25, gate=10)
+    doubled = ensemble.mean() + 2**0.5 * (ensemble - ensemble.mean())
+    for letf in (advised(), advised(fused=True)):
+        close(letf(ensemble, observation).mean(), tl.ESRF()(doubled, observation).mean())
 
 
 def test_the_setting_is_shown_copied_and_checked():

@@ -14,6 +14,9 @@ from torch_letf.solvers.finite_size import squared_inflation
 from torch_letf.step.kalman import KernelOptions, Whitened
 from torch_letf.step.sweep import Moved
 
+LARGEST_CAPPED = 2.0
+"""The most that ``"capped"`` multiplies a variance by. With more, the mean follows an outlier."""
+
 
 class ESRF(KalmanFilter):
     """The ensemble Kalman filter in symmetric square root form. Localized, it is the LETKF.
@@ -27,8 +30,9 @@ class ESRF(KalmanFilter):
         adaptive_inflation: True for the finite-size filter, the EnKF-N, which inflates each
             site's forecast by what its innovations ask for. A number in place of True is the
             certainty xN, a numeric option: True is 1, and a larger one inflates less. It also
-            widens what no observation informs. ``"capped"`` is True, but no component ends wider
-            than its forecast. Like relaxation, that cap is not part of `transform`.
+            widens what no observation informs. ``"capped"`` is True, but at most doubles the
+            variance, and no component ends wider than its forecast. Like relaxation, that last cap
+            is not part of `transform`.
         **options: Those of `EnsembleFilter`.
     """
 
@@ -77,6 +81,8 @@ class ESRF(KalmanFilter):
         if type(self).move_whitened is not ESRF.move_whitened:
             return None
         rotation = extras[0] if self.rotation == "random" else None
+        if self.capped:
+            return None
         return KernelOptions(rotation, None if self.adaptive_inflation is None else extras[-1])
 
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
@@ -85,6 +91,7 @@ class ESRF(KalmanFilter):
         if self.adaptive_inflation is not None:
             # Inflating the forecast by l is a gain of l² c, and then l times the anomalies.
             squared = squared_inflation(observed, innovation, gain, extras[-1])
+            squared = squared.clamp_max(LARGEST_CAPPED) if self.capped else squared
             gain, inflation = gain * squared, squared.sqrt()
         shift, change = kalman.update(observed, innovation, gain, rows, moderate)
         if self.rotation == "random":
