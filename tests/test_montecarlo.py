@@ -1,5 +1,6 @@
 import json
 import os
+import random
 import shutil
 import signal
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from support import close, free_port, python, torchrun
@@ -60,6 +62,18 @@ def test_blocks_are_seeded_by_the_seed_and_their_index_alone():
     assert len(torch.cat([results, run(seed=1)[0]]).unique()) == 54
     torch.manual_seed(5)
     close(run(repeats=4)[0], results[:4], 0)
+
+
+def test_numpys_and_pythons_generators_are_seeded_too_and_put_back():
+    def experiment(n, _):
+        return {"x": torch.tensor([[np.random.rand(), random.random()]])}
+
+    states = str(np.random.get_state()), random.getstate()
+    first = tl.monte_carlo(experiment, 3, block=1)["x"]
+    assert states == (str(np.random.get_state()), random.getstate())
+    experiment(1, None)
+    close(tl.monte_carlo(experiment, 3, block=1)["x"], first, 0)
+    assert len(first.unique()) == 6
 
 
 def test_every_rank_gets_the_result_of_one_process(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -40,7 +41,8 @@ def monte_carlo(
 
     Args:
         experiment: ``experiment(n, generator)`` runs n repeats and returns a dict of tensors
-            ``(n, ...)``. The generator is on ``device``. torch's global one is seeded too.
+            ``(n, ...)``. The generator is on ``device``. The global ones of torch, NumPy and
+            Python are seeded too.
         repeats: Their total number.
         block: The repeats in one call.
         seed: A whole number, zero or more.
@@ -109,11 +111,25 @@ def _seeded(seed: int, index: int, device: torch.device) -> Iterator[torch.Gener
     own, shared = map(int, np.random.SeedSequence([seed, index]).generate_state(2, np.uint64))
     on_gpu = device.type == "cuda"
     place = torch.cuda.device(device) if on_gpu else one_thread()
-    with place, torch.random.fork_rng([device] if on_gpu else []):
+    with place, torch.random.fork_rng([device] if on_gpu else []), _others_seeded(seed, index):
         torch.default_generator.manual_seed(shared)
         if on_gpu:
             torch.cuda.default_generators[device.index].manual_seed(shared)
         yield torch.Generator(device).manual_seed(own)
+
+
+@contextmanager
+def _others_seeded(seed: int, index: int) -> Iterator[None]:
+    """NumPy's and Python's global generators, which would else draw the same on every rank."""
+    states = np.random.get_state(legacy=False), random.getstate()
+    words = np.random.SeedSequence([seed, index, 1]).generate_state(8)
+    np.random.seed(words[:4])
+    random.seed(words[4:].tobytes())
+    try:
+        yield
+    finally:
+        np.random.set_state(states[0])
+        random.setstate(states[1])
 
 
 def _checked(results: object, size: int) -> Results:
