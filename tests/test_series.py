@@ -21,6 +21,13 @@ def test_a_sweep_of_variances_as_long_as_the_record_is_not_read_as_time():
     close([x.variance.item() for x in tl.Observation.series(values, variances)], variances)
 
 
+@pytest.mark.parametrize(("values", "variance"), [((3,), (3, 1)), ((3, 3, 2), (3, 2))])
+def test_a_variance_that_is_named_as_varying_has_time_first(values, variance):
+    variances = torch.rand(variance) + 1
+    series = tl.Observation.series(randn(*values), variances, varying="variance")
+    close([x.variance.flatten() for x in series], variances)
+
+
 @pytest.mark.parametrize(
     "dates",
     [

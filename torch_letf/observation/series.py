@@ -14,7 +14,7 @@ from torch_letf.core.options import choice
 from torch_letf.core.warnings import warn
 from torch_letf.observation.operators import as_operator
 
-_CAN_VARY = ("covariance", "operator", "locations")
+_CAN_VARY = ("variance", "covariance", "operator", "locations")
 
 
 class _Whole(Protocol):
@@ -101,19 +101,22 @@ def series(
     if values.ndim == 0:
         raise ValueError("values is a single number; pass (K, ..., Ny) or (K,), time first")
     variance = None if variance is None else as_tensor(variance, "variance")
+    names = [varying] if isinstance(varying, str) else list(varying)
     count, split = len(values), variance is not None and variance.ndim == values.ndim
+    if "variance" in names:
+        variance, split = _record("variance", {"variance": variance}, count), True
+        names = [name for name in names if name != "variance"]
     if values.ndim == 1:
         values = values[:, None]
-        variance = variance[:, None] if variance is not None and split else variance
     if variance is not None and split:
         if not fits(variance.shape[:1], (count,)):
             raise ValueError(
                 f"variance has {len(variance)} times but values has {count}; "
                 "give it one for each time, or drop its first dimension to share it"
             )
+        variance = variance[:, *(None,) * (values.ndim - variance.ndim)]
         variance = variance.expand(count, *variance.shape[1:])
 
-    names = [varying] if isinstance(varying, str) else list(varying)
     records = {name: _record(choice(name, "varying", _CAN_VARY), keywords, count) for name in names}
     keywords = keywords | {name: record[0] for name, record in records.items() if count}
     if "covariance" in records:  # Checked for all times at once, so lined up with the values.
@@ -130,7 +133,7 @@ def _record(name: str, keywords: dict[str, Any], count: int) -> Any:
         raise ValueError(f"varying names {name}, which is {given!r:.60}; pass one for each time")
     given = given.values if hasattr(given, "to_numpy") else given
     record = [*map(as_operator, given)] if name == "operator" else as_tensor(given, name)
-    least = {"covariance": 3, "locations": 2}.get(name, 0)
+    least = {"variance": 1, "covariance": 3, "locations": 2}.get(name, 0)
     if getattr(record, "ndim", 0) < least or len(record) != count:
         found = f"shape {tuple(record.shape)}" if isinstance(record, Tensor) else len(record)
         raise ValueError(
