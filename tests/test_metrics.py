@@ -79,6 +79,7 @@ def test_coverage_marks_gaps_and_warns_of_too_few_members():
     with pytest.warns(UserWarning, match="only 0.50; lower the level, or use 19 members"):
         found = coverage(np.tile([[0.0], [0], [2]], 3), [0, 3, np.nan])
     np.testing.assert_equal(found.numpy(), [1, 0, np.nan])
+    assert coverage(np.r_[np.linspace(-1, 1, 19), np.inf][:, None], [0]) == 1
     with pytest.raises(ValueError, match="between 0 and 1"):
         coverage(randn(30, 1), [0], 90)
     with pytest.raises(ValueError, match="two members"):

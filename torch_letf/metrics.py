@@ -83,6 +83,8 @@ def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> Tenso
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}; pass a probability between 0 and 1, such as 0.9")
     errors = _errors(ensemble, truth).detach().sort().values
+    largest = torch.finfo(errors.dtype).max / 2  # So that an infinite member can be interpolated.
+    errors = errors.clamp(-largest, largest)
     members = errors.shape[-1]
     left_out = (members + 1) * (1 - level) / 2 - 1  # So many members lie beyond each end.
     if left_out < -1e-9:
