@@ -78,6 +78,11 @@ def test_neither_units_nor_zero_points_matter(letf):
     close(mixed(*given, zero=300 * randn(40) * unit, unit=unit), mixed(*given), 1e-10)
 
 
+def test_kelvin_in_float32_costs_only_its_rounding():
+    given = FEW[0], randn(8, 40).float(), randn(4, 40).float()
+    close(mixed(*given, zero=288.0), mixed(*given), 1e-3)
+
+
 @pytest.mark.parametrize("letf", FEW)
 def test_its_gradient_is_that_of_finite_differences(letf):
     given, rate = (letf, randn(8, 40), randn(4, 40)), torch.tensor(0.3).double().requires_grad_()

@@ -90,13 +90,15 @@ def regressed(
         forecast: Its mean ``(batch, 1, Nz)``, and A and S as ``(batch, M, Nz)``.
         layout: From `sites_of`.
         ridge: The least root of R. It is the same for all components, because with k ≥ M it weighs
-            them. Only a component whose spread is nearly all rounding gets a larger one.
+            them. Only one with far more rounding than most gets a larger one.
     """
     mean, anomalies, other = (x.mT for x in forecast)
     count, spread = anomalies.shape[2], spread_of(anomalies, 2)
     unit = spread.where(spread > 0, 1.0)
     rounding = _ROUNDINGS * torch.finfo(mean.dtype).eps * mean.abs() / unit
-    error = rounding.detach().clamp(ridge, 1e3)
+    rounding = rounding.detach().where(spread > 0, 0.0)
+    usual = rounding.sort(1).values[:, (rounding.shape[1] - 1) // 2, None]
+    error = rounding.maximum((4 * usual).clamp_max(50 * ridge)).clamp(ridge, 1e3)
     table = torch.cat([anomalies / unit, other.where(spread > 0, 0.0) / unit, error], 2)
 
     size = table.shape[1]
