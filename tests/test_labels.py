@@ -128,12 +128,50 @@ def test_an_observations_parts_follow_the_labels_of_its_values():
         tl.Observation(value, 1, operator=layout.at(x=table.cell))
 
 
+COLUMN = xr.Dataset(
+    {"T": (("member", "station", "depth"), np.ones((3, 2, 2)), {"units": "K"})},
+    {"station": [10, 30], "depth": ("depth", np.float32([0.1, 50]), {"units": "m"})},
+).assign(a=("member", [1.0, 2, 3]), b=("member", [1.0, 2, 4]))
+PROFILE = xr.DataArray([1.0, 2], {"depth": [0.1, 50]}, attrs={"units": "kelvin"})
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda at: (PROFILE[::-1], at("T", station=10)), "reindex"),
+        (lambda at: (PROFILE.to_series().rename({50: 60}), at("T", station=10)), "reindex"),
+        (lambda at: (PROFILE.assign_attrs(units="degC"), at("T", station=10)), "units"),
+        (lambda at: (pd.Series({"b": 1, "a": 2}), [at("a"), at("b")]), "different orders"),
+        (lambda at: at("T", depth=xr.DataArray(1, attrs={"units": "km"})), "units"),
+        (lambda at: at("T", station=20), "no label"),
+    ],
+)
+def test_a_value_or_point_whose_labels_say_otherwise_is_refused(mistake, message):
+    def observed(value, operator):
+        return tl.Observation(value, 1, operator=operator)
+
+    at = tl.StateLayout(COLUMN).at
+    close(observed(PROFILE, at("T", station=10)).value, [1, 2])
+    with pytest.raises(ValueError, match=message):
+        observed(*mistake(at))
+
+
+def test_a_place_that_the_localization_cannot_use_is_refused():
+    layout = tl.StateLayout(COLUMN.assign_coords(log=np.log(COLUMN.depth)))
+    operator = layout.operator(lambda fields: fields["a"], locations={"station": 10, "depth": 50})
+    letf = tl.ESRF(localization=layout.localization(1, "station", vertical=("log", 1)))
+    with pytest.raises(ValueError, match="goes by 'log'"):
+        letf(layout.flatten(COLUMN), tl.Observation(1, 1, operator=operator))
+
+
 def test_a_series_is_read_by_its_dimensions():
     days = pd.date_range("2024", periods=2)
     values = xr.DataArray([[1.0, 2], [3, 4]], {"station": ["a", "b"], "time": days})
     found = tl.Observation.series(values, xr.DataArray([7.0, 9], {"time": days[::-1]}))[0]
     close(found.value, [1, 3])
     close(found.variance, [9])
+    with pytest.raises(ValueError, match="label variance too"):
+        tl.Observation.series(values, values.values)
 
 
 def test_columns_of_locations_in_another_order_are_refused():

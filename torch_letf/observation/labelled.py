@@ -1,17 +1,22 @@
 """An observation's labelled arguments, put in the order of its values."""
 
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import Any
+
+import numpy as np
 
 from torch_letf.core.labels import (
     along,
     are_dates,
     axes_of,
     first_labels,
+    is_numbering,
     is_xarray,
     lined_up,
     positions,
 )
+from torch_letf.observation.operators import Located
 
 
 def in_order(value: Any, parts: dict[str, Any], varying: Collection[str] = ()) -> dict[str, Any]:
@@ -26,28 +31,60 @@ def in_order(value: Any, parts: dict[str, Any], varying: Collection[str] = ()) -
     for name in given:
         if name == "variance":
             found[name] = lined_up(found[name], axes_of(value), name, "value")
-            if axes_of(value):
+            if axes_of(value) or name in varying:
                 continue
         if name in varying:
             found[name] = along(found[name], 0, first_labels((value, 0)), name, "values")
         for axis in (-2, -1) if name == "covariance" else (own[name],):
             found[name] = along(found[name], axis, labels, name, "value")
-    _check_points(labels, getattr(parts.get("operator"), "labels", None))
+    if isinstance(operator := parts.get("operator"), list | tuple | Located):
+        _check_operator(value, labels, operator)
     return found
 
 
-def time_first(values: Any) -> Any:
+def time_first(values: Any, variance: Any) -> Any:
     """A record whose dates are along another dimension, with that one first."""
     axes = axes_of(values)
     dated = [i for i, x in enumerate(axes) if are_dates(x.labels) or x.name == "time"]
     if not dated or dated[0] == 0:
         return values
+    if not axes_of(variance) and np.ndim(variance) == len(axes):
+        raise ValueError(
+            "values has its dates along a later dimension, and variance has no labels to follow "
+            "it by; label variance too, or transpose both so that time is first"
+        )
     return values.transpose(axes[dated[0]].name, ...) if is_xarray(values) else values.T
 
 
-def _check_points(labels: Any, points: Any) -> None:
-    """An operator from `StateLayout.at` keeps the labels of its points, and their order."""
-    if hasattr(points, "isin") and positions(labels, points, "the points", "value") is not None:
+def names_of(x: Any) -> tuple[str, ...]:
+    """The labels along the last axis, if there are any."""
+    labels = axes_of(x)[-1].labels if axes_of(x) else None
+    return () if labels is None or is_numbering(labels) else tuple(map(str, labels))
+
+
+def check_order(values: Sequence[Any], other: Sequence[Any], what: str) -> None:
+    """Refuse the same labels in another order."""
+    if list(values) != list(other) and Counter(values) == Counter(other):
+        raise ValueError(
+            f"value and {what} have their labels in different orders, {list(values)!r:.60} and "
+            f"{list(other)!r:.60}; reindex one like the other"
+        )
+
+
+def _check_operator(value: Any, labels: Any, operator: Any) -> None:
+    """Operators from `StateLayout.at` know what their values are, and keep their order."""
+    parts = [
+        x
+        for x in (operator if isinstance(operator, list | tuple) else [operator])
+        if isinstance(x, Located)
+    ]
+    for part in parts:
+        part.check_value(value)
+    if labels is None or not parts:
+        return
+    if len(parts) > 1:
+        check_order(labels, [part.name for part in parts], "the operator's fields")
+    elif positions(labels, parts[0].labels, "the points", "value") is not None:
         raise ValueError(
             "value and the operator's points have their labels in different orders; reindex one "
             "like the other, as in stations.loc[values.columns]"

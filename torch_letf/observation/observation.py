@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, ends, fits, widened
 from torch_letf.core.batch import Batch, checked_generator
-from torch_letf.core.labels import column_names
+from torch_letf.core.labels import axes_of, column_names
 from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
@@ -18,7 +18,7 @@ from torch_letf.core.precision import restored, without_autocast
 from torch_letf.observation import angles
 from torch_letf.observation.drawing import gaussian_errors, sampled
 from torch_letf.observation.errors import check_covariance
-from torch_letf.observation.labelled import in_order, time_first
+from torch_letf.observation.labelled import check_order, in_order, names_of, time_first
 from torch_letf.observation.network import frozen
 from torch_letf.observation.operators import as_operator, predict
 from torch_letf.observation.series import series
@@ -52,6 +52,7 @@ class Observation:
     # Pickles of earlier releases lack these.
     period: Tensor | None = None
     _columns: tuple[str, ...] = ()
+    _names: tuple[str, ...] = ()
     gate: float | None = None
     _network: tuple[Any, Any, Any] = (None, None, None)
 
@@ -85,6 +86,7 @@ class Observation:
         parts = {"variance": variance, "covariance": covariance, "period": period}
         parts = in_order(value, parts | {"operator": operator, "locations": locations})
         variance, covariance, period, operator, locations = parts.values()
+        self._names = names_of(value) if operator is None else ()
         value = as_tensor(value, "value")
         self.value: Tensor = value if value.ndim else value[None]
         self.variance = None if variance is None else as_tensor(variance, "variance")
@@ -121,13 +123,19 @@ class Observation:
         Args:
             values: ``(K, ..., Ny)``, or ``(K,)`` for one number at each time.
             variance: Split along time if it has as many dimensions as ``values``, else shared.
-            varying: Which of ``"covariance"``, ``"operator"`` and ``"locations"`` have time as
-                their first dimension.
+            varying: Which of ``"variance"``, ``"covariance"``, ``"operator"`` and ``"locations"``
+                have time as their first dimension.
             **keywords: The other arguments of `Observation`, shared by all times unless varying.
         """
-        values, names = time_first(values), [varying] if isinstance(varying, str) else varying
+        values, names = (
+            time_first(values, variance),
+            [varying] if isinstance(varying, str) else varying,
+        )
         keywords = in_order(values, keywords | {"variance": variance}, names)
-        return series(cls, values, keywords.pop("variance"), varying, keywords)
+        found = series(cls, values, keywords.pop("variance"), varying, keywords)
+        if keywords.get("operator") is None and len(axes_of(values)) > 1:
+            found._whole._names = names_of(values)
+        return found
 
     def draw(self, ensemble: ArrayLike, *, generator: torch.Generator | None = None) -> Tensor:
         """What each member would be measured as, errors included. The value is not used.
@@ -148,6 +156,11 @@ class Observation:
         with without_autocast(predicted.device):
             errors = gaussian_errors(self.variance, self.covariance, Batch(predicted, generator))
         return (predicted + errors).to(members.dtype)
+
+    def check_against(self, ensemble: ArrayLike) -> None:
+        """Refuse a value of the whole state whose labels are an ensemble's in another order."""
+        if self._names:
+            check_order(self._names, names_of(ensemble), "the ensemble's components")
 
     def nearest(self, predicted: Tensor) -> Tensor:
         """Predictions ``(..., M, Ny)``, moved by whole periods to be near the value."""

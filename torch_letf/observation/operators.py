@@ -22,6 +22,8 @@ class Located:
     """An operator that knows where it observes. Compiled programs know it by its ``key``."""
 
     known: ClassVar[WeakValueDictionary[str, "Located"]] = WeakValueDictionary()
+    name: Any = None  # Of what it observes.
+    labels: Any = None  # Of its points, as a pandas Index.
 
     def __init__(self) -> None:
         self.key = uuid.uuid4().hex
@@ -37,6 +39,9 @@ class Located:
     def locations_in(self, axes: Sequence[Sequence[str]] | None) -> np.ndarray:
         """``(Ny, d)`` along axes that go by these names, or its own. NaN where it has none."""
         raise NotImplementedError
+
+    def check_value(self, value: Any) -> None:
+        """Refuse a value whose labels say that it is something else."""
 
     def orders(self) -> list[list[str]]:
         """The plain names of its own axes, for each of its parts."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.warnings import warn
-from torch_letf.state.axes import is_longitude, same_units
+from torch_letf.state.axes import check_units, is_longitude
 from torch_letf.state.fields import Field
 from torch_letf.state.labelled import Array, as_array
 
@@ -69,7 +69,7 @@ def on_grid(field: Field, array: Array, leading: Sequence[str], whole: bool = Tr
     """``(*leading, *shape)``. Unless ``whole``, it may lack some of the field's dimensions."""
     if array.dims is None:
         return array.values
-    _check_units(f"field {field.name!r}", array.attrs if whole else {}, field.attrs)
+    check_units(f"field {field.name!r}", array.attrs if whole else {}, field.attrs)
     for dim in field.dims:
         if dim not in array.dims and whole:
             raise ValueError(
@@ -132,7 +132,7 @@ def _check_coordinate(
     """Those that are no dimension's own, such as a curvilinear grid's, must agree too."""
     own_dims, own, own_attrs = field.coordinates[name]
     if not is_longitude(field, name):
-        _check_units(f"coordinate {name!r}", attrs, own_attrs)
+        check_units(f"coordinate {name!r}", attrs, own_attrs)
     if name in field.dims or set(dims) != set(own_dims):
         return
     values = values.transpose([dims.index(dim) for dim in own_dims])
@@ -146,14 +146,6 @@ def _check_coordinate(
         differs = (values != own) & (own == own)
     if differs.any():
         raise _other_grid(field, name)
-
-
-def _check_units(what: str, attrs: Mapping[str, Any], own: Mapping[str, Any]) -> None:
-    if not same_units(attrs.get("units"), own.get("units")):
-        raise ValueError(
-            f"{what} has the units {attrs['units']!r} but the layout's has {own['units']!r}; "
-            "convert it, and give it the same units"
-        )
 
 
 def _other_grid(field: Field, name: str) -> ValueError:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -60,13 +61,29 @@ def look_alike(one: tuple[Field, str], other: tuple[Field, str]) -> bool:
     a, b = (field.coordinates[name][2] for field, name in (one, other))
     short, long = sorted((str(one[1]), str(other[1])), key=len)
     said = any(key in a and a[key] == b.get(key) for key in ("axis", "standard_name"))
-    return said or long.startswith(f"{short}_")
+    stems = {re.sub(r"(?<=.)_?[tuvwfcg]$", "", name) for name in (short, long)}  # As in depthw.
+    return said or long.startswith(f"{short}_") or len(stems) == 1 or long[:-1] == short
 
 
 def same_units(one: Any, other: Any) -> bool:
     """Whether two units are not known to differ."""
     one, other = _unit(one), _unit(other)
     return not (one and other) or _DEGREES.get(one, one) == _DEGREES.get(other, other)
+
+
+def check_units(what: str, attrs: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    if not same_units(attrs.get("units"), own.get("units")):
+        raise ValueError(
+            f"{what} has the units {attrs['units']!r} but the layout's has {own['units']!r}; "
+            "convert it, and give it the same units"
+        )
+
+
+def is_identifier(field: Field, name: str) -> bool:
+    """Whether its numbers are names, such as those of stations, with nothing between them."""
+    _, values, attrs = field.coordinates[name]
+    words = set(str(name).lower().split("_")) & {"station", "site", "well", "id"}
+    return "cf_role" in attrs or (bool(words) and values.dtype.kind in "iu")
 
 
 def kind_of(labels: np.ndarray) -> str:

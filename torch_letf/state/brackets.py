@@ -86,6 +86,10 @@ def bracket(field: Field, name: str, x: np.ndarray) -> Bracket:
         low, high = _edges(field, name, nodes, order)
     at = (x - low + slack) % 360 + low - slack if circular else x
     outside = ~((at >= low - slack) & (at <= high + slack))
+    if circular:  # Such as -999, a code for a missing one.
+        outside |= (x < min(-360, grid.min())) | (x > max(720, grid.max()))
+    if axes.is_identifier(field, name):
+        outside |= ~np.isin(x, grid)
     at = np.where(outside, nodes[0], at)
     below = (np.searchsorted(nodes, at + slack, "right") - 1).clip(0, len(nodes) - 1)
     above, offset = np.minimum(below + 1, len(nodes) - 1), at - nodes[below]
@@ -99,7 +103,7 @@ def bracket(field: Field, name: str, x: np.ndarray) -> Bracket:
 
 def why_outside(field: Field, name: str) -> str:
     labels = field.coordinates[name][1]
-    if axes.kind_of(labels) == "labels":
+    if axes.kind_of(labels) == "labels" or axes.is_identifier(field, name):
         return f"no label of {field.name!r}, which has {labels.tolist()!r:.80}"
     grid = as_numbers(field, name, labels)
     first, last = (

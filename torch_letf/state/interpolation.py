@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,18 @@ from torch import Tensor
 
 from torch_letf.core import cf
 from torch_letf.core.arrays import readable
-from torch_letf.core.labels import along, axes_of, first_labels, is_xarray, plain_name
+from torch_letf.core.labels import (
+    Axis,
+    along,
+    axes_of,
+    first_labels,
+    is_numbering,
+    is_xarray,
+    plain_name,
+)
 from torch_letf.core.precision import restored
 from torch_letf.observation.operators import Located
-from torch_letf.state.axes import is_longitude, kind_of, meaning
+from torch_letf.state.axes import check_units, is_longitude, kind_of, meaning
 from torch_letf.state.brackets import as_numbers, bracket, why_outside
 from torch_letf.state.fields import Field, checked_state
 
@@ -40,17 +49,14 @@ class Miss(NamedTuple):
 
 
 class Interpolation(Located):
-    """What `StateLayout.at` returns: an operator from ``(..., Nz)`` to ``(..., Ny)``.
+    """What `StateLayout.at` returns: an operator from ``(..., Nz)`` to ``(..., Ny)``."""
 
-    Attributes:
-        labels: Those of the points, if they came with any.
-    """
-
-    labels: Any = None
     _around: np.ndarray | None = None  # Pickles of release 0.2 lack these.
+    _whole: str | None = None  # The dimension that its values run along, if they are a profile.
 
     def __init__(self, field: Field, size: int, stencil: Stencil) -> None:
         super().__init__()
+        self.name = field.name
         self._field, self._size, (cells, weights, self._given) = field, size, stencil
         self._nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
         self._around = cells = np.where(weights > 0, cells, self._nearest[:, None])
@@ -86,6 +92,21 @@ class Interpolation(Located):
         gaps = (gaps + 180) % 360 - 180 if is_longitude(self._field, name) else gaps
         return np.nansum(gaps * readable(self._weights), 1)
 
+    def check_value(self, value: Any) -> None:
+        check_units("value", value.attrs if is_xarray(value) else {}, self._field.attrs)
+        name, labels = (axes_of(value) or [Axis(None, None)])[-1]
+        if self._whole is None or labels is None or is_numbering(labels):
+            return
+        index = np.unravel_index(self._nearest, self._field.shape)
+        cells = self._field.coordinates[self._whole][1][index[self._field.dims.index(self._whole)]]
+        given, own = (_comparable(x) for x in (labels.to_numpy(), cells))
+        named = self._whole in (name, labels.name)
+        if given != own and (named or Counter(given) == Counter(own)):
+            raise ValueError(
+                f"value has the labels {given!r:.60}, but the operator gives {self._whole} = "
+                f"{own!r:.60}; reindex the value, or give at() its {self._whole}"
+            )
+
     def orders(self) -> list[list[str]]:
         names = self._given or self._field.dims
         return [[meaning(self._field, name) or plain_name(name) for name in names]]
@@ -101,8 +122,13 @@ def interpolation(field: Field, size: int, coordinates: Mapping[str, Any]) -> In
     """`StateLayout.at`."""
     if not coordinates:
         cells = field.cells()[:, None]
-        return Interpolation(field, size, Stencil(cells, np.ones(cells.shape), {}))
+        found = Interpolation(field, size, Stencil(cells, np.ones(cells.shape), {}))
+        found._whole = field.dims[0] if len(field.dims) == 1 else None
+        return found
     coordinates = {_coordinate(field, name, coordinates): x for name, x in coordinates.items()}
+    for name, x in coordinates.items():
+        if is_xarray(x) and not meaning(field, name):
+            check_units(name, x.attrs, field.coordinates[name][2])
     labels, points = _points(coordinates)
     numbers = {name: as_numbers(field, name, x) for name, x in points.items()}
     for name, x in numbers.items():
@@ -120,6 +146,9 @@ def interpolation(field: Field, size: int, coordinates: Mapping[str, Any]) -> In
                 f"point {index} has {where}, which is {miss.reason}; drop it, or check its unit"
             )
     found = Interpolation(field, size, stencil)
+    used = {field.coordinates[name][0][0] for name in points}
+    whole = [dim for dim in field.dims if dim not in used]
+    found._whole = whole[0] if len(whole) == 1 else None
     found.labels = labels if labels is not None and len(labels) == len(stencil.cells) else None
     return found
 
@@ -153,6 +182,13 @@ def stencil_of(
         weights /= total.clip(0.25)
     places = {n: b.place.repeat(len(whole)) for n, b in brackets.items() if b.place is not None}
     return Stencil(cells, weights, places), misses
+
+
+def _comparable(labels: np.ndarray) -> list[Any]:
+    """The same for labels of which one set went through float32, or has another unit of time."""
+    if labels.dtype.kind in "Mm":
+        return labels.astype(f"{labels.dtype.kind}8[us]").tolist()
+    return [float(f"{x:.6g}") for x in labels] if labels.dtype.kind == "f" else labels.tolist()
 
 
 def _coordinate(field: Field, name: str, given: Mapping[str, Any]) -> str:

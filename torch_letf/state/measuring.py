@@ -53,8 +53,23 @@ class Measuring(nn.Module):
             next((self._named[name] for name in map(plain_name, axis) if name in self._named), None)
             for axis in axes or [[name] for name in self._named]
         ]
+        for axis, column in zip(axes or (), columns, strict=False):
+            if column is None:
+                self._check_unused(axis, axes or ())
         nowhere = np.full_like(next(iter(self._named.values())), np.nan)
         return np.stack([nowhere if column is None else column for column in columns], 1)
+
+    def _check_unused(self, missing: Sequence[str], axes: Sequence[Sequence[str]]) -> None:
+        """Refuse a coordinate that is no axis, if an axis that was left out runs along with it."""
+        unused = self._named.keys() - {plain_name(name) for axis in axes for name in axis}
+        for field in self._fields:
+            own = field.coordinates.get(field.named(missing) or "", [()])[0]
+            for name, (dims, _, _) in field.coordinates.items():
+                if plain_name(name) in unused and set(dims) & set(own):
+                    raise ValueError(
+                        f"locations gives {name!r}, but the localization goes by {missing[0]!r}; "
+                        "give that too"
+                    )
 
     def arrangements(self) -> set[int]:
         return {field.arrangement for field in self._fields}
