@@ -102,6 +102,7 @@ def test_each_row_is_interpolated_at_its_time(spelling):
         ("time", None, "empty"),
         ("lat", "41N", "not a finite number"),
         ("lat", 66, "outside the grid"),
+        ("lon", -1070, "outside the grid"),
         ("depth", None, "empty"),
     ],
 )
@@ -184,6 +185,15 @@ def test_most_of_a_column_decides_what_kind_its_times_are(cells, every, times):
 def test_a_column_of_dates_beside_plain_numbers_is_warned_of():
     with pytest.warns(UserWarning, match="join the two"):
         LAYOUT.observations(TABLE.assign(Date="2024-01-02", time=600))
+
+
+def test_rows_from_another_depth_than_a_slices_are_warned_of():
+    with pytest.warns(UserWarning, match="another depth"):
+        tl.StateLayout(PRIOR.isel(depth=0)).observations(TABLE)
+
+
+def test_a_fields_values_get_its_period():
+    close(LAYOUT.observations(TABLE, period={"ssh": 360})[0].period, [0, 0, 360])
 
 
 def test_uneven_times_are_warned_of_unless_the_model_gets_them():

@@ -22,7 +22,7 @@ _NUMERIC_DAY = re.compile(r"(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{1,4})\.?")
 _DIGITS_OF_A_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")
 _SPAN = re.compile(r"-?\d{1,5} days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")  # As pandas writes them.
 _CONVERT = "convert the column with pandas.to_datetime(..., format=...)"
-_UNREADABLE = f"not a date or time like the others; correct it, or {_CONVERT}"
+_UNREADABLE = f"not a date, or of another kind than most of its column; correct it, or {_CONVERT}"
 _AMBIGUOUS = f"an ambiguous date; write it as 2024-01-31, or {_CONVERT}"
 _MIXED = "not like the others in having a time zone or not; give all of them one, or none"
 

@@ -30,7 +30,7 @@ class Field:
         free_shape: That of the unconstrained values. A simplex has one fewer.
         aside: The numbers of the cells that only some members have, and their values ``(M, n)``.
         bounds: For the coordinates that have them, the ends of each cell, ``(n, 2)``.
-        scalars: The names of its coordinates that have no dimension.
+        scalars: The values of its coordinates that have no dimension.
     """
 
     name: str
@@ -46,7 +46,7 @@ class Field:
     stop: int
     aside: tuple[Tensor, Tensor] | None = None
     bounds: Mapping[str, np.ndarray] | None = None
-    scalars: tuple[str, ...] = ()
+    scalars: Mapping[str, Any] | None = None
 
     def shaped(self, z: Tensor, fill: float) -> Tensor:
         """The flat state's own numbers, ``(..., *free_shape)``, with ``fill`` in cells left out."""

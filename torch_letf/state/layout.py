@@ -186,6 +186,7 @@ class StateLayout:
         every: Any = None,
         outside: str = "raise",
         gate: float | None = None,
+        period: Mapping[str, float] | float | None = None,
     ) -> Record:
         """One observation for each time in a long table, with operators as from `at`.
 
@@ -200,6 +201,7 @@ class StateLayout:
                 multiple, and a window without values is None.
             outside: ``"raise"`` or ``"drop"``, for a row that is off the grid or cannot be read.
             gate: As in `Observation`.
+            period: Likewise, for the fields that are angles, as in ``{"direction": 360}``.
 
         Returns:
             A sequence for `assimilate`. It has ``times``, the table's index at each observation's
@@ -208,7 +210,10 @@ class StateLayout:
         drop = choice(outside, "outside", ("raise", "drop")) == "drop"
         span = None if every is None else as_span(every, "every")
         gate = None if gate is None else positive_number(gate, "gate")
-        return record_of(self._fields, table, columns, span, drop, gate)
+        periods = {
+            n: positive_number(x, "period") for n, x in self._by_name(period, "period").items()
+        }
+        return record_of(self._fields, table, columns, span, drop, gate, periods)
 
     def localization(
         self,

@@ -90,7 +90,7 @@ def _check_left_out(fields: Sequence[Field], axis: Sequence[str], every: Axes) -
     """Warn of fields that are near everything along an axis, though their labels say otherwise."""
     taken, users = {name for names in every for name in names}, _users(fields, axis)
     for field in (field for field in fields if field.named(axis) is None):
-        for name in set(axis) & set(field.scalars):
+        for name in set(axis) & set(field.scalars or ()):
             warn(
                 f"field {field.name!r} has no dimension {name!r}, so it is near every {name} in "
                 f"spite of its scalar coordinate; tie it there with expand_dims({name!r}), or drop "

@@ -141,7 +141,7 @@ def _field(
     aside = None
     if left.any():
         aside = left.nonzero()[:, 0], array.values.reshape(-1, len(left)).cpu()[:, left]
-    scalars = tuple(name for name, x in array.coordinates.items() if not x[0])
+    scalars = {name: x[1] for name, x in array.coordinates.items() if not x[0]}
     about = name, tuple(dims), shape, coordinates, array.attrs
     field = Field(*about, kept, constraint, transform, free, start, stop, aside, None, scalars)
     field.flat(array.values, strict=True)

@@ -2,7 +2,7 @@
 
 import datetime
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -38,6 +38,7 @@ class Contents(NamedTuple):
     variances: np.ndarray
     size: int
     gate: float | None
+    periods: Mapping[str, float]
 
     def parts(self, time: int) -> list[tuple[Readings, slice]]:
         spans = [slice(*starts[time : time + 2]) for starts in self.starts]
@@ -88,7 +89,11 @@ class Record(Sequence[Observation | None]):
         parts = contents.parts(time)
         operator = [Interpolation(x.field, contents.size, x.stencil.of(s)) for x, s in parts]
         values, variances = contents.values[rows], contents.variances[rows]
-        return Observation(values, variances, operator=operator, gate=contents.gate)
+        lengths = [contents.periods.get(x.field.name, np.inf) for x, _ in parts]
+        period = (
+            np.repeat(lengths, [s.stop - s.start for _, s in parts]) if contents.periods else None
+        )
+        return Observation(values, variances, operator=operator, gate=contents.gate, period=period)
 
     def __repr__(self) -> str:
         values = sum(len(self._contents.rows(k)) for k in self._steps)

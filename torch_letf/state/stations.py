@@ -25,6 +25,7 @@ def record_of(
     every: Span | None,
     drop: bool,
     gate: float | None,
+    periods: Mapping[str, float],
 ) -> Record:
     """`StateLayout.observations`."""
     names = [role for f in fields for name in f.coordinates for role in _roles(f, name)]
@@ -64,7 +65,7 @@ def record_of(
         readings[n] = Readings(field, rows[used], stencil.of(used))
         starts.append(np.searchsorted(when[rows[used]], np.arange(len(times) + 1)))
     contents = Contents(
-        readings, starts, table.index, values.copy(), variances, fields[-1].stop, gate
+        readings, starts, table.index, values.copy(), variances, fields[-1].stop, gate, periods
     )
     times = times if times.dtype.kind in "Mm" else np.asarray(times)
     return Record(contents, range(len(times)), times, table.dropped())
@@ -132,6 +133,7 @@ def _readings(
         (codes, texts), units = table.texts(given), field.attrs.get("units")
         differs = np.array([not axes.same_units(text, units) for text in texts])[codes]
         table.fault(mine & differs, [given], f"not the field's unit, {units!r}; convert the row")
+    _check_scalars(table, field, mine)
     points = {name: _points(table, field, name, column, mine) for name, column in columns.items()}
     rows = np.flatnonzero(mine & table.open)
     stencil, misses = stencil_of(field, {name: x[rows] for name, x in points.items()}, len(rows))
@@ -141,6 +143,18 @@ def _readings(
         blamed = [columns[name] for name in miss.names] or [table.need("value")]
         table.fault(missed, blamed, f"{miss.reason}; check the place and its unit")
     return Readings(field, rows, stencil)
+
+
+def _check_scalars(table: Table, field: Field, mine: np.ndarray) -> None:
+    """Warn of rows from elsewhere than a field that was cut out at one depth, or the like."""
+    for name, at in (field.scalars or {}).items():
+        if at.dtype.kind in "iuf" and name != "time" and (column := table.find(name)) is not None:
+            found = np.array(table.pandas.to_numeric(table.cells(column), errors="coerce"), float)
+            if (np.abs(found - at)[mine & table.open] > 1e-6 * abs(at)).any():
+                warn(
+                    f"the table has rows at another {name} than field {field.name!r}, which lies "
+                    f"at {at}; they are taken to be there, so drop those rows or that column"
+                )
 
 
 def _one_for_each_dimension(table: Table, field: Field, found: Mapping[str, int]) -> dict[str, int]:
