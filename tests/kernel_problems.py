@@ -17,6 +17,7 @@ FILTERS = {
     "netf": lambda _, **o: tl.NETF(**o),
     "esrf": lambda _, **o: tl.ESRF(**o),
     "adaptive": lambda _, **o: tl.ESRF("random", adaptive_inflation=True, **o),
+    "capped": lambda _, **o: tl.ESRF(adaptive_inflation="capped", **o),
     "enkf": lambda _, **o: tl.EnKF(**o),
     "hybrid": lambda _, **o: tl.Hybrid(tl.NETF(), target_ess=0.8, **o),
 }

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
@@ -81,9 +82,8 @@ class ESRF(KalmanFilter):
         if type(self).move_whitened is not ESRF.move_whitened:
             return None
         rotation = extras[0] if self.rotation == "random" else None
-        if self.capped:
-            return None
-        return KernelOptions(rotation, None if self.adaptive_inflation is None else extras[-1])
+        certainty = None if self.adaptive_inflation is None else extras[-1]
+        return KernelOptions(rotation, certainty, LARGEST_CAPPED if self.capped else torch.inf)
 
     def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
         observed, innovation, gain, extras, _, moderate = problem

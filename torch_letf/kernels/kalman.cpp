@@ -17,6 +17,7 @@ struct Arguments {
     Tensor<> taper;                        // (batch, S, k)
     Tensor<> squared;                      // (batch, S): the square of the adaptive inflation
     Tensor<bool> solved;                   // (batch, S). Other sites are left as they are.
+    double largest;                        // Of `squared`.
 };
 
 // Beyond these the Gram matrix has lost too many digits, and the reflections would spread the
@@ -201,6 +202,7 @@ struct Kalman {
         gram.enter(right);
         if (a.certainty) {
             inflated = idle ? inflated : squared_inflation(sound & ~idle);
+            sound &= inflated < INF, inflated = min(inflated, all(a.largest));
             norm *= inflated, sound &= norm <= STIFF;
             gram.scale(inflated);
         }

@@ -1,6 +1,6 @@
 """The Kalman update of all sites, by a kernel that gathers each site's neighbours itself."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,6 +50,7 @@ def update(
     gain: Tensor,
     noise: Tensor | None,
     certainty: Tensor | None,
+    largest: float,
 ) -> tuple[Tensor, Tensor | None]:
     """Move ``values``, which it may overwrite. Also returns each site's adaptive inflation.
 
@@ -60,6 +61,7 @@ def update(
         gain: The likelihood's share over M − 1, ``(batch, sites)``.
         noise: For perturbed observations, ``(batch, Ny, M)``.
         certainty: For adaptive inflation, ``(batch, 1, 1)``.
+        largest: The limit of that inflation's square.
     """
     batch, absent, squares = values.shape[0], gain[:, :0], []
 
@@ -71,9 +73,9 @@ def update(
         places = [shared(x) for x in (block.components, block.neighbours, block.taper)]
         sites = Sites(tables[0], tables[1], shared(noise), own, shared(certainty), *places)
         if traced():
-            values, squared = call(fused_kalman, _results, (values, *sites))
+            values, squared = call(fused_kalman, _results, (values, *sites), largest)
         else:
-            squared = _move(values, sites)
+            squared = _move(values, sites, largest)
         squares.append([squared.flatten()])
     return values, None if certainty is None else layout.by_site(squares).sqrt()
 
@@ -83,26 +85,28 @@ def _results(values: Tensor, *sites: Tensor) -> Tensors:
 
 
 @routine
-def fused_kalman(values: Tensor, *sites: Tensor) -> Tensors:
+def fused_kalman(values: Tensor, *rest: Any) -> Tensors:
     moved = values.clone(memory_format=torch.contiguous_format)
-    return moved, _move(moved, Sites(*sites))
+    return moved, _move(moved, Sites(*rest[:-1]), rest[-1])
 
 
-def _move(values: Tensor, sites: Sites) -> Tensor:
+def _move(values: Tensor, sites: Sites, largest: float) -> Tensor:
     """Update in place, and return the squares of the inflation."""
     gain, members = sites.gain, values.shape[3]
     squared, solved = gain.new_empty(gain.shape), gain.new_zeros(gain.shape, dtype=torch.bool)
     width = sites.neighbours.shape[2] if sites.neighbours.ndim == 3 else sites.observed.shape[1]
     work = 4 * members * width * min(width, members)
-    launch("kalman", gain.numel(), work, values, *sites, squared, solved, grain=8)
+    launch("kalman", gain.numel(), work, values, *sites, squared, solved, largest, grain=8)
     if not solved.all():
         rare = (~solved).nonzero()
         for some in rare.split(chunk_size(len(rare), work, values)):
-            squared[*some.T] = _move_by_tensors(values, sites, *some.T).view(-1)
+            squared[*some.T] = _move_by_tensors(values, sites, largest, *some.T).view(-1)
     return squared
 
 
-def _move_by_tensors(values: Tensor, sites: Sites, entry: Tensor, site: Tensor) -> Tensor:
+def _move_by_tensors(
+    values: Tensor, sites: Sites, largest: float, entry: Tensor, site: Tensor
+) -> Tensor:
     def at(index: Tensor) -> tuple[Tensor, ...]:
         return (entry[:, None], index[entry, site]) if index.numel() else (entry,)
 
@@ -118,7 +122,7 @@ def _move_by_tensors(values: Tensor, sites: Sites, entry: Tensor, site: Tensor) 
         torch.ones_like(gain),
     )
     if sites.certainty.numel():
-        squared = squared_inflation(y, e, gain, sites.certainty[entry])
+        squared = squared_inflation(y, e, gain, sites.certainty[entry]).clamp_max(largest)
     if perturbed := sites.noise.numel() > 0:
         e = kalman.perturbed(y, e, gain, sites.noise[near])
     rows = values[own]

@@ -1,5 +1,6 @@
 """The Kalman stage: regress the members on their predicted observations."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -52,10 +53,12 @@ class KernelOptions(NamedTuple):
     Attributes:
         rotation: Of the analysis anomalies, ``(batch, M - 1, M - 1)``.
         certainty: Of adaptive inflation, ``(batch, 1, 1)``.
+        largest: The limit of that inflation's square.
     """
 
     rotation: Tensor | None = None
     certainty: Tensor | None = None
+    largest: float = math.inf
 
 
 class KalmanMethod(Protocol):
@@ -139,7 +142,7 @@ def _fits(members: Members, layout: Layout, observed: Tensor, options: KernelOpt
         return False
     times = 1 if members.past is None else 1 + members.past.shape[2]
     if layout.blocks[0].weigh is not None:
-        return componentwise.takes(layout, observed, times, options.certainty)
+        return componentwise.takes(layout, observed, times, *options[1:])
     return kernel.takes(layout, observed, members.ensemble.shape[2], times)
 
 
@@ -161,7 +164,7 @@ def _fused(
     else:
         values = torch.cat([ensemble.mT[:, :, None], members.past], 2)
     update = kernel.update if layout.blocks[0].weigh is None else componentwise.update
-    values, factor = update(values, layout, tables, gain, noise, options.certainty)
+    values, factor = update(values, layout, tables, gain, noise, *options[1:])
     if options.rotation is not None:
         spread = anomalies_of(values, 3).flatten(1, 2)
         change = (rotate(spread, options.rotation) - spread).reshape(values.shape)
