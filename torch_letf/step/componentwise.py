@@ -34,6 +34,7 @@ def update(
     gain: Tensor,
     noise: Tensor | None,
     certainty: Tensor | None,
+    largest: float,
 ) -> tuple[Tensor, Tensor | None]:
     """As the kernel's `update`: it overwrites ``values`` ``(batch, Nz, 1, M)``."""
     (block,), (batch, size, count) = layout.blocks, tables[0].shape

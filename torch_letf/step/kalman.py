@@ -142,7 +142,7 @@ def _fits(members: Members, layout: Layout, observed: Tensor, options: KernelOpt
         return False
     times = 1 if members.past is None else 1 + members.past.shape[2]
     if layout.blocks[0].weigh is not None:
-        return componentwise.takes(layout, observed, times, *options[1:])
+        return componentwise.takes(layout, observed, times, options.certainty)
     return kernel.takes(layout, observed, members.ensemble.shape[2], times)
 
 
