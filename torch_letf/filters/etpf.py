@@ -51,10 +51,11 @@ class ETPF(EnsembleFilter):
         if not problem.smoothing:
             return Moved(product(rows, plan) - rows, converged)
         # The plan averages members that are close now but were not then, however large M is.
-        matrix, accurate = corrected(_FOR_THE_PAST, plan, weights, points[..., :0], problem.fused)
         now, past = rows[:, : points.shape[2]], rows[:, points.shape[2] :]
-        moved = torch.cat([product(now, plan), product(past, matrix)], 1)
-        return Moved(moved - rows, converged & accurate)
+        past, accurate = corrected(
+            _FOR_THE_PAST, plan, weights, points[..., :0], past, problem.fused
+        )
+        return Moved(torch.cat([product(now, plan), past], 1) - rows, converged & accurate)
 
 
 class SecondOrderETPF(EnsembleFilter):
@@ -85,8 +86,8 @@ class SecondOrderETPF(EnsembleFilter):
         plan, converged = transported(
             self.transport, points, weights, problem.extras, problem.fused
         )
-        matrix, accurate = corrected(self.riccati, plan, weights, points, problem.fused)
-        return Moved(product(rows, matrix) - rows, converged & accurate)
+        moved, accurate = corrected(self.riccati, plan, weights, points, rows, problem.fused)
+        return Moved(moved - rows, converged & accurate)
 
 
 def _options(letf: ETPF | SecondOrderETPF, batch: Batch) -> list[Tensor]:

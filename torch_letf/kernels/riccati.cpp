@@ -6,9 +6,10 @@
 
 struct Arguments {
     Tensor<> plan, weights, points;  // (n, M, M), contiguous, (n, M), and (n, d, M) or absent
-    Tensor<> transposed, unit;       // Xᵀ / unit, (n, M, M), contiguous, and (n,)
+    Tensor<> rows;                   // (n, c, M). Absent if a gradient is to be taken.
+    Tensor<> found, unit;            // rows (X + w1ᵀ), or else Xᵀ / unit, contiguous; and (n,)
     Tensor<bool> solved;             // (n,)
-    double tol, recorded;            // Unless `recorded`, `transposed` gets (X + w1ᵀ)ᵀ instead.
+    double tol;
 };
 
 constexpr real DAMPING = 0.9, FLOOR = 0.06, COVARIANCE_SLACK = 5;
@@ -37,7 +38,7 @@ struct Riccati : Space {
         }
         unit = square_root(most * members);
         for (whole j = 0; j < width; j++) {
-            variances[j] /= most, factor[j] = weights[j] / square_root(most);
+            variances[j] *= 1 / most, factor[j] = weights[j] * (1 / square_root(most));
             spread[j] = square_root(max(variances[j], all(TINY)));
         }
         real squares = 0, earlier = 0;
@@ -59,63 +60,72 @@ struct Riccati : Space {
             vec most = all(TINY);
             for (whole j = 0; j < width; j++)
                 p[j] = (p[j] - mean) * inside[j], most = max(absolute(p[j]), most);
-            for (whole j = 0; j < width; j++) p[j] /= largest(most);
+            real inverse = 1 / largest(most);
+            for (whole j = 0; j < width; j++) p[j] *= inverse;
             real variance = sum([&](whole j) { return p[j] * p[j] * weights[j]; }) / (unit * unit);
             real limit = members * (variance + rounding / tol) * COVARIANCE_SLACK * tol * size;
-            for (whole j = 0; j < width; j++) p[j] /= square_root(limit);
+            for (whole j = 0; j < width; j++) p[j] *= 1 / square_root(limit);
         }
     }
 
     // The X that solves the equation to first order about diag(s), where sᵢ² = Sᵢᵢ.
     void guess(const Tensor<>& plan, whole n) {
-        Matrix start = residual;  // B, with sums that vanish to the precision of its own size.
-        for (whole j = 0; j < width; j++) sums[j] = vec{};
-        for (whole i = 0; i < members; i++) {
-            read(line, &plan(n, i));
-            real mean = sum([&](whole j) { return line[j] * inside[j]; }) / members;
-            for (whole j = 0; j < width; j++)
-                sums[j] += start[i][j] = (line[j] - mean) * (inside[j] * (1 / unit));
-        }
+        // B is (D − r1ᵀ) / unit − wcᵀ, whose sums vanish to the precision of its own size.
+        Matrix start = residual;
+        vec r[width] = {}, c[width] = {};
+        for (whole i = 0; i < members; i++) read(start[i], &plan(n, i));
         for (whole i = 0; i < members; i++)
-            for (whole j = 0; j < width; j++) start[i][j] -= weights(i) * sums[j];
+            for (whole j = 0; j < width; j++)
+                r[j] += root[i][j] = lanes([&](int l) { return start[j * LANES + l](i); });
+        for (whole j = 0; j < width; j++) line[j] = r[j] /= real(members);
+        for (whole i = 0; i < members; i++)
+            for (whole j = 0; j < width; j++) c[j] += start[i][j] = (start[i][j] - line(i)) * inside[j];
+        for (whole j = 0; j < width; j++) sums[j] = c[j];
 
         real whole_spread = sum([&](whole j) { return spread[j] * inside[j]; });
-        for (whole j = 0; j < width; j++) share[j] = spread[j] * inside[j] / whole_spread;
+        for (whole j = 0; j < width; j++) share[j] = spread[j] * inside[j] * (1 / whole_spread);
         for (whole i = 0; i < members; i++) {
             for (whole j = 0; j < width; j++) {
-                vec column = lanes([&](int l) { return start[j * LANES + l](i); });
+                vec odd = (root[i][j] - r[j] - weights[j] * sums(i)) - (start[i][j] - weights(i) * c[j]);
                 vec both = spread[j] + spread(i), inverse = inside[j] / (both * (both + FLOOR));
-                root[i][j] = (column - start[i][j]) * (spread[j] * (both + FLOOR) * inverse);
+                root[i][j] = odd * (1 / unit) * (spread[j] * (both + FLOOR) * inverse);
                 step[i][j] = DAMPING * both * inverse;
             }
             root[i](i) += spread(i);
         }
-        centre();
+        times(inside, root, sums);
+        add_centred([](whole, whole) { return vec{}; });
     }
 
-    // (I − p1ᵀ) X (I − 1pᵀ) with p ∝ s. X − Xᵀ has no sums, so X's rows and columns have the same.
-    void centre() {
-        times(inside, root, sums);
+    // Add change(i, j) to X, and take off the given `sums` by (I − p1ᵀ) X (I − 1pᵀ) with p ∝ s.
+    // X − Xᵀ has no sums, so X's rows and columns have the same.
+    template <class F>
+    void add_centred(F change) {
         real half = sum([&](whole j) { return sums[j]; }) / 2;
         for (whole j = 0; j < width; j++) sums[j] -= half * share[j];
         for (whole i = 0; i < members; i++) {
             real own_share = share(i), own_sum = sums(i);
             for (whole j = 0; j < width; j++)
-                root[i][j] -= own_share * sums[j] + own_sum * share[j];
+                root[i][j] = root[i][j] + change(i, j) - own_share * sums[j] - own_sum * share[j];
         }
     }
 
-    // Form the residual. The result is at most 1 if the equation is solved.
+    // Form the residual, and the sums of the next step. At most 1 if the equation is solved.
     real error() {
         less_gram(root, residual, [&](whole i, whole j) {
             return index[j] == real(i) ? variances[j] : -factor(i) * factor[j];
         });
-        vec even{}, odd{};
-        for (whole j = 0; j < members * width; j += 2) {
-            even += residual.vectors[j] * residual.vectors[j];
-            odd += residual.vectors[j + 1] * residual.vectors[j + 1];
+        vec squares{};
+        for (whole j = 0; j < width; j += 2) {
+            vec found[4] = {};
+            for (whole i = 0; i < members; i++)
+                for (int s = 0; s < 2; s++) {
+                    found[s] += residual[i][j + s] * residual[i][j + s];
+                    found[2 + s] += residual[i][j + s] * step[i][j + s];
+                }
+            squares += found[0] + found[1], sums[j] = found[2], sums[j + 1] = found[3];
         }
-        real found = square_root(total(even + odd)) / allowed, probed = 0;
+        real found = square_root(total(squares)) / allowed, probed = 0;
         if (!(found <= 1)) return found;
         for (whole k = 0; k < components; k++) {
             times(probes[k], residual, line);
@@ -134,11 +144,18 @@ struct Riccati : Space {
             if (now <= 1 && steps >= least) return true;
             if (steps % STRIDE == 0 && !(now < PROGRESS * before)) return false;
             if (steps % STRIDE == 0) before = now;
-            for (whole j = 0; j < members * width; j++)
-                root.vectors[j] += step.vectors[j] * residual.vectors[j];
-            centre();
+            add_centred([&](whole i, whole j) { return step[i][j] * residual[i][j]; });
         }
         return false;
+    }
+
+    void move(const Tensor<>& rows, const Tensor<>& moved, whole n) {
+        for (whole k = 0; k < rows.size[1]; k++) {
+            for (whole i = 0; i < members; i++) line(i) = rows(n, k, i);
+            real mean = sum([&](whole j) { return line[j] * weights[j]; });
+            for (whole i = 0; i < members; i++)
+                moved(n, k, i) = mean + unit * sum([&](whole j) { return line[j] * root[i][j]; });
+        }
     }
 };
 
@@ -152,16 +169,15 @@ extern "C" bool run(const Arguments& a, whole first, whole last) {
         r.make_target(a.tol);
         r.make_probes(a.points, n, a.tol);
         r.guess(a.plan, n);
-        a.solved(n) = a.recorded ? r.solve(LEAST_RECORDED, MOST_RECORDED) : r.solve(1, MOST);
+        a.solved(n) = a.rows ? r.solve(1, MOST) : r.solve(LEAST_RECORDED, MOST_RECORDED);
         if (!a.solved(n)) {
             r.scratch.clear();  // Or a NaN in the padding would reach the next problem.
             continue;
         }
         a.unit(n) = r.unit;
-        const real unit = a.recorded ? 1 : r.unit, mean = a.recorded ? 0 : 1;
-        for (whole i = 0; i < r.members; i++)
-            r.write(&a.transposed(n, i),
-                    [&](whole j) { return r.root[i][j] * unit + r.weights[j] * mean; });
+        if (a.rows) r.move(a.rows, a.found, n);
+        for (whole i = 0; i < r.members && !a.rows; i++)
+            r.write(&a.found(n, i), [&](whole j) { return r.root[i][j]; });
     }
     return true;
 }

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.modes import recording
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import product, restored
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.kernels.launch import call, launch, usable
 from torch_letf.solvers.base import Solution, Solver
@@ -38,17 +38,20 @@ def transported(
 
 
 def corrected(
-    solver: Correction, plan: Tensor, weights: Tensor, points: Tensor, fused: bool
+    solver: Correction, plan: Tensor, weights: Tensor, points: Tensor, rows: Tensor, fused: bool
 ) -> Solution:
-    """``solver.solve``. The ``points`` may have no components."""
+    """``rows`` ``(n, c, M)`` times what ``solver.solve`` gives. ``points`` may be empty."""
+    inputs = plan, weights, points
     if not (fused and _takes("riccati", solver, Riccati, points)):
-        return solver.solve(plan, weights, points if points.shape[2] else None)
-    recorded = recording(plan, weights)
-    settings = solver.max_iter, solver.tol, recorded
-    found, converged, unit = call(fused_riccati, _roots, (plan, weights, points), *settings)
-    if recorded:
-        found = differentiable_root(plan, weights, found, unit, solver.tol)
-    return found, converged
+        matrix, converged = solver.solve(plan, weights, points if points.shape[2] else None)
+    elif recording(plan, weights, rows):
+        root, converged, unit = call(
+            fused_riccati, _roots, (*inputs, rows[:, :0]), solver.max_iter, solver.tol
+        )
+        matrix = differentiable_root(plan, weights, root, unit, solver.tol)
+    else:
+        return call(fused_riccati, _roots, (*inputs, rows), solver.max_iter, solver.tol)[:2]  # type: ignore[return-value]
+    return product(rows, matrix), converged
 
 
 def _takes(name: str, solver: Solver, kind: type[Solver], points: Tensor) -> bool:
@@ -64,8 +67,9 @@ def _matrices(_: Tensor, weights: Tensor, *__: Tensor) -> Tensors:
     return weights.new_empty(count, members, members), weights.new_zeros(count, dtype=torch.bool)
 
 
-def _roots(plan: Tensor, weights: Tensor, _: Tensor) -> Tensors:
-    return *_matrices(plan, weights), weights.new_empty(weights.shape[0], 1, 1)
+def _roots(plan: Tensor, weights: Tensor, _: Tensor, rows: Tensor) -> Tensors:
+    found, count = plan.new_empty((rows if rows.shape[1] else plan).shape), weights.shape[0]
+    return found, weights.new_zeros(count, dtype=torch.bool), weights.new_empty(count, 1, 1)
 
 
 @routine
@@ -95,15 +99,17 @@ def fused_sinkhorn(
 
 @routine
 def fused_riccati(
-    plan: Tensor, weights: Tensor, points: Tensor, limit: int, tol: float, recorded: bool
+    plan: Tensor, weights: Tensor, points: Tensor, rows: Tensor, limit: int, tol: float
 ) -> Tensors:
-    def by_tensors(plan: Tensor, weights: Tensor, points: Tensor) -> Tensors:
+    """The moved rows, or if there are none X / unit; which have converged; and the unit."""
+
+    def by_tensors(plan: Tensor, weights: Tensor, points: Tensor, rows: Tensor) -> Tensors:
         known = points if points.shape[2] else None
         root, unit, converged = Riccati(tol, int(limit)).scaled_root(plan, weights, known)
-        return root if recorded else weights[..., None] + root * unit, converged, unit
+        return rows @ (weights[..., None] + root * unit) if moving else root, converged, unit
 
-    (count, members), inputs = weights.shape, (plan.contiguous(), weights, points)
+    (count, moving, members), inputs = rows.shape, (plan.contiguous(), weights, points, rows)
     found, solved, unit = _roots(*inputs)
-    arguments = inputs[0], weights, points.mT, found, unit, solved, tol, recorded
+    arguments = inputs[0], weights, points.mT, rows, found, unit, solved, tol
     launch("riccati", count, 3 * members**3, *arguments, members=members)
-    return patch(~solved, lambda: (found.mT, solved, unit), by_tensors, inputs)
+    return patch(~solved, lambda: (found if moving else found.mT, solved, unit), by_tensors, inputs)

@@ -99,9 +99,9 @@ inline vec square_root(vec x) {
 }
 
 inline real total(vec x) {
-    real found = x[0];
-    for (int l = 1; l < LANES; l++) found += x[l];
-    return found;
+    for (int half = LANES / 2; half; half /= 2)
+        for (int l = 0; l < half; l++) x[l] += x[l + half];
+    return x[0];
 }
 
 inline real largest(vec x) {
