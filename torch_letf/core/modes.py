@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -31,7 +32,7 @@ def exporting() -> bool:
 
 def traced() -> bool:
     """Whether Python must not look at the numbers in a tensor."""
-    return compiling() or transformed()
+    return transformed() or (torch.compiler.is_compiling() and compiling())
 
 
 def maybe(mask: Tensor) -> bool:
@@ -44,6 +45,17 @@ def recording(*tensors: Tensor | None) -> bool:
     if not torch.is_grad_enabled():
         return False
     return transformed() or any(x is not None and x.requires_grad for x in tensors)
+
+
+def unrecorded(*tensors: Tensor | None) -> AbstractContextManager[Any]:
+    """A context for work on these tensors alone, which is a sixth faster if they are small.
+
+    If none needs a gradient, it skips autograd's bookkeeping as inference mode does. But its
+    results are ordinary tensors, which may later take part in training.
+    """
+    if traced() or recording(*tensors) or type(tensors[0]) is not Tensor:
+        return nullcontext()
+    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
 
 
 def static(function: F) -> F:

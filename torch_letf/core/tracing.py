@@ -6,7 +6,6 @@ opaque operator, and ``vmap`` folds its dimension into the rows.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_letf.core.modes import compiling, exporting, recording, traced, transformed
+from torch_letf.core.modes import compiling, exporting, recording, traced, transformed, unrecorded
 from torch_letf.core.precision import needs_widening, restored, without_autocast
 
 Tensors: TypeAlias = Sequence[Tensor]
@@ -23,10 +22,6 @@ F = TypeVar("F", bound=Routine)
 
 _ROUTINES: dict[str, Routine] = {}
 _NO_SECOND_DERIVATIVE = "filters have no second derivative; differentiate them only once"
-
-# Skips autograd's bookkeeping as inference mode does, which is a sixth of a small operation's time.
-# But its results are ordinary tensors, which may later take part in training.
-_BELOW_AUTOGRAD = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
 
 # An operator writes into its results. With a string or a list among its arguments, a compiled
 # program would need C++ headers that take longer to read than all of its own code.
@@ -63,12 +58,7 @@ def constant(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
     wide = needs_widening(like)
     if compiling():  # An exported program may be run with gradients on.
         arguments = tuple([x.detach() if isinstance(x, Tensor) else x for x in arguments])
-    plain = not compiling() and type(like) is Tensor
-    with (
-        torch.no_grad(),
-        without_autocast(like.device),
-        _BELOW_AUTOGRAD() if plain else nullcontext(),
-    ):
+    with torch.no_grad(), without_autocast(like.device), unrecorded(like):
         if not wide:
             return function(*arguments)
         floats = (isinstance(x, Tensor) and x.is_floating_point() for x in arguments)
@@ -173,16 +163,20 @@ def _padded(values: Sequence[Any], slots: int) -> list[Any]:
 
 
 def _operator(name: str, rare: Tensor, *slots: Any) -> None:
-    if rare.numel() == 1 and not rare.item():  # For one filter, this is most calls' whole cost.
+    count = int(rare.count_nonzero() if rare.numel() != 1 else rare)
+    if count == 0:
         return
-    rows = rare.nonzero()
-    if rows.shape[0]:
-        groups = slots[:_INPUTS], slots[_INPUTS:][:_SETTINGS], slots[_INPUTS + _SETTINGS :]
-        inputs, settings, results = ([x for x in group if x is not None] for group in groups)
-        forward = name.removesuffix("_backward")
-        function = _ROUTINES.get(name) or partial(_gradients, forward, len(results))
-        with without_autocast(rare.device):
-            _with_rows(rows[:, 0], results, function, inputs, settings, copy=False)
+    groups = slots[:_INPUTS], slots[_INPUTS:][:_SETTINGS], slots[_INPUTS + _SETTINGS :]
+    inputs, settings, results = ([x for x in group if x is not None] for group in groups)
+    function = _ROUTINES.get(name) or partial(
+        _gradients, name.removesuffix("_backward"), len(results)
+    )
+    with without_autocast(rare.device):
+        if count < rare.numel():
+            _with_rows(rare.nonzero()[:, 0], results, function, inputs, settings, copy=False)
+            return
+        for result, found in zip(results, function(*inputs, *settings), strict=True):
+            result.copy_(found)
 
 
 def _gradients(name: str, count: int, *arguments: Any) -> Tensors:

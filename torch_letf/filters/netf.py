@@ -21,9 +21,9 @@ from torch_letf.core.linalg import (
 from torch_letf.core.modes import recording
 from torch_letf.core.options import choice
 from torch_letf.core.precision import product, restored
-from torch_letf.core.tracing import Tensors, patch, routine
+from torch_letf.core.tracing import Tensors, routine
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.kernels.launch import call, launch, usable
+from torch_letf.kernels.launch import call, finished, launch, usable
 from torch_letf.step.particle import Weighted
 from torch_letf.step.sweep import Moved
 
@@ -85,7 +85,7 @@ def fused_netf(anomalies: Tensor, log_weights: Tensor) -> Tensors:
     change, solved = torch.empty_like(anomalies), anomalies.new_zeros(count, dtype=torch.bool)
     work = 100 * members * components**2
     launch("netf", count, work, anomalies, log_weights.softmax(1), change, solved)
-    return patch(~solved, lambda: [change], by_tensors, (anomalies, log_weights))
+    return finished(solved, [change], by_tensors, (anomalies, log_weights))
 
 
 def _optimal(problem: Weighted, deviations: Tensor, own: Tensor | None) -> Tensor:

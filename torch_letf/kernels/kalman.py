@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of
 from torch_letf.core.memory import chunk_size
-from torch_letf.core.modes import traced
+from torch_letf.core.modes import compiling, traced
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, launch, usable
 from torch_letf.localization.sites import Layout
@@ -40,7 +40,8 @@ def takes(layout: Layout, observed: Tensor, components: int, times: int) -> bool
         rows = times * (components if block.components is None else block.components.shape[1])
         if min(width, members) > _SIDE or width * members > _NUMBERS or rows > _ROWS:
             return False
-    return values > 0 and usable("kalman", observed)
+    # The compiler fuses the closed form for one value with the code around it.
+    return values > (1 if compiling() else 0) and usable("kalman", observed)
 
 
 def update(

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_letf.core.modes import compiling, concrete, static
-from torch_letf.core.tracing import Routine, Tensors, constant, opaque
+from torch_letf.core.modes import compiling, concrete, static, traced
+from torch_letf.core.tracing import Routine, Tensors, constant, opaque, patch
 from torch_letf.kernels import build
 
 _WORK_A_THREAD = 2e6  # Multiplications. Fewer take less time than starting a thread.
@@ -42,9 +43,16 @@ def call(
     routine: Routine, results: Callable[..., Tensors], inputs: Tensors, *rest: float
 ) -> Tensors:
     """A kernel's routine in any mode, with no derivative. ``results`` mimics what it returns."""
-    if not compiling():
-        return constant(routine, *inputs, *rest)
+    if not traced():
+        return routine(*inputs, *rest)
     return constant(lambda *given: opaque(routine, results(*given), given, *rest), *inputs)
+
+
+def finished(solved: Tensor, results: Tensors, by_tensors: Routine, inputs: Tensors) -> Tensors:
+    """A kernel's results, with those of the tensor code where it has not ``solved`` a problem."""
+    if solved.all():
+        return results
+    return patch(~solved, lambda: results, partial(constant, by_tensors), inputs)
 
 
 def launch(

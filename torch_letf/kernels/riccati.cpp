@@ -79,14 +79,16 @@ struct Riccati : Space {
                 r[j] += root[i][j] = lanes([&](int l) { return start[j * LANES + l](i); });
         for (whole j = 0; j < width; j++) line[j] = r[j] /= real(members);
         for (whole i = 0; i < members; i++)
-            for (whole j = 0; j < width; j++) c[j] += start[i][j] = (start[i][j] - line(i)) * inside[j];
+            for (whole j = 0; j < width; j++)
+                c[j] += start[i][j] = (start[i][j] - line(i)) * inside[j];
         for (whole j = 0; j < width; j++) sums[j] = c[j];
 
         real whole_spread = sum([&](whole j) { return spread[j] * inside[j]; });
         for (whole j = 0; j < width; j++) share[j] = spread[j] * inside[j] * (1 / whole_spread);
         for (whole i = 0; i < members; i++) {
             for (whole j = 0; j < width; j++) {
-                vec odd = (root[i][j] - r[j] - weights[j] * sums(i)) - (start[i][j] - weights(i) * c[j]);
+                vec odd =
+                    (root[i][j] - r[j] - weights[j] * sums(i)) - (start[i][j] - weights(i) * c[j]);
                 vec both = spread[j] + spread(i), inverse = inside[j] / (both * (both + FLOOR));
                 root[i][j] = odd * (1 / unit) * (spread[j] * (both + FLOOR) * inverse);
                 step[i][j] = DAMPING * both * inverse;

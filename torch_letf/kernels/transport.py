@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_letf.core.modes import recording
 from torch_letf.core.precision import product, restored
-from torch_letf.core.tracing import Tensors, patch, routine
-from torch_letf.kernels.launch import call, launch, usable
+from torch_letf.core.tracing import Tensors, routine
+from torch_letf.kernels.launch import call, finished, launch, usable
 from torch_letf.solvers.base import Solution, Solver
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import Correction, Riccati, differentiable_root
@@ -94,7 +94,7 @@ def fused_sinkhorn(
     found, solved = _matrices(*given)
     arguments = given[0].mT, *given[1:], found, solved, tol, matched
     launch("sinkhorn", count, 60 * members**2, *arguments, members=members)
-    return patch(~solved, lambda: (restored(found, weights), solved), by_tensors, inputs)
+    return finished(solved, (restored(found, weights), solved), by_tensors, inputs)
 
 
 @routine
@@ -112,4 +112,4 @@ def fused_riccati(
     found, solved, unit = _roots(*inputs)
     arguments = inputs[0], weights, points.mT, rows, found, unit, solved, tol
     launch("riccati", count, 3 * members**3, *arguments, members=members)
-    return patch(~solved, lambda: (found if moving else found.mT, solved, unit), by_tensors, inputs)
+    return finished(solved, (found if moving else found.mT, solved, unit), by_tensors, inputs)

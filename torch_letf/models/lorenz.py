@@ -16,6 +16,8 @@ from torch_letf.models.constants import constant_for
 Constant: TypeAlias = float | Tensor
 Fields: TypeAlias = Sequence[Tensor]
 
+_FEW = 4000  # A compiled loop steps so many numbers sooner than it can call the kernel.
+
 
 class _Flow(Configurable):
     """An ordinary differential equation on a few fields, each contiguous over the batch."""
@@ -33,17 +35,29 @@ class _Flow(Configurable):
         self._check(given.shape[-1] if given.ndim else 0)
         state = widened(given)
         constants = [constant_for(self, name, state) for name in self._ranges]
-        # The compiler would unroll the steps. An exported program may be asked for a gradient.
-        fused = (compiling() if self.fused is None else self.fused) and not exporting()
         tensors = [x for x in constants if isinstance(x, Tensor)]
-        if fused and not recording(state, *tensors) and usable("lorenz", state):
+        # An exported program may be asked for a gradient later.
+        fixed = not (recording(state, *tensors) or exporting())
+        looped = fixed and compiling() and not transformed() and hasattr(torch, "while_loop")
+        fused = compiling() if self.fused is None else self.fused
+        if fused and fixed and not (looped and state.numel() <= _FEW) and usable("lorenz", state):
             return advance(state, constants, self.dt, self.steps).to(given.dtype)
         if transformed():  # The steps work in place, so the state must be mapped if a constant is.
             state = sum([torch.zeros_like(x)[..., None] for x in tensors], state)
         fields = self._split(state.movedim(-1, 0).contiguous())
-        for _ in range(self.steps):
+        if looped:
+            fields = self._looped(fields, constants)
+        for _ in range(0 if looped else self.steps):
             fields = self._step(fields, constants)
         return self._join(fields).movedim(0, -1).contiguous().to(given.dtype)
+
+    def _looped(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
+        """All steps, as a loop that the compiler does not unroll."""
+        return torch.while_loop(
+            lambda taken, *_: taken < self.steps,
+            lambda taken, *now: (taken + 1, *self._step(now, constants)),
+            (torch.zeros((), dtype=torch.int64, device="cpu"), *[x.clone() for x in fields]),
+        )[1:]
 
     def _step(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
         """One Runge–Kutta step, written in its stages and not their slopes, which saves passes."""

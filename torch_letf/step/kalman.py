@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NamedTuple, Protocol
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, centred, identity, rotate
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import recording, unrecorded
 from torch_letf.core.precision import product
 from torch_letf.kernels import kalman as kernel
 from torch_letf.localization import Localization
@@ -17,7 +18,7 @@ from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.step import componentwise
 from torch_letf.step.adaptive import capped, inflated
 from torch_letf.step.evidence import layout_of
-from torch_letf.step.faults import NO_FAULTS
+from torch_letf.step.faults import Faults
 from torch_letf.step.innovations import Data, seen, whitened
 from torch_letf.step.outliers import swamped
 from torch_letf.step.score import gaussian_score
@@ -84,12 +85,33 @@ def kalman_stage(
     data, predicted = gaussian_data(step), members.predicted
     layout = layout_of(step, localization, members)
     assert predicted is not None
-    count, size = predicted.shape[1:]
-    extras = method.stage_extras(step.batch, count)
-    mean, anomalies = centred(predicted.mT.contiguous(), 2)
-    tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
-    faults, moderate = swamped(tables[0], predicted)
+    extras = method.stage_extras(step.batch, predicted.shape[1])
+    # A subclass's own code, or a taper that is computed on the way, may have parameters.
+    closed = method.kernel_options(extras) is not None and layout.blocks[0].weigh is None
+    inputs = *members, *data, step.share, fraction, *extras, *[x.taper for x in layout.blocks]
+    with unrecorded(*inputs) if closed else nullcontext():
+        mean, anomalies = centred(predicted.mT.contiguous(), 2)
+        tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
+        faults, moderate = swamped(tables[0], predicted)
+        moved, stopped = _regressed(
+            method, step, members, layout, tables, moderate, fraction, extras
+        )
+        moved = capped(moved, members.ensemble) if getattr(method, "capped", False) else moved
+    score = gaussian_score(step, localization, tables, moderate) if step.scored else None
+    return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
 
+
+def _regressed(
+    method: KalmanMethod,
+    step: Step,
+    members: Members,
+    layout: Layout,
+    tables: Sequence[Tensor],
+    moderate: bool,
+    fraction: Tensor | None,
+    extras: Sequence[Tensor],
+) -> tuple[Members, Faults]:
+    data, (size, count) = gaussian_data(step), tables[0].shape[1:]
     power, active = fraction, seen(data, layout)
     if step.share is not None:
         power = step.share[:, None] if power is None else power * step.share[:, None]
@@ -125,14 +147,9 @@ def kalman_stage(
     fast = (fused or layout.blocks[0].weigh is not None) and data.correlation is None
     options = method.kernel_options(extras) if fast and not recorded else None
     if options is not None and _fits(members, layout, tables[0], options):
-        moved, stopped = _fused(members, layout, tables, power, active, noise, options), NO_FAULTS
-    else:
-        update = Update(layout, move, sizes, active, None, recorded, dense=2 * size >= count)
-        moved, stopped = update.apply(members)
-    if getattr(method, "capped", False):
-        moved = capped(moved, members.ensemble)
-    score = gaussian_score(step, localization, tables, moderate) if step.scored else None
-    return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
+        return _fused(members, layout, tables, power, active, noise, options), ()
+    update = Update(layout, move, sizes, active, None, recorded, dense=2 * size >= count)
+    return update.apply(members)
 
 
 def _fits(members: Members, layout: Layout, observed: Tensor, options: KernelOptions) -> bool:

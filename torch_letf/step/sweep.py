@@ -82,7 +82,8 @@ class Update(NamedTuple):
             old, new = [x.expand(-1, sites, -1, -1).flatten(0, 1) for x in factors]
             transform = product(old, new).unflatten(0, (states.shape[0], sites))
         faults = NO_FAULTS
-        if results[0][0][3] is not None:
+        flags = [] if results[0][0][3] is None else [x for block in parts(3) for x in block]
+        if flags and (traced() or not all(x.all() for x in flags)):
             stopped = ~layout.by_site(parts(3)).all(1)
             cause = "a solver hit its max_iter; raise that, or its tol"
             faults = occurred(Fault(stopped, cause, "inexact"))
