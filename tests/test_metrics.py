@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from scipy.spatial.distance import pdist
 from support import close, randn
 
@@ -84,3 +86,16 @@ def test_coverage_marks_gaps_and_warns_of_too_few_members():
         coverage(randn(30, 1), [0], 90)
     with pytest.raises(ValueError, match="two members"):
         crps(randn(1, 1), [0], fair=True)
+
+
+def test_a_labelled_truth_is_lined_up_or_refused():
+    table, truth = (
+        pd.DataFrame(randn(5, 2).numpy(), columns=["a", "b"]),
+        pd.Series({"b": 9, "a": 1}),
+    )
+    close(crps(table, truth), crps(table.to_numpy(), [1, 9]))
+    cube = xr.DataArray(randn(3, 3, 3).numpy(), dims=("time", "member", "x"))
+    close(rmse(cube, cube.T), 0)
+    close(energy_score(cube, cube[:, 0].T), energy_score(cube.values, cube.values[:, 0]))
+    with pytest.raises(ValueError, match="labels"):
+        rmse(table, truth.rename({"b": "c"}))

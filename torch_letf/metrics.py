@@ -1,12 +1,16 @@
-"""Scores of an estimate or an ensemble against the truth."""
+"""Scores of an estimate or an ensemble against the truth.
+
+If both are pandas or xarray objects, the truth is lined up with the other by its labels.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, fits, widened
+from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, fits, widened
 from torch_letf.core.batch import checked_generator
+from torch_letf.core.labels import axes_of, lined_up
 from torch_letf.core.memory import check_matrices
 from torch_letf.core.warnings import warn
 
@@ -23,6 +27,7 @@ def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
     Returns:
         ``(...)``.
     """
+    truth = lined_up(truth, axes_of(estimate), "truth", "estimate")
     estimate = widened(as_tensor(estimate, "estimate"))
     error = estimate - _as_truth(truth, estimate, "estimate")
     return torch.linalg.vector_norm(error, dim=-1) / error.shape[-1] ** 0.5
@@ -141,8 +146,9 @@ def _pairs(members: int, fair: bool) -> int:
 
 def _errors(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
     """Members minus truth, ``(..., Nz, M)``."""
-    members = widened(as_tensor(ensemble, "ensemble"))
-    if members.ndim < 2 or members.shape[-2] == 0:
+    axes, members = axes_of(ensemble), widened(as_members(ensemble))
+    truth = lined_up(truth, [*axes[:-2], *axes[-1:]], "truth", "ensemble")
+    if members.shape[-2] == 0:
         raise ValueError(f"ensemble has shape {tuple(members.shape)}; pass (..., M, Nz)")
     return members.mT - _as_truth(truth, members[..., 0, :], "one member")[..., None]
 
