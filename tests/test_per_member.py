@@ -15,8 +15,8 @@ import torch
 from support import close, randn
 
 import torch_letf as tl
+from torch_letf import per_member
 from torch_letf.simulators import per_member as module
-from torch_letf.simulators.per_member import per_member
 
 
 class TwoArgumentsError(Exception):
@@ -132,3 +132,13 @@ def test_a_buffer_that_the_function_reuses_and_a_gradient_do_not_go_unnoticed():
     close(per_member(lambda z: np.add(z, 1, out=buffer))(members(0, 1)), members(0, 1) + 1)
     with pytest.raises(TypeError, match="needs a gradient"):
         per_member(np.sin)(randn(3, 2).requires_grad_())
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_member_gets_the_times_of_its_own_entry(named):
+    layout = tl.StateLayout({"a": np.zeros((4, 1))})
+    model = per_member(lambda z, t0, t1: z + float(t1 - t0))
+    if named:
+        model = layout.wrap(per_member(lambda f, t0, t1: {"a": f["a"] + float(t1 - t0)}))
+    run = tl.forecast(model, torch.zeros(2, 4, 1), times=torch.tensor([[1.0, 3]]), start=0.0)
+    close(run.ensemble[..., 0], [[1] * 4, [3] * 4])

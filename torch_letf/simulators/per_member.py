@@ -35,7 +35,8 @@ def per_member(
 
     Args:
         function: Takes a NumPy vector, or through a `StateLayout` its fields as NumPy arrays.
-            Further arguments pass through, tensors as NumPy arrays. It has no gradient.
+            Further arguments pass through, tensors as NumPy arrays. Of times for each entry, a
+            member gets its own. It has no gradient.
         executor: Any ``concurrent.futures.Executor``. None runs the members in turn, here.
         timeout: In seconds, for each member from its own start.
         progress: Whether a call that takes some seconds shows a bar. None shows one on a terminal
@@ -74,6 +75,12 @@ class PerMember:
         if isinstance(members, Mapping):
             return self.on_rows(members, *arguments, **keywords)
         members = torch.atleast_1d(as_tensor(members, "members"))
+        if _are_times(arguments, members.shape[:-2]) or _are_times(arguments, members.shape[:-1]):
+            each = members.shape[arguments[0].ndim : -1].numel()
+            arguments = (
+                *[t.flatten().repeat_interleave(each) for t in arguments[:2]],
+                *arguments[2:],
+            )
         found = self.on_rows(members.reshape(-1, members.shape[-1]), *arguments, **keywords)
         if isinstance(found, Mapping) or found.ndim > 2:
             what = "a dict" if isinstance(found, Mapping) else f"shape {tuple(found.shape[1:])}"
@@ -87,9 +94,10 @@ class PerMember:
         members = mapped(lambda x: as_tensor(x, "members"), members)
         like = next(iter(members.values())) if isinstance(members, Mapping) else members
         arrays, rest, named = _plain(members), tuple(map(_plain, arguments)), _plain(keywords)
+        own = 2 * _are_times(arguments, like.shape[:1])
+        rows = [[_row(x, index) for x in (arrays, *rest[:own])] for index in range(len(like))]
         attempts = [
-            Attempt(self.function, (_row(arrays, index), *rest), named, self.timeout)
-            for index in range(len(like))
+            Attempt(self.function, (*row, *rest[own:]), named, self.timeout) for row in rows
         ]
         results: list[Any] = [None] * len(attempts)
         bar = progress_bar(self.progress, len(attempts), "member", leave=False, delay=_BAR_AFTER)
@@ -132,6 +140,12 @@ def _result_of(future: Future[Any]) -> Any:
         return future.result()
     except Exception as error:  # Its worker died, or it could not be sent.
         return failure_of(error)
+
+
+def _are_times(arguments: Sequence[Any], shape: torch.Size) -> bool:
+    """Whether they begin with a t0 and a t1 for each entry, as a run with such times gives them."""
+    kinds = [(x.shape, x.dtype) for x in arguments[:2] if isinstance(x, Tensor)]
+    return len(shape) > 0 and kinds == [(shape, torch.float64)] * 2
 
 
 def _plain(value: Any) -> Any:
