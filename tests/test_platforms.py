@@ -56,12 +56,13 @@ class Deterministic(TorchDispatchMode):
     """Refuses what torch's docs say that it refuses on CUDA under deterministic algorithms."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function.__name__ in ("cumsum.default",):
+        assert function.__name__ not in ("median.dim", "nanmedian.dim")
+        if function.__name__ == "cumsum.default":
             assert not args[0].is_floating_point(), function
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("letf", [tl.SIR()])
+@pytest.mark.parametrize("letf", [tl.SIR(), tl.ETPF(), tl.ESRF()])
 def test_deterministic_algorithms_change_nothing(letf):
     given = letf, randn(3, 21, 1), tl.Observation(0.3, 0.2)
     expected = both_passes(*given)
