@@ -154,7 +154,7 @@ def test_a_fused_filter_compiles_exports_and_maps(mode, launched):
             return self.letf(z, tl.Observation(value, 0.5, operator=[0, 3]))
 
     layer, given = Layer(True), (randn(3, 8, 6), randn(3, 2))
-    with torch.no_grad():
+    with torch.set_grad_enabled(mode != "vmap"):
         if mode == "export":
             traced = torch.export.export(layer, (randn(3, 8, 6), randn(3, 2))).module()
         elif mode == "compile":
