@@ -82,6 +82,7 @@ def test_noise_for_each_call_warns_of_uneven_times_only():
         (lambda: still(1, per=1)(ZEROS, *pd.date_range("2024", periods=2)), "pass a time span"),
         (lambda: still(1, per=1)(ZEROS), "times="),
         (lambda: still(1, per="1M"), "fixed length"),
+        (lambda: still(1, per=np.timedelta64(1)), "fixed length"),
         (lambda: still(1, per="6"), "time span"),
         (lambda: LAYOUT.wrap(abs, per=1), "without noise"),
         (lambda: still(torch.ones(3, 1))(ZEROS), "expand the ensemble"),

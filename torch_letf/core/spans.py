@@ -26,11 +26,12 @@ def as_span(value: Any, name: str) -> Span:
     remedy = 'pass a number, or a time span of fixed length such as "6h" or "30D"'
     if is_number(value):
         return Span(positive_number(value, name, remedy), False)
+    unitless = isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] == "generic"
     try:
         length = seconds(value if isinstance(value, _SPANS) else _parsed(value))
     except (TypeError, ValueError):
         length = math.nan
-    if not length > 0:
+    if unitless or not length > 0:
         raise ValueError(f"{name} is {value!r:.60}; {remedy}")
     return Span(length, True)
 
