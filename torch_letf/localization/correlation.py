@@ -18,6 +18,8 @@ from torch_letf.localization.places import Places
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.observation.observation import Observation
 
+_SHARPEST = 3e3  # Beyond this every value passes anyway, and (s / t)⁸ would overflow in float32.
+
 
 class CorrelationLocalization(Localization):
     """One transform for each component, from the values that it is clearly correlated with.
@@ -66,6 +68,7 @@ class CorrelationLocalization(Localization):
                 f"{max(3, threshold.max().item() ** 2):.0f} members, or lower the threshold"
             )
         sharpness = max(0, count - 3) ** 0.5 / threshold[:, None, None]
+        sharpness = sharpness.clamp_max(_SHARPEST)
         weigh = Correlations(_directions(ensemble), _directions(predicted), sharpness)
         sites = torch.arange(size, device=ensemble.device)
         return Layout([Block(size, None, sites[:, None], weigh=weigh)], sites)
@@ -88,10 +91,8 @@ class Correlations(NamedTuple):
         """``(entries, sites, Ny)``."""
         entries = slice(chunk.first, chunk.last)
         r = product(self.components[entries, chunk.start : chunk.stop], self.values[entries].mT)
-        most = 1 - torch.finfo(r.dtype).eps
-        r = r.clamp(-most, most)
-        ratio = ((1 + r) / (1 - r)).log() * (self.sharpness[entries] / 2)  # s / t, with a sign.
-        power = ratio.square().clamp_max(1e4).square().square()
+        twice = r.mul_(0.5).add_(0.5).logit(torch.finfo(r.dtype).eps)  # 2 artanh r, kept finite.
+        power = (twice * (self.sharpness[entries] / 2)).square().square().square()  # (s / t)⁸
         return power / (1 + power)
 
     @property

@@ -46,7 +46,7 @@ def solve(y: Tensor, weights: Tensor, x: Tensor, tol: float, root: bool) -> tupl
         if not going.any():
             break
         beside.append(rest.where(going, 0.0))
-        basis.append(image.mul_(rest.reciprocal().where(going, 0.0)).nan_to_num_())
+        basis.append(image.mul_(rest.reciprocal().where(going, 0.0)))
     steps = len(diagonal)
     shifts, factors = (x.new_tensor(part) for part in _quadrature(root))
     columns = _first_columns(diagonal, beside[:steps], shifts)
