@@ -91,6 +91,6 @@ def as_constant(layout: Layout) -> tuple[Any, ...]:
 
 def rebuilt(plain: tuple[Any, ...]) -> Layout:
     blocks = [Block(*block) for block in plain[0]]
-    # The compiler cannot ask whether a constant requires a gradient, but a view of one it can.
-    blocks = [x if x.taper is None else x._replace(taper=x.taper[:]) for x in blocks]
+    # The compiler cannot ask whether a constant requires a gradient, but a detached one it can.
+    blocks = [x if x.taper is None else x._replace(taper=x.taper.detach()) for x in blocks]
     return Layout(blocks, *plain[1:])
