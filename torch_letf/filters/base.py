@@ -123,8 +123,6 @@ class EnsembleFilter(Configurable):
             self.check_localization(value)
         if name == "replace_failed" and not isinstance(value, bool):
             raise TypeError(f"replace_failed is {value!r:.60}; pass True or False")
-        if name == "fused" and not isinstance(value, bool | None):
-            raise TypeError(f"fused is {value!r:.60}; pass True, False or None")
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
