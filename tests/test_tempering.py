@@ -1,7 +1,10 @@
 """Tempered, and the two other filters that calibration leans on."""
 
+import warnings
+
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import minimize_scalar
 from support import close, problem, randn, relative_error, seeded
 
@@ -117,3 +120,98 @@ def test_many_more_parameters_than_members_move_as_each_would_alone(letf):
     ensemble, observation = randn(6, 40), tl.Observation(randn(4), 0.1, operator=slice(4))
     found, alone = (letf(z, observation, generator=seeded()) for z in (ensemble, ensemble[:, :6]))
     close(found[:, :6], alone)
+
+
+def test_the_shares_and_fits_are_those_of_the_steps():
+    ensemble, matrix, y = randn(2, 8, 12), randn(10, 12), randn(10)
+    found = tl.Tempered(tl.ESRF(), [0.1, 0.2, 0.7]).analyse(
+        ensemble, tl.Observation(y, 4.0, operator=matrix)
+    )
+    close(found.shares, [[0.1, 0.2, 0.7]] * 2)
+    for step, share in enumerate([0.1, 0.3, 1.0]):
+        after = tl.ESRF()(ensemble, tl.Observation(y, 4.0 / share, operator=matrix))
+        close(found.fits[:, step], (after.mean(1) @ matrix.T - y).square().mean(1) / 4)
+    assert tl.ESRF().analyse(*problem()).fits is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_reading_that_conflicts_with_the_others_is_named_or_rejected():
+    prior, y = 0.5 * randn(100, 3), decay([0.5, -0.3, 0.4]) + 0.01 * randn(12).numpy()
+
+    def fitted(shift, **gate):
+        given = tl.Observation(y + shift * (np.arange(12) == 5), 1e-4, operator=decay, **gate)
+        return tl.Tempered(tl.ESRF()).analyse(prior, given)
+
+    assert fitted(0).fits[-1] < 2
+    with pytest.warns(tl.DivergenceWarning, match="value 5 is 2. ?.* errors off"):
+        fitted(0.3)
+    with warnings.catch_warnings(action="ignore"):
+        found = fitted(0.3, gate=4)
+    assert found.rejected.tolist() == [index == 5 for index in range(12)]
+    close((found.ensemble - fitted(0).ensemble).mean(0) / found.ensemble.std(0), 0, 2)
+
+
+class Simulator:
+    """It has noise of its own, a member that always crashes, and mishaps in some calls."""
+
+    def __init__(self, killed=None, outage=None):
+        self.calls, self.killed, self.outage = 0, killed, outage
+
+    def __call__(self, z):
+        self.calls += 1
+        if self.calls == self.killed:
+            raise KeyboardInterrupt
+        found = decay(z) + 1e-3 * randn(len(z), 12).numpy()
+        found[: 30 if self.calls == self.outage else 1] = np.nan
+        return found
+
+
+def calibrated(simulator, path=None, prior=0.5, shift=0, **options):
+    letf = tl.Tempered(tl.EnKF(), **{"steps": 5} | options, replace_failed=True, checkpoint=path)
+    observation = tl.Observation(decay([0.5, -0.3, 0.4]) + shift, 0.05**2, operator=simulator)
+    return letf.analyse(prior * torch.randn(40, 3, generator=seeded()).double(), observation)
+
+
+@pytest.mark.parametrize("killed", [1, 2, 5])
+def test_a_checkpoint_goes_on_where_it_was_killed_with_the_same_draws(killed, tmp_path):
+    path, expected = tmp_path / "new" / "fit", calibrated(Simulator())
+    torch.manual_seed(0)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        calibrated(Simulator(killed), path)
+    close(getattr(caught.value, "share", 0), (killed - 1) / 5)
+    for calls in (6 - killed, 0):
+        torch.manual_seed(0 if calls == 5 else 1)
+        found = calibrated(simulator := Simulator(), path)
+        assert simulator.calls == calls
+        for name in ("ensemble", "log_likelihood", "fits"):
+            close(getattr(found, name), getattr(expected, name), 0)
+    assert torch.load(path, weights_only=True)["format"] == 1
+
+
+def test_an_outage_keeps_the_steps_before_it_and_is_tried_anew(tmp_path):
+    with pytest.warns(tl.ConvergenceWarning, match="in step 5.*keeps the steps"):
+        found = calibrated(Simulator(outage=5), tmp_path)
+    assert not found.converged
+    close(found.shares, [0.2] * 4 + [0])
+    torch.manual_seed(0)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        calibrated(Simulator(killed=5))
+    close(found.ensemble[1:], caught.value.ensemble)
+    assert calibrated(simulator := Simulator(), tmp_path).converged
+    assert simulator.calls == 1
+
+
+def test_a_checkpoint_of_something_else_is_refused_and_left_alone(tmp_path):
+    calibrated(Simulator(), path := tmp_path / "fit")
+    stored = path.read_bytes()
+    for other, words in (
+        ({"prior": 1}, "prior"),
+        ({"shift": 1}, "data"),
+        ({"steps": 6}, "settings"),
+    ):
+        with pytest.raises(ValueError, match=f"other {words}"):
+            calibrated(Simulator(), path, **other)
+    assert path.read_bytes() == stored
+    path.write_bytes(stored[:-100])
+    with pytest.raises(ValueError, match="damaged"):
+        calibrated(Simulator(), path)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_ensemble
 from torch_letf.core.batch import Batch, checked_generator
 from torch_letf.core.linalg import anomalies_of, identity
-from torch_letf.core.modes import maybe
+from torch_letf.core.modes import maybe, traced
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 from torch_letf.core.precision import product, restored
 from torch_letf.filters import overrides
@@ -19,8 +19,9 @@ from torch_letf.step.analysis import Analysis, analysis_of
 from torch_letf.step.bounds import Bounds
 from torch_letf.step.call import Call, call_of
 from torch_letf.step.context import about
-from torch_letf.step.failures import chosen, guarded, kept_where_failed
+from torch_letf.step.failures import chosen, either, guarded, kept_where_failed
 from torch_letf.step.faults import Fault, report, report_weights
+from torch_letf.step.fit import report_fit
 from torch_letf.step.gate import gated
 from torch_letf.step.particle import Weighted, particle_stage
 from torch_letf.step.spread import inflate, mixture, relax
@@ -281,8 +282,10 @@ class EnsembleFilter(Configurable):
     ) -> Call:
         if observation is None and log_weights is None:
             raise ValueError("observation and log_weights are both None; pass one or both")
+        if isinstance(observation, Observation) and not isinstance(ensemble, Tensor):
+            observation.check_against(ensemble)
         given = as_ensemble(ensemble), observation, log_weights, checked_generator(generator)
-        return call_of(*given, scored=scored, replace=self.replaces())
+        return call_of(*given, scored=scored, replace=self.replaces(), alone=not traced())
 
     def _answer(self, call: Call) -> Outcome:
         """The outcome of a call by the user, or by an override on behalf of a run or a wrapper."""
@@ -291,6 +294,8 @@ class EnsembleFilter(Configurable):
         outcome = call.run(self, self._own_step)
         report(outcome.faults, self, call.step.batch)
         report_weights(outcome.log_weights, self, call.step.batch)
+        if outcome.residuals is not None and not outcome.members.ensemble.requires_grad:
+            report_fit(outcome.residuals[:, 0], outcome.residuals[:, 1], self, call.step.batch)
         return outcome
 
     def _own_step(self, step: Step, members: Members) -> Outcome:
@@ -328,7 +333,7 @@ class EnsembleFilter(Configurable):
             unspread=staged if outcome.unspread is None else outcome.unspread,
             log_likelihood=score if score is None or verdict.cost is None else score - verdict.cost,
             surprise=verdict.surprise,
-            rejected=verdict.rejected,
+            rejected=either(verdict.rejected, outcome.rejected),
             observed=observed,
             faults=(*outcome.faults, *wrong),
             analysis=None,

@@ -18,7 +18,7 @@ from torch_letf.core.arrays import as_tensor
 from torch_letf.core.modes import traced
 from torch_letf.step.analysis import Analysis
 from torch_letf.step.call import Call
-from torch_letf.step.failures import Work
+from torch_letf.step.failures import Work, chosen
 from torch_letf.step.faults import Fault, occurred
 from torch_letf.step.values import Members, Outcome, Step
 
@@ -60,6 +60,7 @@ class Visit:
             gated=outer.gated,
             replace=outer.replace,
             fused=outer.fused,
+            alone=outer.alone,
             scored=outer.scored or step.scored,
         )
         predicted = members.predicted if known else None
@@ -91,12 +92,19 @@ class Visit:
         else:
             faults = tuple(fault for outcome in self.outcomes for fault in outcome.faults)
             unknown = step.batch.full(torch.nan)
+            present = None if step.data is None else step.data.present
             outcome = Outcome(members, members.ensemble, log_likelihood=unknown, faults=faults)
+            outcome = outcome._replace(observed=None if present is None else present.any(1))
         if analysis is not None:
             score = step.batch.flatten(analysis.log_likelihood, "log_likelihood")
             flagged = step.batch.flatten(analysis.converged, "converged") == 0
             faults = outcome.faults or occurred(Fault(flagged, f"{whose} says so", "inexact"))
             outcome = outcome._replace(log_likelihood=score, faults=faults, analysis=analysis)
+        if outcome.observed is not None:  # A gap keeps its forecast, but for replaced members.
+            kept = members.ensemble.where(
+                members.ensemble.isfinite().all(2, keepdim=True), outcome.members.ensemble
+            )
+            ensemble = chosen(outcome.observed, ensemble, kept)
         return outcome.with_ensemble(ensemble)
 
 

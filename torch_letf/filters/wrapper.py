@@ -23,5 +23,15 @@ class Wrapper(EnsembleFilter):
         return self.letf.weight_localization() or self.localization
 
     def run_stages(self, step: Step, members: Members) -> Outcome:
-        self.letf.check_localization(self.weight_localization())
+        self.check_inside(step)
         return self.letf.run_step(step, members)
+
+    def check_inside(self, step: Step) -> None:
+        """Refuse a localization that the filter inside cannot take, or would not use."""
+        self.letf.check_localization(self.weight_localization())
+        own, outer = self.letf.weight_localization(), step.localization
+        if own and outer and outer.local_likelihood and not own.local_likelihood:
+            raise ValueError(
+                "local_likelihood is set on a wrapper, but the filter inside uses a localization "
+                "of its own; set it on that one"
+            )

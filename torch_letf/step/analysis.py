@@ -1,6 +1,7 @@
 """The user's result of a step."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +14,15 @@ from torch_letf.step.values import Outcome
 from torch_letf.step.weights import effective_size
 
 
+class _Stepped:
+    """Tempering's steps are no field, so that every field of every analysis is a tensor."""
+
+    __slots__ = ("_steps",)
+    _steps: Tensor
+
+
 @dataclass(frozen=True)
-class Analysis:
+class Analysis(_Stepped):
     """The result of one step. Half-precision input gives the statistics in float32.
 
     Attributes:
@@ -23,8 +31,8 @@ class Analysis:
             it is localized. Uniform for a Kalman filter.
         ess: 1 / Σ w², ``(...)`` or ``(..., sites)``.
         log_likelihood: An estimate of log p(y given the past), ``(...)``, with its constants: the
-            log mean likelihood, or for a Kalman filter the Gaussian density
-            of the innovation. A value that the gate rejects counts as one that lies at the gate.
+            log mean likelihood, or for a Kalman filter the Gaussian density of the innovation. A
+            value that the gate rejects counts as one that lies at the gate.
         converged: ``(...)``. False where a solver hit its limit, every weight was zero, or
             something was not finite.
         misfit: ``(...)``. The mean over the observed values of (y − mean h(z))², divided by the
@@ -33,7 +41,7 @@ class Analysis:
         rejected: The values that the observation's ``gate`` left out, ``(..., Ny)``.
         replaced: The members that ``replace_failed`` replaced, ``(..., M)``.
 
-    The last three are None in an analysis that release 0.1 saved.
+    Fields that a release did not have are None in an analysis that it saved.
     """
 
     ensemble: Tensor
@@ -44,6 +52,29 @@ class Analysis:
     misfit: Tensor | None = None
     rejected: Tensor | None = None
     replaced: Tensor | None = None
+
+    @property
+    def shares(self) -> Tensor | None:
+        """Of the likelihood, in each step of `Tempered`, ``(..., steps)``.
+
+        None for other filters, in a run, and when traced.
+        """
+        return self._steps[..., 0, :].nan_to_num(0.0) if hasattr(self, "_steps") else None
+
+    @property
+    def fits(self) -> Tensor | None:
+        """Like `shares`, the mean of (y − mean h(z))² over the error's variance after each step.
+
+        The last is a linear estimate, since the operator is not evaluated again.
+        """
+        return self._steps[..., 1, :] if hasattr(self, "_steps") else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({"_steps": self._steps} if hasattr(self, "_steps") else {})
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        for name, value in stored.items():
+            object.__setattr__(self, name, value)
 
 
 Analysis.__module__ = "torch_letf.filters.base"  # The name under which analyses are saved.
@@ -83,8 +114,12 @@ def analysis_of(ensemble: Tensor, outcome: Outcome, sites: int | None) -> Analys
         rejected = converged.new_zeros(size, 0 if surprise is None else surprise.shape[1])
     if replaced is None:
         replaced = converged.new_zeros(size, members)
-    statistics = *numbers[:3], converged, numbers[3], rejected, replaced
-    return Analysis(ensemble, *[batch.unflatten(x) for x in statistics])
+    statistics = [*numbers[:3], converged, numbers[3], rejected, replaced]
+    analysis = Analysis(ensemble, *[batch.unflatten(x) for x in statistics])
+    if outcome.tempering is not None:
+        taken = int((~outcome.tempering[:, 0].isnan()).any(0).sum())
+        object.__setattr__(analysis, "_steps", batch.unflatten(outcome.tempering[..., :taken]))
+    return analysis
 
 
 def misfit_of(surprise: Tensor) -> Tensor:

@@ -72,6 +72,7 @@ def call_of(
     scored: bool,
     replace: bool,
     fused: bool = False,
+    alone: bool = False,
     watch: Watch | None = None,
 ) -> Call:
     """Check and flatten. With neither an observation nor log-weights, the step is a gap."""
@@ -105,7 +106,8 @@ def call_of(
         assert data is not None
         with autocast():
             predicted = shielded(apply, states, data.present) if replace else apply(states)
-        stale(states, predicted)
+        if autocast is nullcontext:  # Else it may round a small move away.
+            stale(states, predicted)
         return predicted
 
     step = Step(
@@ -119,6 +121,7 @@ def call_of(
         scored=scored,
         fused=fused,
         indirect=isinstance(operator, Indirect),
+        alone=alone,
         autocast=autocast,
     )
     return Call(step, members, ensemble.dtype, offset, faults)

@@ -84,6 +84,11 @@ def chosen(entries: Tensor | None, these: Tensor | None, others: T) -> T:
     return torch.where(entries.view(-1, *(1,) * (these.ndim - 1)), these, others)
 
 
+def either(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """The union of two masks, of which None is empty."""
+    return first if second is None else second if first is None else first | second
+
+
 def _too_few(failed: Tensor) -> Tensor:
     left = (~failed).sum(1)
     return (2 * left < failed.shape[1]) | (left < 2)

@@ -16,9 +16,10 @@ from torch_letf.core.warnings import (
     warn,
 )
 
-Kind: TypeAlias = Literal["broken", "impossible", "inexact"]
+Kind: TypeAlias = Literal["broken", "impossible", "stopped", "inexact"]
 """A broken entry keeps its forecast, and its statistics are NaN. An impossible one keeps it with a
-likelihood of zero. An inexact one has the best analysis that was found."""
+likelihood of zero. A stopped one keeps the steps of tempering that it had finished. An inexact one
+has the best analysis that was found."""
 
 
 class Fault(NamedTuple):
@@ -67,7 +68,8 @@ def report(faults: Faults, source: object, batch: Batch, advice: str = "") -> No
     if not faults or traced():
         return
     fault = min(faults, key=lambda fault: fault.kind == "inexact")
-    result = "is not exact" if fault.kind == "inexact" else "keeps its forecast"
+    results = {"inexact": "is not exact", "stopped": "keeps the steps that it had finished"}
+    result = results.get(fault.kind, "keeps its forecast")
     warn(
         f"{type(source).__name__} failed in {name_entries(batch.unflatten(fault.entries))}: "
         f"{_described(fault)}. Such an entry {result}, and Analysis.converged flags it."

@@ -25,8 +25,8 @@ class Verdict(NamedTuple):
     cost: Tensor | None = None
 
 
-def gated(step: Step, predicted: Tensor | None) -> tuple[Step, Verdict]:
-    """The step with the values beyond its gate missing.
+def gated(step: Step, predicted: Tensor | None, width: float = 1) -> tuple[Step, Verdict]:
+    """The step with the values beyond its gate, times ``width``, missing.
 
     Such a value costs what one at the gate would. If it cost nothing, the likelihood would be
     highest for the settings that reject most.
@@ -42,6 +42,7 @@ def gated(step: Step, predicted: Tensor | None) -> tuple[Step, Verdict]:
     spread, mean = _moments(predicted)
     deviation = spread.hypot(data.deviation)
     if gate is not None:
+        gate = gate * width
         rejected = (data.value - mean).abs() > gate * deviation
         rejected = rejected if data.present is None else rejected & data.present
         if maybe(rejected):

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_letf.core.linalg import all_finite
 from torch_letf.core.modes import traced
+from torch_letf.core.warnings import warn
 
 _ATTEMPTS = 8  # One is enough with torch's global generator, and two with any other of torch's.
 
@@ -26,7 +27,7 @@ def shielded(
     """``function(states)``, for ``(..., M, N)``. Only its ``needed`` ``(..., N)`` can crash."""
     if not torch.is_grad_enabled() or traced():
         return function(states)
-    generators = _generators(states.device)
+    generators = default_generators(states.device)
     before = [generator.get_state() for generator in generators]
     first = function(states)
     if not first.requires_grad or all_finite(first):
@@ -51,10 +52,16 @@ def shielded(
         earlier, failed = failed, crashes(again)
         if not failed.any() or torch.equal(failed, earlier):
             break
+    if failed.any():
+        warn(
+            "a member crashes again with another's state and noise, so the gradients of shared "
+            "parameters may be NaN; check that member's own inputs, and draw noise with torch"
+        )
     return again.where(~left_out[..., None], first.detach().where(crashed[..., None], torch.nan))
 
 
-def _generators(device: torch.device) -> list[torch.Generator]:
+def default_generators(device: torch.device) -> list[torch.Generator]:
+    """The CPU's, and the device's own if torch gives access to it."""
     own = getattr(getattr(torch, device.type, None), "default_generators", ())
     return [torch.default_generator, *own[device.index or 0 :][:1]]
 

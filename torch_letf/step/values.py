@@ -31,6 +31,7 @@ class Step(NamedTuple):
         scored: Whether the log-likelihood is wanted.
         fused: Whether stages use the kernels, unless their own filter says otherwise.
         indirect: Whether ``operator`` does more than the observation's, as in looking back.
+        alone: Whether the user has called the filter, eagerly and outside a run.
         autocast: Gives a context with the caller's autocast, for the user's own code.
     """
 
@@ -48,6 +49,7 @@ class Step(NamedTuple):
     scored: bool = False
     fused: bool = False
     indirect: bool = False
+    alone: bool = False
     autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     def shown(self) -> Observation | None:
@@ -99,6 +101,9 @@ class Outcome(NamedTuple):
         observed: The entries that had a value to assimilate, ``(batch,)``. None is all.
         share: What a step that chooses its own share has taken, ``(batch,)``.
         replaced: ``(batch, M)``. None is no member.
+        tempering: Of a tempered step that is ``alone``, each step's share and fit, with NaN after
+            the last, ``(batch, 2, most steps)``.
+        residuals: Its final ones, and the pull of rejected values, ``(batch, 2, Ny)``.
         analysis: The `Analysis` that a subclass's own ``analyse`` returned.
     """
 
@@ -112,6 +117,8 @@ class Outcome(NamedTuple):
     observed: Tensor | None = None
     share: Tensor | None = None
     replaced: Tensor | None = None
+    tempering: Tensor | None = None
+    residuals: Tensor | None = None
     faults: Faults = ()
     analysis: Any = None
 

@@ -1,0 +1,119 @@
+"""How well a tempered analysis fits its data, from the predictions that its steps needed anyway."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import centred, identity, solve_positive
+from torch_letf.core.precision import precise, restored
+from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
+from torch_letf.step.analysis import misfit_of
+from torch_letf.step.failures import chosen
+from torch_letf.step.faults import affected
+from torch_letf.step.innovations import Data
+from torch_letf.step.values import Outcome
+
+_RARITY = 3.72  # Standard deviations, which a sound fit exceeds once in 10,000 times at most.
+_FAR = 6.0  # Errors, for a single value.
+_PULL = 1.5  # Errors, times the share that a rejected value had until then.
+
+
+@torch.no_grad()
+def residuals(
+    data: Data, predicted: Tensor, share: Tensor | None = None, local: bool = False
+) -> Tensor:
+    """y − mean h(z) in units of the errors, ``(batch, Ny)``, and NaN where y is missing.
+
+    With a ``share`` ``(batch,)``, as a Kalman update by that share would leave them. A ``local``
+    update is not confined to the members' span, and may fit each value by itself.
+    """
+    if data.deviation is None:
+        return torch.full_like(data.value, torch.nan)
+    mean, anomalies = centred(predicted.mT, 2)
+    spread, found = data.standardised(anomalies, data.value[..., None] - mean)
+    if share is not None and found.numel():
+        scaled = spread * (share[:, None, None] / (spread.shape[2] - 1)).sqrt()
+        joint = restored(_updated(precise(scaled), precise(found)), found)
+        apart = found / (1 + scaled.square().sum(2, keepdim=True))
+        better = apart.square().sum(1, keepdim=True) < joint.square().sum(1, keepdim=True)
+        found = apart.where(better, joint) if local else joint
+    return found[..., 0] if data.present is None else found[..., 0].where(data.present, torch.nan)
+
+
+def _updated(scaled: Tensor, innovation: Tensor) -> Tensor:
+    """(I + S Sᵀ)⁻¹ d, in the smaller of S's two dimensions."""
+    size, members = scaled.shape[1:]
+    if size <= members:
+        return solve_positive(_lifted(scaled @ scaled.mT), innovation)
+    weights = solve_positive(_lifted(scaled.mT @ scaled), scaled.mT @ innovation)
+    return innovation - scaled @ weights
+
+
+def _lifted(gram: Tensor) -> Tensor:
+    """Plus the identity, or more where that would be lost in the rounding."""
+    return gram + identity(gram.shape[1], gram) * (1 + 1e-14 * gram.amax((1, 2), keepdim=True))
+
+
+class Taken(NamedTuple):
+    """One step, with a share of zero in the entries that did not take it."""
+
+    share: Tensor
+    residuals: Any
+    rejected: Tensor | None
+
+
+def with_fit(outcome: Outcome, log: list[Taken], most: int) -> Outcome:
+    """With each step's share and fit, the final residuals, and the pull of rejected values."""
+    shares = torch.stack([step.share for step in log], 1)
+    final = torch.full_like(log[0].residuals[:, 1], torch.nan)
+    had, pull, fits = torch.zeros_like(final), torch.zeros_like(final), []
+    for index, (share, found, rejected) in enumerate(log):
+        # The next step's predictions tell the truth about this one, unless they have failed.
+        later = log[index + 1] if index + 1 < len(log) else None
+        after = found[:, 1]
+        if later is not None:
+            after = chosen(later.share > 0, later.residuals[:, 0], after)
+        out = torch.zeros_like(after, dtype=torch.bool) if rejected is None else rejected
+        after = after.where(~out & (share > 0)[:, None], torch.nan)
+        had = had + share[:, None] * ~out
+        pull = chosen(share > 0, (had * found[:, 0].abs()).where(out, 0.0), pull)
+        final = chosen(share > 0, after, final)
+        fits.append(misfit_of(after))
+    steps = torch.stack([shares, torch.stack(fits, 1)], 1)
+    if (failed := affected(outcome.faults, "stopped")) is not None:  # It has its own warning.
+        final = final.masked_fill(failed[:, None], torch.nan)
+    return outcome._replace(
+        tempering=torch.nn.functional.pad(steps, (0, most - len(log)), value=torch.nan),
+        residuals=torch.stack([final, pull], 1),
+    )
+
+
+def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> None:
+    """Warn of final `residuals` far above the errors, or of a rejected value's ``pull``."""
+    sizes, count = found.abs().nan_to_num(0.0), (~found.isnan()).sum(1).to(found.dtype)
+    total = sizes.square().sum(1)
+    ninth = 2 / (9 * count.clamp_min(1))  # Wilson and Hilferty's quantile of a χ².
+    limit = count * ((1 - ninth + _RARITY * ninth.sqrt()) ** 3).clamp_min(2)
+    if (entries := (total > limit) | (sizes > _FAR).any(1)).any():
+        words = (
+            f"its fit is {(total / count)[entries][0]:.3g} times the errors' variance, and "
+            f"{_worst(sizes[entries][0])} errors off; check those values, the variance and the "
+            "simulator, or use a gate, a wider prior, more steps or more members"
+        )
+    elif (entries := (pull > _PULL).any(1)).any():
+        words = (
+            f"its gate rejected value {int(pull[entries][0].argmax())} only after it had moved "
+            "the result; make the rejected values NaN, and repeat"
+        )
+    else:
+        return
+    name, where = type(source).__name__, name_entries(batch.unflatten(entries))
+    warn(f"{name} is not to be trusted in {where}: {words}", DivergenceWarning)
+
+
+def _worst(sizes: Tensor) -> str:
+    worst, index = sizes.topk(min(3, int((sizes > sizes.max() / 2).sum())))
+    names, numbers = ", ".join(map(str, index.tolist())), ", ".join(f"{x:.3g}" for x in worst)
+    return f"value {names} is {numbers}" if len(index) == 1 else f"values {names} are {numbers}"
