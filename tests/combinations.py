@@ -30,7 +30,16 @@ FEATURES = {
     "members": [6, 9, 14],
     "components": [2, 3, 8],
     "batch": [(), (), (1,), (3,), (2, 2)],
-    "localization": [None, None, None, "wide", "narrow", "vertical", "local likelihood"],
+    "localization": [
+        None,
+        None,
+        None,
+        "wide",
+        "narrow",
+        "vertical",
+        "local likelihood",
+        "correlation",
+    ],
     "smoother": [0, 0, 2, None],
     "lookback": [0, 0, 1, 2],
     "times": [None, "numbers", "repeated", "dates", "own", "padded"],
@@ -62,6 +71,8 @@ class Case(SimpleNamespace):
         case = cls(**{name: choose(choices) for name, choices in FEATURES.items()} | fixed)
         case.localization = None if case.name == "sir" else case.localization
         case.times = "own" if case.times == "padded" and not case.batch else case.times
+        if case.localization == "correlation":
+            case.members, case.smoother = 14, 2 if case.smoother is None else case.smoother
         case.draw_numbers(np.random.default_rng(seed))
         return case
 
@@ -87,8 +98,8 @@ class Case(SimpleNamespace):
 
         own = self.times in ("own", "padded")
         spans = rng.integers(1, 4, (CYCLES, size if own else 1)) / 2
-        if self.times == "repeated":
-            spans[rng.integers(CYCLES)] = 0
+        if own or self.times == "repeated":
+            spans[rng.random(spans.shape) < 0.2] = 0
         self.clock = torch.from_numpy(spans.cumsum(0) if self.times else np.c_[1.0 : CYCLES + 1])
         if self.times == "padded":
             self.clock[np.c_[:CYCLES] >= rng.integers(1, CYCLES + 1, size)] = np.nan
@@ -130,6 +141,7 @@ class Case(SimpleNamespace):
             "narrow": lambda: tl.Localization(1.5, places),
             "vertical": lambda: tl.Localization(2, self.places(self.order), vertical=0.7),
             "local likelihood": lambda: tl.Localization(2, places, local_likelihood=True),
+            "correlation": lambda: tl.CorrelationLocalization(1.0),
         }[self.localization]()
         options["scale"] = self.unit.expand(self.components)[self.order]
         if self.spread:

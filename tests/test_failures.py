@@ -129,3 +129,15 @@ def test_crashes_do_not_pile_up_in_a_long_gap_when_looking_back():
 
     run = tl.assimilate(tl.ESRF(replace_failed=True), model, randn(60, 1), [None] * 20, lookback=2)
     assert run.converged.all()
+
+
+def test_a_crash_that_no_other_member_can_stand_in_for_warns_of_its_gradient():
+    rain = torch.ones(1, 8, 1).index_fill(1, torch.tensor(3), -1).requires_grad_()
+    with pytest.warns(UserWarning, match="may be NaN"):
+        tl.assimilate(
+            tl.ESRF(replace_failed=True),
+            lambda z, u: z + u.sqrt(),
+            randn(8, 1),
+            [None],
+            inputs=rain,
+        )

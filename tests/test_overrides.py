@@ -120,3 +120,11 @@ def test_the_users_networks_run_under_the_users_autocast(lookback):
         found = tl.assimilate(letf, network, ensemble, series, lookback=lookback)
     assert all(seen)
     close(found.mean, tl.assimilate(letf, network, ensemble, series, lookback=lookback).mean, 0)
+
+
+def test_a_gap_keeps_its_forecast_whatever_a_hook_does():
+    letf, ensemble = tl.ESRF(), randn(2, 6, 1)
+    letf.register_forward_pre_hook(lambda _, given: (2 * given[0], given[1]))
+    observation = tl.Observation([[torch.nan], [0.0]], 1.0)
+    found = tl.assimilate(letf, lambda z: z, ensemble, [observation]).ensemble
+    close(found, torch.stack([ensemble[0], tl.ESRF()(2 * ensemble, observation)[1]]))

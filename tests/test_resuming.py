@@ -139,3 +139,33 @@ def test_a_forecast_is_the_model_alone():
     close(tl.forecast(clock, first, times=DAYS[3:]).ensemble, ensemble + 11)
     with pytest.raises(TypeError, match="pass steps"):
         tl.forecast(torch.sin, ensemble)
+
+
+def test_a_buffer_of_inputs_may_be_filled_anew_each_day():
+    given, inputs = (tl.ESRF(), lambda z, u: (z + u).sin()), randn(4, 2)
+    run, readings, buffer = randn(6, 2), tl.Observation.series(randn(4, 2), 1.0), randn(1, 2)
+    whole = tl.assimilate(*given, run, readings, inputs=inputs, lookback=2)
+    for buffer[0], reading in zip(inputs, readings, strict=True):
+        run = tl.assimilate(*given, run, [reading], inputs=buffer, lookback=2)
+    close(run.ensemble, whole.ensemble)
+
+
+def test_a_daily_job_is_warned_of_noise_that_ignores_uneven_times():
+    def day(state, time, **timing):
+        layout = tl.StateLayout({"level": np.zeros(4)})
+        model = layout.wrap(lambda fields, t0, t1: fields, noise={"level": 0.1})
+        return reloaded(tl.forecast(model, state, times=[time], **timing))
+
+    run = day(torch.zeros(4, 1), DAYS[1], start=DAYS[0])
+    with pytest.warns(UserWarning, match="per="):
+        day(run, DAYS[3])
+
+
+def test_each_new_wild_value_is_reported_to_a_daily_job():
+    values, run = randn(160), randn(20, 1)
+    values[[5, 150]] = -99
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for part in values.split(4):
+            run = tl.assimilate(tl.ESRF(), torch.randn_like, run, tl.Observation.series(part, 1.0))
+    assert [str(w.message).split("a value in cycle ")[1].split()[0] for w in caught] == ["6", "151"]

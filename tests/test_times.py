@@ -219,3 +219,20 @@ def test_inputs_keep_their_dtype_on_request_and_a_cast_that_loses_them_warns():
         with pytest.warns(UserWarning, match=f"{loss}.*cast_inputs=False"):
             last_row(inputs[name])
     last_row({"field": 280 + randn(4, 20_000), "index": np.arange(4), "mask": inputs["mask"]})
+
+
+def test_times_that_would_mislead_are_named():
+    given = lambda z, t0, t1: z, randn(2, 4, 1)
+    with pytest.raises(ValueError, match=r"padding at index \[1, 1\]"):
+        tl.smooth(tl.ESRF(), *given, [None] * 3, times=[[1, 1], [2, np.nan], [3, 3]], lag=1)
+    with pytest.warns(UserWarning, match="too large to be exact"):
+        tl.forecast(*given, times=17 * 10**17 + 1000 * np.arange(3))
+
+
+def test_columns_in_another_order_than_the_values_are_refused():
+    ensemble = pd.DataFrame(randn(5, 2).numpy(), columns=["a", "b"])
+    observation = tl.Observation(pd.Series({"b": 1, "a": 2}), 1)
+    with pytest.raises(ValueError, match="different orders"):
+        tl.ESRF()(ensemble, observation)
+    with pytest.raises(ValueError, match="different orders"):
+        tl.assimilate(tl.ESRF(), torch.sin, ensemble, [None, observation])

@@ -17,7 +17,7 @@ from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
 from torch_letf.step.bounds import bounds_of
 from torch_letf.step.call import Call, call_of
-from torch_letf.step.failures import chosen
+from torch_letf.step.failures import chosen, either
 from torch_letf.step.faults import report
 from torch_letf.step.reruns import shielded
 from torch_letf.step.stale import Watch
@@ -100,7 +100,8 @@ def advance(
         newest = batch.flatten(ensemble, "ensemble", 2).mT[:, :, None]
         past = torch.cat([moved[:, :, 1:], newest], 2)
     past = None if state.past is None else past
-    return State(ensemble, state.time, past, window, state.health), Cycle(ensemble, outcome)
+    span = state.span if interval.empty else interval.span
+    return State(ensemble, state.time, past, window, state.health, span), Cycle(ensemble, outcome)
 
 
 def _without(observation: Observation | None, entries: Tensor) -> Observation | None:
@@ -122,17 +123,16 @@ def _at_present(
     if not (gap and torch.equal(outcome.members.ensemble, call.members.ensemble)):
         window = window.rerun(call.ensemble(outcome.members.ensemble), set_up.forecast)
     after = _mended(set_up, window.path[-1])  # Members may have failed again on the way,
-    ensemble, replaced = after.members.ensemble, outcome.replaced
+    ensemble = after.members.ensemble
     if after.replaced is not None:
         window = window.ending_with(call.ensemble(ensemble))
-        replaced = after.replaced if replaced is None else replaced | after.replaced
     if not gap and (bounds := bounds_of(set_up.letf)) is not None:  # or left the bounds.
         ensemble = chosen(observed, bounds(ensemble), ensemble)
     return window, outcome._replace(
         members=outcome.members._replace(ensemble=ensemble),
         forecast=chosen(observed, before.members.ensemble, ensemble),
         unspread=None,
-        replaced=replaced,
+        replaced=either(outcome.replaced, after.replaced),
         faults=outcome.faults + after.faults,
     )
 

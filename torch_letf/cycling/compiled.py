@@ -64,6 +64,7 @@ class Compiled:
         self, state: State, interval: Interval, observation: Observation | None
     ) -> tuple[State, Cycle]:
         set_up = self._set_up
+        state = state if interval.empty else state._replace(span=interval.span)
         if not isinstance(observation, Observation) or interval.padded is not None:
             return advance(set_up, state, interval, observation)
         needs = self._needs.get(kind := self._kind(observation))

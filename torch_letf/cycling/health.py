@@ -50,7 +50,7 @@ class Health(NamedTuple):
         streaks: Each value's rejections in a row: now, and at most of late, ``(2, ..., Ny)``.
         wild: The cycle of the last wild value, or zero, ``(...)``.
         alarmed: The entries that have shown any symptom so far.
-        warned: Whether the symptoms of now have been warned of.
+        warned: The cycle in which the symptoms of now were warned of, or zero.
         training: Whether autograd recorded the last cycles.
     """
 
@@ -60,7 +60,7 @@ class Health(NamedTuple):
     streaks: Tensor
     wild: Tensor
     alarmed: Tensor
-    warned: bool = False
+    warned: int = 0
     training: bool = False
 
     @property
@@ -108,8 +108,9 @@ def examined(health: Health, letf: EnsembleFilter, ensemble: Tensor, routine: bo
     """
     symptoms = dict(_symptoms(health, bounds_of(letf), widened(ensemble)))
     masks = torch.stack([x.any(-1) for x in symptoms.values()]) & health.recent["converged"][-1]
-    found = bool(masks.any())
-    if found and not health.warned:
+    found, warned = bool(masks.any()), health.warned
+    if found and (not warned or (health.wild > warned).any()):
+        warned = health.cycles
         name, mask = next(pair for pair in zip(symptoms, masks, strict=True) if pair[1].any())
         index = health.wild[mask][0] if name == "wild" else symptoms[name][mask][0].nonzero()[0]
         where, words = name_entries(mask), _SYMPTOMS[name].format(int(index))
@@ -121,7 +122,7 @@ def examined(health: Health, letf: EnsembleFilter, ensemble: Tensor, routine: bo
     return health._replace(
         streaks=health.streaks[[0, 0]] if routine else health.streaks,
         alarmed=health.alarmed | masks.any(0),
-        warned=found or (health.warned and not routine),
+        warned=0 if routine and not found else warned,
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torch_letf.core.arrays import as_tensor
 from torch_letf.core.precision import has_float64, precise, restored
@@ -32,7 +33,7 @@ class Inputs:
                 return {key: taken(part) for key, part in rows.items()}
             return rows[index] if idle is None else _filled(rows[index], idle)
 
-        return taken(self._rows)
+        return tree_map_only(Tensor, Tensor.clone, taken(self._rows))  # A Run may keep them.
 
     def _split(self, inputs: Any, name: str) -> Any:
         if isinstance(inputs, Mapping):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import all_finite, finite_part
-from torch_letf.cycling.model import Interval
+from torch_letf.cycling.model import Interval, keep
 from torch_letf.step.call import Call
 from torch_letf.step.failures import stand_ins
 
@@ -35,7 +35,20 @@ class Window(NamedTuple):
         path, intervals = self
         if not interval.empty:
             path, intervals = (*path, forecast), (*intervals, interval)
-        return Window(path[-length - 1 :], intervals[-length:])
+        if all(x.idle is None for x in intervals):
+            return Window(path[-length - 1 :], intervals[-length:])
+
+        # Each entry has the last of its own intervals, and is idle in older ones that others need.
+        none = torch.zeros(forecast.shape[:-2], dtype=torch.bool, device=forecast.device)
+        ended = none if interval.padded is None else interval.padded.to(none.device)
+        later, kept, states = none.long(), [], [path[-1]]
+        for start, old in zip(path[-2::-1], intervals[::-1], strict=True):
+            idle = (later >= length) | (none if old.idle is None else old.idle.to(none.device))
+            later = later + (~idle | ended)
+            if not idle.all():
+                kept.append(old._replace(idle=idle if idle.any() else None))
+                states.append(keep(idle, states[-1], start))
+        return Window(tuple(states[::-1]), tuple(kept[::-1]))
 
     def rerun(self, oldest: Tensor, forecast: Forecast) -> "Window":
         """The same intervals from another ensemble."""

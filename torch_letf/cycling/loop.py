@@ -25,6 +25,7 @@ from torch_letf.cycling.run import Run, check_start, run_of, state_of
 from torch_letf.cycling.schedule import Schedule
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
+from torch_letf.cycling.times import Own
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.overrides import has_hooks
 from torch_letf.observation.observation import Observation
@@ -78,8 +79,10 @@ class Loop:
 
         lookback, compile = as_count(lookback, "lookback", 0), compile and can_compile()
         self.lag = lag if lag is None else min(as_count(lag, "lag", 0), self.length or lag)
-        window = (state.window or Window((like,))) if lookback else None
-        self.state = State(like, state.time, _no_past(like, self.lag), window, state.health)
+        window = (state.window or Window((like.clone(),))) if lookback else None
+        self.state = state._replace(past=_no_past(like, self.lag), window=window)
+        if (self.lag or lookback) and isinstance(self._schedule.times, Own):
+            self._schedule.times.check_no_pause()
         whole = compile and not lookback and has_fixed_course(letf)
         self._set_up = set_up = SetUp(
             letf,
@@ -96,9 +99,15 @@ class Loop:
         self._compiled = Compiled(set_up, model, self.sites) if whole else None
         self._once, self._period, self._gated = Once(), health.period(like), False
         self._stacks: list[Stack] | None = None
-        self._examined = examined
-        # A layout's model warns of uneven times, which it cannot do while it is traced.
-        self._watch_times = getattr(model, "watch_times", None) if compile else None
+        self._examined, self._labelled = (
+            examined,
+            None if isinstance(ensemble, Tensor | Run) else ensemble,
+        )
+        # A layout's model warns of uneven times, but sees none before this call or while traced.
+        watch_times = getattr(model, "watch_times", None)
+        if watch_times is not None and state.span and times is not None:
+            watch_times(*state.span)
+        self._watch_times = watch_times if compile else None
 
     def cycles(self) -> Iterator[Cycle]:
         """Run to the end, and keep nothing."""
@@ -152,6 +161,8 @@ class Loop:
         step = self._compiled or partial(advance, self._set_up)
         waiting, size, due = [], 0, self._until_examined()
         for interval, time, observation in self._schedule.along(observations):
+            if self._labelled is not None and isinstance(observation, Observation):
+                observation.check_against(self._labelled)
             with self._once:
                 if self._watch_times is not None and not interval.empty:
                     self._watch_times(*interval.span)

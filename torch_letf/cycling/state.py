@@ -28,6 +28,7 @@ class State(NamedTuple):
         past: The analyses that a lag still moves, oldest first, ``(batch, Nz, L, M)``.
         window: What looking back runs again.
         health: None before the first cycle.
+        span: The last ``(t0, t1)`` that the model was given, if any.
     """
 
     ensemble: Tensor
@@ -35,6 +36,7 @@ class State(NamedTuple):
     past: Tensor | None = None
     window: Window | None = None
     health: Health | None = None
+    span: tuple[Any, ...] = ()
 
     def detached(self) -> "State":
         return tree_map_only(Tensor, Tensor.detach, self)
@@ -59,11 +61,11 @@ class State(NamedTuple):
             ]
             window = Window(each(cast, window.path), each(moved, tuple(intervals)))
         health = each(lambda x: restored(x, widened(ensemble[..., :0])), self.health)
-        return State(ensemble, self.time, None, window, health)
+        return self._replace(ensemble=ensemble, window=window, health=health)
 
     def stored(self) -> dict[str, Any]:
         """As plain values, which ``torch.load`` opens without ``weights_only=False``."""
-        parts = {"format": _FORMAT, "ensemble": self.ensemble, "time": self.time}
+        parts = {"format": _FORMAT, "ensemble": self.ensemble, "time": self.time, "span": self.span}
         if self.window is not None:
             parts["path"] = self.window.path
             parts["intervals"] = [interval._asdict() for interval in self.window.intervals]
@@ -80,7 +82,7 @@ def loaded(stored: dict[str, Any]) -> State | None:
     window, health = None, Health(**parts["health"]) if "health" in parts else None
     if "path" in parts:
         window = Window(parts["path"], tuple(Interval(**x) for x in parts["intervals"]))
-    return State(parts["ensemble"], parts["time"], None, window, health)
+    return State(parts["ensemble"], parts["time"], None, window, health, parts["span"])
 
 
 def _encoded(x: Any) -> Any:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor, fits
 from torch_letf.core.precision import has_float64, precise, restored
+from torch_letf.core.warnings import warn
 from torch_letf.cycling import dates
 from torch_letf.cycling.model import Interval
 
@@ -22,6 +23,7 @@ def times_of(times: Any, start: Any, batch: torch.Size, device: torch.device) ->
     times, start = (x.values[()] if hasattr(x, "dims") else x for x in (times, start))  # Of xarray.
     if not isinstance(times, Sized) or isinstance(times, str) or getattr(times, "ndim", 1) == 0:
         raise TypeError(f"times is {times!r:.60}; pass one number or date for each observation")
+    _check_digits(times)
     first = times[0] if isinstance(times, list | tuple) and times else None
     if getattr(times, "ndim", 1) > 1 or _is_array(first) or _is_array(start):
         return Own(times, start, batch, device)
@@ -72,6 +74,14 @@ class Own:
         _refuse(self.start.isnan() & known.any(0), f"times of entry {{}} {_NO_INTERVAL}")
         _refuse(self.start > first, "start is after the first time in entry {}; pass an earlier")
 
+    def check_no_pause(self) -> None:
+        """A lag and a window count rows, of which padding would use some up."""
+        known = ~self.kept.isnan()
+        again = known[1:] & ~known[:-1] & (known.cumsum(0)[:-1] > 0)
+        _refuse(
+            again, "times has padding at index {} and goes on; with a lag or lookback, put it last"
+        )
+
     def __iter__(self) -> Iterator[tuple[Interval, Any]]:
         t0 = self.start
         for row in self._times:
@@ -95,6 +105,18 @@ def last_of(times: Any) -> Any:
         return times[-1]
     latest = times.where(~times.isnan(), -torch.inf).amax(0)
     return latest.where(latest > -torch.inf, torch.nan)
+
+
+def _check_digits(times: Any) -> None:
+    if isinstance(times, Tensor):
+        large = not times.is_floating_point() and bool((times.abs() > 2**53).any())
+    else:
+        numbers = np.ravel(times) if hasattr(times, "dtype") else times
+        large = any(type(x) in (int, np.int64, np.uint64) and abs(x) > 2**53 for x in numbers)
+    if large:
+        warn(
+            "times has integers too large to be exact as floats; subtract the first, or pass dates"
+        )
 
 
 def _is_array(x: Any) -> bool:
@@ -127,8 +149,8 @@ def _refuse(wrong: Tensor, message: str) -> None:
 
 def _points_of(times: Any) -> tuple[Any, list[Any]]:
     """For the record, and one by one."""
-    if isinstance(times, Tensor) and not times.is_floating_point():
-        times = precise(times)
+    if isinstance(times, Tensor):
+        times = times.clone() if times.is_floating_point() else precise(times)
     points = list(times)
     if all(isinstance(x, Real | Tensor) and not isinstance(x, np.timedelta64) for x in points):
         kept: Any = as_tensor(times if isinstance(times, Tensor) else points, "times")
