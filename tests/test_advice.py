@@ -22,12 +22,12 @@ def test_it_is_the_finite_size_filter_but_never_wider_than_its_forecast(local):
     ensemble, observation = randn(8, 12), tl.Observation([2.0, -1.5], 0.5, operator=[0, 1])
     plain = tl.ESRF(adaptive_inflation=True, localization=local)(ensemble, observation)
     assert (plain.std(0) > 1.02 * ensemble.std(0)).any()
-    factor = (ensemble.std(0) / plain.std(0)).clamp_max(1)
-    expected = plain.mean(0) + factor * (plain - plain.mean(0))
-    close(advised(localization=local)(ensemble, observation), expected)
-    close(
-        tl.Hybrid(tl.NETF(), advised(localization=local), alpha=0)(ensemble, observation), expected
-    )
+    found = advised(localization=local)(ensemble, observation)
+    close(found.mean(0), plain.mean(0))
+    close(found.T.corrcoef(), plain.T.corrcoef())
+    assert (found.std(0) < ensemble.std(0) + 1e-12).all()
+    assert (found.std(0) > plain.std(0).minimum(ensemble.std(0)) - 1e-12).all()
+    close(tl.Hybrid(tl.NETF(), advised(localization=local), alpha=0)(ensemble, observation), found)
 
 
 def test_a_value_just_inside_the_gate_at_most_doubles_the_variance():
@@ -56,9 +56,32 @@ def test_a_parameter_that_nothing_informs_stays_near_its_prior_under_a_poor_mode
     assert (run.spread[..., 1].diff(dim=0) < 1e-12).all()
 
 
-def test_a_wild_value_in_a_real_record_is_a_gap_or_is_named():
+def sea_surface(months):
     table = elnino.load_pandas().data.set_index("YEAR")
-    wild = (table - table.mean()).to_numpy().ravel()[:120].copy()
+    return (table - table.mean()).to_numpy().ravel()[:months].copy()
+
+
+def test_parameters_keep_the_exact_spread_over_twenty_years_of_months():
+    """The second is a rate of decay, and nothing depends on the third."""
+
+    def model(z):
+        return torch.cat([z[..., 1:2] * z[..., :1] + 0.4 * randn(10, 50, 1), z[..., 1:]], -1)
+
+    values, rates = sea_surface(240), np.linspace(0.5, 1.1, 300)
+    mean, variance, energy = 0, 1, (rates - 0.85) ** 2 / 0.01
+    for y in values:
+        mean, variance = rates * mean, rates**2 * variance + 0.16
+        total = variance + 0.03
+        energy += (y - mean) ** 2 / total + np.log(total)
+        mean, variance = mean + variance / total * (y - mean), variance * 0.03 / total
+    exact = np.cov(rates, aweights=np.exp((energy.min() - energy) / 2), ddof=0) ** 0.5
+    prior = randn(10, 50, 3) * torch.tensor([1, 0.1, 1]) + torch.tensor([0, 0.85, 0])
+    run = tl.assimilate(advised(), model, prior, tl.Observation.series(values, 0.03, operator=[0]))
+    close(run.spread[-1, :, 1:].mean(0) / torch.tensor([exact, 1]), 1, 0.35)
+
+
+def test_a_wild_value_in_a_real_record_is_a_gap_or_is_named():
+    wild = sea_surface(120)
     wild[60] = -99.9
     prior, noise = randn(40, 2), iter(0.4 * randn(120, 40).repeat(3, 1))
 

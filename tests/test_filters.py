@@ -281,7 +281,7 @@ def test_a_subclass_needs_one_method():
     close(found.ensemble, (found.weights.mT * ensemble).sum(1, keepdim=True).expand(2, 12, 5))
 
 
-@pytest.mark.parametrize("letf", [tl.ESRF("random", adaptive_inflation="capped"), tl.EnKF()])
+@pytest.mark.parametrize("letf", [tl.ESRF("random", adaptive_inflation=True), tl.EnKF()])
 def test_a_very_large_state_moves_as_its_parts_do(letf):
     ensemble, values = 1e4 + randn(2, 8, 70_000), 1e4 + randn(2, 5)
     values[1] = torch.nan

@@ -32,8 +32,8 @@ class ESRF(KalmanFilter):
             site's forecast by what its innovations ask for. A number in place of True is the
             certainty xN, a numeric option: True is 1, and a larger one inflates less. It also
             widens what no observation informs. ``"capped"`` is True, but at most doubles the
-            variance, and no component ends wider than its forecast. Like relaxation, that last cap
-            is not part of `transform`.
+            variance. Afterwards each component gets back the spread that chance correlations took,
+            and none ends wider than its forecast. Like relaxation, that is not in `transform`.
         **options: Those of `EnsembleFilter`.
     """
 

@@ -7,6 +7,8 @@ from torch_letf.core.linalg import anomalies_of, spread_of
 from torch_letf.localization.sites import Layout
 from torch_letf.step.values import Members
 
+_CHANCE = 3.0  # χ² is below it in 92 % of the cycles.
+
 
 def inflated(members: Members, factor: Tensor, layout: Layout) -> Members:
     """With the present anomalies times ``factor``, ``(batch, sites)``. The past gets none."""
@@ -19,9 +21,17 @@ def inflated(members: Members, factor: Tensor, layout: Layout) -> Members:
 
 
 def capped(members: Members, forecast: Tensor) -> Members:
-    """With no component's spread above that in ``forecast``, and every mean as it was."""
+    """With what chance has taken of each variance given back, but none above that in ``forecast``.
+
+    A component that is unrelated to the values still loses χ² / (M − 1) times the share that the
+    best informed one loses. Without getting that back, it would lose all in some M cycles.
+    """
     anomalies = anomalies_of(members.ensemble)
     now, before = spread_of(anomalies), spread_of(anomalies_of(forecast))
-    wider = now > before * (1 + 16 * torch.finfo(now.dtype).eps)  # A gap stays as it is, exactly.
-    less = (before / now.where(wider, 1.0) - 1).where(wider, 0.0)
-    return members._replace(ensemble=members.ensemble.addcmul(anomalies, less))
+    tolerance = 16 * torch.finfo(now.dtype).eps * before  # A gap stays as it is, exactly.
+    changed = ((now - before).abs() > tolerance) & (now > 0) & (before > 0)
+    ratio = now.where(changed, 1.0) / before.where(changed, 1.0)
+    left = ratio.square().clamp_max(1)
+    back = 1 + _CHANCE * (left - left.amin(2, keepdim=True)) / (anomalies.shape[1] - 1)
+    factor = back.sqrt().minimum(1 / ratio)
+    return members._replace(ensemble=members.ensemble.addcmul(anomalies, factor - 1))
