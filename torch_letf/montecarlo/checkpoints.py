@@ -2,15 +2,14 @@
 
 import json
 import os
-import pickle
-import uuid
-import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_letf.core.files import verified, write_atomically
 
 FORMAT = 1
 
@@ -29,24 +28,13 @@ class Checkpoint:
         path = self._path(index)
         if not path.exists():
             return None
-        try:
-            with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums.
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("wrong checksum")
-            stored = torch.load(path, map_location="cpu", weights_only=True)
-            version, results = stored["format"], stored["results"]
-        except (
-            zipfile.BadZipFile,
-            pickle.UnpicklingError,
-            RuntimeError,
-            LookupError,
-            TypeError,
-        ) as error:
+        stored = verified(path)
+        if not isinstance(stored, dict) or not stored.keys() >= {"format", "results"}:
             raise ValueError(
                 f"checkpoint file {path} is damaged or is not a block; delete it to run it again"
-            ) from error
-        _check_format(version, path)
-        return results
+            )
+        _check_format(stored["format"], path)
+        return stored["results"]
 
     def save(self, index: int, results: Results) -> None:
         stored = {"format": FORMAT, "results": results}
@@ -80,18 +68,6 @@ def claim(folder: Path, settings: Mapping[str, Any], *products: str) -> None:
     else:
         text = json.dumps({"format": FORMAT, "settings": settings}, indent=2) + "\n"
         write_atomically(path, lambda temporary: temporary.write_text(text))
-
-
-def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    """Let ``write`` fill a temporary file, and give it its name once it is on the disk."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        write(temporary)
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _check_settings(path: Path, settings: Mapping[str, Any]) -> None:
