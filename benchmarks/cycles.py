@@ -20,11 +20,10 @@ def against_dapper():
     with peer("dapper") as dapper:
         _compare(dapper, "ESRF, Lorenz-63", Lorenz63(), 3, [0], 256, 300, **paper)
         _compare(dapper, "LETKF, Lorenz-96", Lorenz96(), 40, ring[::2], 32, 100, radius=4, **paper)
-        for work, compile in (("EnKS, `raanes2016`", False), ("the same, `compile=True`", True)):
-            _compare(dapper, work, Lorenz96(steps=15), 40, ring, 32, 100, compile, **raanes)
+        _compare(dapper, "EnKS, `raanes2016`", Lorenz96(steps=15), 40, ring, 32, 100, **raanes)
 
 
-def _compare(dapper, work, model, size, observed, batch, cycles, compile=False, **settings):
+def _compare(dapper, work, model, size, observed, batch, cycles, **settings):
     start, variance = on_attractor(model, batch, size), settings["variance"]
     truth, observations = tl.simulate(model, start, cycles, variance=variance, operator=observed)
     ensemble = start[:, None] + torch.randn(batch, settings["members"], size)
@@ -32,7 +31,7 @@ def _compare(dapper, work, model, size, observed, batch, cycles, compile=False, 
         localization=RING if "radius" in settings else None, inflation=settings["inflation"]
     )
     run = partial(tl.smooth, lag=settings["lag"]) if "lag" in settings else tl.assimilate
-    ours = partial(run, letf, model, ensemble, observations, compile=compile, progress=False)
+    ours = partial(run, letf, model, ensemble, observations, progress=False)
     found = ours()
     settings |= {"observed": observed, "steps": model.steps, "cycles": cycles}
 

@@ -52,7 +52,7 @@ def _eager(problems):
 
 
 def _compiled(problems):
-    """Fused kernels and library products, and all that the routines for hard problems call."""
+    """The compiler's loops, library products, and all that the routines call."""
     from torch._inductor.utils import run_and_get_code
 
     analysis = torch.compile(tl.Hybrid(), fullgraph=True)
@@ -62,14 +62,15 @@ def _compiled(problems):
         for line in code.split("def call")[-1].splitlines()
     )
     routines = code.count("torch.ops.torch_letf.patch.")  # Each waits to learn its rows.
-    original = tl.core.tracing._with_rows
 
-    def counted(counter, *arguments, **keywords):
-        with mock.patch.object(tl.core.tracing, "_with_rows", original), counter:
-            return original(*arguments, **keywords)
+    def counted(counter, routine, *arguments):
+        with counter:
+            return routine(*arguments)
 
     for problem in problems:
-        counter = Counter()
-        with mock.patch.object(tl.core.tracing, "_with_rows", partial(counted, counter)):
+        counter, known = Counter(), tl.core.tracing._ROUTINES
+        with mock.patch.dict(
+            known, {name: partial(counted, counter, x) for name, x in known.items()}
+        ):
             analysis(*problem)
         yield kernels + routines + counter.calls, routines + counter.waits
