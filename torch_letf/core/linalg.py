@@ -37,6 +37,11 @@ def magnitude(tensor: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     return torch.threshold(largest, torch.finfo(tensor.dtype).tiny, 1.0)
 
 
+def rows_of(values: Tensor) -> Tensor:
+    """``(..., M, N)`` as ``(..., N, M)``, and contiguous unless it is too small to repay a copy."""
+    return values.mT if not traced() and values.numel() <= 256 else values.mT.contiguous()
+
+
 def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
     """The members' mean and anomalies. A constant of any size has anomalies of exactly zero."""
     first = values.narrow(dim, 0, 1)

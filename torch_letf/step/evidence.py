@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import all_finite
-from torch_letf.core.modes import maybe, recording
+from torch_letf.core.linalg import all_finite, rows_of
+from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
 from torch_letf.localization import CorrelationLocalization, Localization
 from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
@@ -48,14 +48,14 @@ def evidence_of(
     if step.observation.likelihood is not None and not gaussian:
         table, faults = log_density_table(step, data, predicted, layout)
     else:
-        (table,) = data.standardised(predicted.mT.contiguous() - data.value.unsqueeze(2))
+        (table,) = data.standardised(rows_of(predicted) - data.value.unsqueeze(2))
         if data.correlation is not None:
             local = summed_by_site(data, table, layout, correlated=True)[0]
             if not step.scored:
                 return local, None, faults
             whole, constant = summed_by_site(data, table, ONE_SITE, correlated=True)
             return local, whole[:, 0] + constant - data.log_constant()[:, None], faults
-        table, least = _relative(table)
+        table, least = (table * table * -0.5, 0.0) if _is_moderate(table) else _relative(table)
         constant = least - data.log_constant()[:, None] if step.scored else None
 
     total = table.sum(1) if step.scored or layout is ONE_SITE else None
@@ -63,6 +63,12 @@ def evidence_of(
     if total is None or not step.scored:
         return local, None, faults
     return local, total if constant is None else total + constant, faults
+
+
+def _is_moderate(residuals: Tensor) -> bool:
+    """Whether they are few, and so small that their squares lose no digit that matters."""
+    few = not traced() and residuals.dtype == torch.float64 and residuals.numel() <= 2048
+    return few and torch.linalg.vector_norm(residuals).item() < 100
 
 
 def _relative(residuals: Tensor) -> tuple[Tensor, Tensor]:

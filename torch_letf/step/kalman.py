@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, centred, identity, rotate
+from torch_letf.core.linalg import anomalies_of, centred, identity, rotate, rows_of
 from torch_letf.core.modes import recording, unrecorded
 from torch_letf.core.precision import product
 from torch_letf.kernels import kalman as kernel
@@ -90,7 +90,7 @@ def kalman_stage(
     closed = method.kernel_options(extras) is not None and layout.blocks[0].weigh is None
     inputs = *members, *data, step.share, fraction, *extras, *[x.taper for x in layout.blocks]
     with unrecorded(*inputs) if closed else nullcontext():
-        mean, anomalies = centred(predicted.mT.contiguous(), 2)
+        mean, anomalies = centred(rows_of(predicted), 2)
         tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
         faults, moderate = swamped(tables[0], predicted)
         moved, stopped = _regressed(

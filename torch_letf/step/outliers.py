@@ -14,9 +14,12 @@ from torch_letf.step.values import Members
 _FAR = 1e3  # Times the members' median distance. Up to here, rounding costs three digits at most.
 
 
-def has_light_members(log_weights: Tensor) -> Tensor:
-    """The entries with a weight that is NaN, or small enough for `tamed`."""
-    return ~(log_weights.amin((1, 2)) >= math.log(torch.finfo(log_weights.dtype).eps / _FAR))
+def has_light_members(log_weights: Tensor) -> Tensor | None:
+    """The entries with a weight that is NaN, or small enough for `tamed`. None is no entry."""
+    least = math.log(torch.finfo(log_weights.dtype).eps / _FAR)
+    if not traced() and (log_weights.numel() == 0 or log_weights.min().item() >= least):
+        return None
+    return ~(log_weights.amin((1, 2)) >= least)
 
 
 def tamed(members: Members, log_weights: Tensor, layout: Layout, light: Tensor) -> Members:

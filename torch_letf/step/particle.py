@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import maybe, recording
+from torch_letf.core.modes import recording
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Block, Chunk
 from torch_letf.step.evidence import evidence_of, layout_of
@@ -87,7 +87,7 @@ def particle_stage(
                 active = power > 0 if active is None else active & (power > 0)
 
     given, log_weights, impossible = log_weights, log_weights.log_softmax(2), NO_FAULTS
-    if maybe(light := has_light_members(log_weights)):
+    if (light := has_light_members(log_weights)) is not None:
         empty = given.amax(2).isneginf().any(1)
         cause = "every member has a likelihood of zero; check the value, or use heavier tails"
         if impossible := occurred(Fault(empty, cause, "impossible")):

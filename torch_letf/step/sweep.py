@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import anomalies_of, finite_part, identity
+from torch_letf.core.linalg import anomalies_of, finite_part, identity, rows_of
 from torch_letf.core.memory import check_matrices
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
@@ -63,7 +63,7 @@ class Update(NamedTuple):
         """Move the ensemble that this update was made for, and its members' other values."""
         if self.dense and _is_wide(self, members):
             return _in_slabs(self, members), NO_FAULTS
-        states, layout = members.ensemble.mT.contiguous(), self.layout  # A site is whole rows.
+        states, layout = rows_of(members.ensemble), self.layout  # A site is whole rows.
         recorded = self.recorded or recording(states, members.past)
         results = []
         for block in layout.blocks:

@@ -19,6 +19,8 @@ def effective_size(weights: Tensor) -> Tensor:
 
 def log_mean_exp(terms: Tensor) -> Tensor:
     """log mean exp over the last dimension, with a finite gradient where all terms are −inf."""
+    if not recording(terms):
+        return terms.logsumexp(-1) - math.log(terms.shape[-1])
     empty = terms.amax(-1) == -torch.inf
     total = terms.masked_fill(empty[..., None], 0.0).logsumexp(-1)
     return total.masked_fill(empty, -torch.inf) - math.log(terms.shape[-1])
