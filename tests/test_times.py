@@ -218,6 +218,9 @@ def test_inputs_keep_their_dtype_on_request_and_a_cast_that_loses_them_warns():
     for name, loss in (("t", "merges distinct"), ("id", "changes its"), ("list", "changes its")):
         with pytest.warns(UserWarning, match=f"{loss}.*cast_inputs=False"):
             last_row(inputs[name])
+    for cast, number in ((True, 2**24 + 1), (False, 2**53 + 1)):
+        with pytest.warns(UserWarning, match=r"\['id'\] .* changes its integers"):
+            last_row(pd.DataFrame({"id": [number, 1], "x": [0.5, 1.5]}), cast_inputs=cast)
     last_row({"field": 280 + randn(4, 20_000), "index": np.arange(4), "mask": inputs["mask"]})
 
 

@@ -44,6 +44,8 @@ class Inputs:
             rows = self._converted(_numbers(inputs, name), name)
             if rows.ndim == 0:
                 raise ValueError(f"{name} is a single number; pass one for each interval, (K, ...)")
+            if hasattr(inputs, "columns") and not self._warned:
+                _check_columns(inputs, rows, name)
         self.lengths[name] = len(rows)
         return rows
 
@@ -109,6 +111,16 @@ def _loss(numbers: Tensor, cast: Tensor) -> str | None:
         if ((after.diff(dim=axis) == 0) & (steps > 0.01 * steps[steps > 0].mean())).any():
             return "merges distinct values"
     return None
+
+
+def _check_columns(table: Any, rows: Tensor, name: str) -> None:
+    """A table's columns share one dtype, which may not hold the integers of one of them."""
+    for (label, column), kept in zip(table.items(), rows.T, strict=True):
+        if column.dtype.kind in "iu" and not column.hasnans and column.tolist() != kept.tolist():
+            warn(
+                f"{name}[{label!r}] becomes {rows.dtype} with the other columns, which changes its "
+                "integers; pass dict(table) and cast_inputs=False"
+            )
 
 
 def _filled(row: Any, idle: Tensor) -> Any:
