@@ -65,6 +65,9 @@ def test_other_units_and_another_curvilinear_grid_are_refused():
     prior = prior.assign_coords(lat=(("j", "i"), [[1.0, 2], [3, 4]]))
     layout = tl.StateLayout(prior)
     close(layout.flatten(prior.T.assign_attrs(units="kelvin")), prior.values.reshape(4, 4))
+    salt = xr.DataArray(np.arange(4.0), dims="member", name="salt", attrs={"units": "psu"})
+    with pytest.warns(UserWarning, match="units '1e-3'"):
+        close(tl.StateLayout(salt).flatten(salt.assign_attrs(units="1e-3"))[:, 0], salt.values)
     with pytest.raises(ValueError, match="units 'degC'"):
         layout.flatten(prior.assign_attrs(units="degC"))
     with pytest.raises(ValueError, match="other 'lat'"):

@@ -2,12 +2,13 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from torch_letf.core.labels import plain_name
+from torch_letf.core.warnings import warn
 from torch_letf.state.fields import Field
 
 _DEGREES = {"degreeeast": "longitude", "degreee": "longitude"}
@@ -73,16 +74,23 @@ def same_units(one: Any, other: Any) -> bool:
 
 def check_units(what: str, attrs: Mapping[str, Any], own: Mapping[str, Any]) -> None:
     if not same_units(attrs.get("units"), own.get("units")):
-        raise ValueError(
-            f"{what} has the units {attrs['units']!r} but the layout's has {own['units']!r}; "
-            "convert it, and give it the same units"
+        message = f"{what} has the units {attrs['units']!r} but the layout's has {own['units']!r}"
+        object_to(
+            [attrs["units"], own["units"]], f"{message}; convert it, and give it the same units"
         )
+
+
+def object_to(units: Iterable[Any], message: str) -> None:
+    """Refuse units that are known to differ, and warn of any that may be only another spelling."""
+    if all(_unit(x) in {*_UNITS, *_DEGREES, "pa", "cm", "mm"} for x in units):
+        raise ValueError(message)
+    warn(message)
 
 
 def is_identifier(field: Field, name: str) -> bool:
     """Whether its numbers are names, such as those of stations, with nothing between them."""
     _, values, attrs = field.coordinates[name]
-    words = set(str(name).lower().split("_")) & {"station", "site", "well", "id"}
+    words = set(str(name).lower().split("_")) & {"station", "well", "id"}
     return "cf_role" in attrs or (bool(words) and values.dtype.kind in "iu")
 
 

@@ -9,7 +9,7 @@ from torch_letf.core.options import Option
 from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
 from torch_letf.localization.places import Axes, Grid
-from torch_letf.state.axes import look_alike, may_be_degrees, meaning, same_units
+from torch_letf.state.axes import look_alike, may_be_degrees, meaning, object_to, same_units
 from torch_letf.state.fields import Field
 
 
@@ -108,7 +108,7 @@ def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:
     users = [(field, name) for field, name in _users(fields, axis) if not meaning(field, name)]
     units = {name: x for field, name in users if (x := field.coordinates[name][2].get("units"))}
     if not all(same_units(x, other) for x in units.values() for other in units.values()):
-        raise ValueError(f"one axis has several units, {units}; convert its coordinates to one")
+        object_to(units.values(), f"one axis has several units, {units}; convert them to one")
     signs = {
         name: str(x).lower()
         for field, name in users
