@@ -99,3 +99,9 @@ def test_a_labelled_truth_is_lined_up_or_refused():
     close(energy_score(cube, cube[:, 0].T), energy_score(cube.values, cube.values[:, 0]))
     with pytest.raises(ValueError, match="labels"):
         rmse(table, truth.rename({"b": "c"}))
+
+
+def test_a_detection_limit_ties_with_a_float32_truth():
+    ensemble, truth = np.full((3, 400), 0.7), np.full(400, 0.7, np.float32)
+    assert rank_histogram(ensemble, truth).tolist() == [100] * 4
+    close(coverage(ensemble, truth, 0.5), 1)

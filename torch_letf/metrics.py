@@ -87,7 +87,7 @@ def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> Tenso
     """
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}; pass a probability between 0 and 1, such as 0.9")
-    errors = _errors(ensemble, truth).detach().sort().values
+    errors = _errors(ensemble, truth, ties=True).detach().sort().values
     largest = torch.finfo(errors.dtype).max / 2  # So that an infinite member can be interpolated.
     errors = errors.clamp(-largest, largest)
     members = errors.shape[-1]
@@ -123,7 +123,7 @@ def rank_histogram(
     Returns:
         Counts over all entries and components, ``(M + 1,)``.
     """
-    errors, generator = _errors(ensemble, truth), checked_generator(generator)
+    errors, generator = _errors(ensemble, truth, ties=True), checked_generator(generator)
     known, ranks = ~errors.isnan().any(-1), errors.shape[-1] + 1
     below, tied = (mask.sum(-1)[known].cpu() for mask in (errors < 0, errors == 0))
     if not tied.any():
@@ -144,10 +144,12 @@ def _pairs(members: int, fair: bool) -> int:
     return members * (members - fair)
 
 
-def _errors(ensemble: ArrayLike, truth: ArrayLike) -> Tensor:
-    """Members minus truth, ``(..., Nz, M)``."""
+def _errors(ensemble: ArrayLike, truth: ArrayLike, ties: bool = False) -> Tensor:
+    """Members minus truth, ``(..., Nz, M)``. For ``ties``, to a float32 truth's precision."""
     axes, members = axes_of(ensemble), widened(as_members(ensemble))
     truth = lined_up(truth, [*axes[:-2], *axes[-1:]], "truth", "ensemble")
+    if ties and (truth := as_tensor(truth, "truth")).dtype == torch.float32:
+        members = members.float()
     if members.shape[-2] == 0:
         raise ValueError(f"ensemble has shape {tuple(members.shape)}; pass (..., M, Nz)")
     return members.mT - _as_truth(truth, members[..., 0, :], "one member")[..., None]
