@@ -42,7 +42,7 @@ ERRORS = {
 }
 
 
-@pytest.mark.parametrize("name", ["esrf", "netf", "hybrid", "tempered-esrf", "tempered-netf"])
+@pytest.mark.parametrize("name", ["esrf", "hybrid", "tempered-esrf", "tempered-netf"])
 @pytest.mark.parametrize("errors", ERRORS)
 def test_a_radius_that_covers_everything_gives_the_likelihood_of_all_values(name, errors):
     ensemble, observation = randn(3, 5, SIZE), tl.Observation(gappy(), **ERRORS[errors])

@@ -135,7 +135,8 @@ class Configurable(nn.Module):
         if callable(value):
             raise TypeError(
                 f"{name} of {type(self).__name__} is a module or function, which only an option "
-                "of a filter can be, in an analysis; pass a number, a tensor or a parameter"
+                "of a filter can be, in an analysis; pass a number, a tensor or a parameter, or "
+                "to smooth with such a radius, a lag"
             )
         if isinstance(value, Tensor):
             if traced():
