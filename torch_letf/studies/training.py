@@ -1,0 +1,159 @@
+"""Training the scoreboard's learned filters."""
+
+import dataclasses
+import hashlib
+import pickle
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torch_letf as tl
+from torch_letf.core.progress import progress_bar
+from torch_letf.montecarlo.checkpoints import write_atomically
+from torch_letf.studies.setups import SET_UPS, SetUp
+from torch_letf.studies.soap import Soap
+from torch_letf.studies.twin import Method
+
+_EPISODE = 50  # Steps on the same truths, after which the training is saved.
+_WARM_UP = 20
+_DECAY = (1 / 3, 2 / 3, 1), (1, 0.75, 0)  # Parts of the training, and the rate's factor there.
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A learned filter, and how it is trained.
+
+    Attributes:
+        base: The filter before the network.
+        steps: Of the optimiser. Each is on a ``window`` of cycles of a ``batch`` of truths.
+        substeps: Runge–Kutta steps between observations in training, where fewer will do.
+        supervised: Whether the loss is against the truth, and not the local likelihood.
+    """
+
+    set_up: str
+    members: int
+    base: Method
+    width: int
+    depth: int
+    steps: int
+    batch: int
+    window: int
+    substeps: int
+    rate: float = 2e-3
+    supervised: bool = True
+
+    def simulator(self) -> SetUp:
+        """The set-up with the model that it is trained on."""
+        set_up = SET_UPS[self.set_up]
+        model = set_up.model()
+        kind: Any = type(model)
+        dt = model.dt * model.steps / self.substeps
+        return dataclasses.replace(set_up, model=partial(kind, dt, self.substeps))
+
+    def build(self, seed: int = 0) -> tl.Learned:
+        """The filter before any training."""
+        set_up = self.simulator()
+        sizes: dict[str, Any] = {"width": self.width, "depth": self.depth}
+        states = set_up.twin(64, 2, 20, _generator(seed, "climate")).truths
+        letf = self.base.build(set_up)
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(_generator(seed, "weights").initial_seed())
+            if self.base.radius is None:
+                return tl.Learned(letf, tl.networks.Perceptron(states, **sizes))
+            letf.localization = set_up.localization(
+                self.base.radius, local_likelihood=not self.supervised
+            )
+            return tl.Learned(letf, tl.networks.Convolutional(states, periodic=True, **sizes))
+
+
+_LETKF = Method("esrf", radius=5.0, inflation=1.05)
+
+RECIPES = {
+    "bach": Recipe("bach", 10, _LETKF, 48, 4, 3000, 16, 6, 4),
+    "lorenz96": Recipe("lorenz96", 10, _LETKF, 48, 3, 900, 16, 5, 3),
+    "lorenz63": Recipe("lorenz63", 15, Method("esrf"), 32, 2, 4200, 64, 10, 3),
+    "lorenz63-lookback": Recipe("lorenz63", 15, Method("esrf", lookback=2), 32, 2, 600, 48, 6, 3),
+    "bach-unsupervised": Recipe("bach", 10, _LETKF, 48, 3, 200, 16, 5, 4, supervised=False),
+}
+
+
+def trained(name: str) -> tl.Learned:
+    """A recipe's filter as it comes with the package."""
+    if not weights_of(name).exists():
+        raise ValueError(f"the package has no trained {name}; leave out --trained to train it")
+    letf = RECIPES[name].build()
+    letf.load_state_dict(_loaded(weights_of(name)))
+    return letf
+
+
+def weights_of(name: str) -> Path:
+    return Path(__file__).with_name("trained") / f"{name}.pt"
+
+
+def train(recipe: Recipe, path: Path, seed: int) -> tuple[tl.Learned, float]:
+    """Train, or go on from the file at ``path``. Also gives the processor's seconds in all."""
+    letf, done, seconds = recipe.build(seed), 0, 0.0
+    optimiser = Soap(letf.parameters(), recipe.rate)
+    if path.exists():
+        saved = _loaded(path)
+        letf.load_state_dict(saved["letf"])
+        optimiser.load_state_dict(saved["optimiser"])
+        done, seconds = saved["done"], saved["seconds"]
+    with progress_bar(None, recipe.steps, "step", desc=path.stem, initial=done) as bar:
+        while done < recipe.steps:
+            started = time.process_time()
+            for loss in _losses(recipe, letf, _generator(seed, done), recipe.steps - done):
+                factor = min((done + 1) / _WARM_UP, float(np.interp(done / recipe.steps, *_DECAY)))
+                optimiser.param_groups[0]["lr"] = recipe.rate * factor
+                optimiser.zero_grad()
+                loss.backward()
+                if torch.nn.utils.clip_grad_norm_(letf.parameters(), 1.0).isfinite():
+                    optimiser.step()
+                done += 1
+                bar.update()
+            seconds += time.process_time() - started
+            saved = {"letf": letf.state_dict(), "optimiser": optimiser.state_dict()}
+            write_atomically(path, partial(torch.save, saved | {"done": done, "seconds": seconds}))
+    return letf, seconds
+
+
+def _losses(
+    recipe: Recipe, letf: tl.Learned, generator: torch.Generator, left: int
+) -> Iterator[Tensor]:
+    """The loss of each window of one episode. The windows go on from each other."""
+    set_up, cycles = recipe.simulator(), min(left, _EPISODE) * recipe.window
+    twin, model = set_up.twin(recipe.batch, recipe.members, cycles, generator), set_up.model()
+    ensemble = first = twin.ensemble.float()
+    options: dict[str, Any] = {"lookback": recipe.base.lookback, "generator": generator}
+    for start in range(0, cycles, recipe.window):
+        window = slice(start, start + recipe.window)
+        with warnings.catch_warnings(action="ignore"):  # A network that is learning may lose track.
+            given = letf, model, ensemble, twin.observations[window]
+            run = tl.assimilate(*given, keep=True, progress=False, **options)
+        if recipe.supervised:
+            crps = tl.metrics.crps(run.ensembles, twin.truths[window], fair=True)
+            yield tl.metrics.rmse(run.mean, twin.truths[window]).mean() + crps.mean() / 2
+        else:
+            yield -run.log_likelihood.mean() / len(set_up.observed)
+        ensemble = run.ensemble.detach().where(run.converged[-1, ..., None, None], first)
+
+
+def _generator(seed: int, purpose: object) -> torch.Generator:
+    """A stream of its own, so that no truth that is trained on is one that is scored."""
+    digest = hashlib.sha256(f"training {seed} {purpose}".encode()).digest()
+    return torch.Generator().manual_seed(int.from_bytes(digest[:7], "big"))
+
+
+def _loaded(path: Path) -> dict[str, Any]:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError) as error:
+        raise ValueError(f"{path} is damaged; delete it to train from the start") from error
