@@ -13,6 +13,7 @@ import torch
 from torch_letf import __version__
 from torch_letf.montecarlo import ranks
 from torch_letf.studies import (
+    learning,
     lorenz,
     lorenz_report,
     recordings,
@@ -23,6 +24,7 @@ from torch_letf.studies import (
 from torch_letf.studies.names import NAMES, is_kalman, named_filter
 from torch_letf.studies.output import open_folder
 from torch_letf.studies.setups import SET_UPS
+from torch_letf.studies.training import RECIPES
 
 # Each runs in under a minute on one core.
 _LORENZ_DEFAULTS = {
@@ -75,6 +77,18 @@ def _run_scoreboard(out: Path | None, settings: dict[str, Any]) -> None:
     given = {name: size for name, size in sizes.items() if size is not None}
     rest = settings["seed"], settings["dtype"], settings["device"], settings.pop("fused")
     scoreboard.run(open_folder(out, settings), names, given, *rest)
+
+
+def _run_learn(out: Path | None, settings: dict[str, Any]) -> None:
+    if ranks.position()[1] > 1:
+        raise ValueError("learn runs on one process; start one for each --only NAME instead")
+    if settings["trained"] and settings["steps"] is not None:
+        raise ValueError("--trained and --steps are both given; leave one out")
+    names = list(dict.fromkeys(settings.pop("only")))
+    sizes = {name: settings.pop(name) for name in ("repeats", "cycles", "spin_up")}
+    given = {name: size for name, size in sizes.items() if size is not None}
+    steps, fused = 0 if settings["trained"] else settings["steps"], settings.pop("fused")
+    learning.run(open_folder(out, settings), names, steps, given, settings["seed"], fused)
 
 
 def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
@@ -154,6 +168,11 @@ def _parser() -> argparse.ArgumentParser:
     study = studies.add_parser("scoreboard", help="published set-ups, and the best settings found")
     _add_scoreboard_flags(study.add_argument)
     study.set_defaults(run=_run_scoreboard)
+    study = studies.add_parser(
+        "learn", help="train the scoreboard's learned filters, and score them"
+    )
+    _add_learn_flags(study.add_argument)
+    study.set_defaults(run=_run_learn, device="cpu")
     return parser
 
 
@@ -164,9 +183,13 @@ def _add_common_flags(add: Callable[..., object]) -> None:
 
 
 def _add_run_flags(add: Callable[..., object]) -> None:
-    add("--seed", type=_number(int, 0), default=0, help="of all the random numbers")
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
     add("--dtype", choices=["float32", "float64"], default="float64", help="of the ensembles")
+    _add_folder_flags(add)
+
+
+def _add_folder_flags(add: Callable[..., object]) -> None:
+    add("--seed", type=_number(int, 0), default=0, help="of all the random numbers")
     add("--out", type=Path, metavar="DIR", help="by default a folder in results/ for these flags")
 
 
@@ -193,13 +216,27 @@ def _add_lorenz_flags(add: Callable[..., object]) -> None:
 
 
 def _add_scoreboard_flags(add: Callable[..., object]) -> None:
-    names, own = list(scoreboard.BOARDS), "in place of each set-up's own"
+    _add_board_flags(add, list(scoreboard.BOARDS))
+    _add_fused_flag(add)
+    _add_run_flags(add)
+
+
+def _add_learn_flags(add: Callable[..., object]) -> None:
+    _add_board_flags(add, list(RECIPES))
+    add(
+        "--steps", type=_number(int, 1), metavar="N", help="of training, in place of each one's own"
+    )
+    add("--trained", action="store_true", help="score the networks that come with the package")
+    _add_fused_flag(add)
+    _add_folder_flags(add)
+
+
+def _add_board_flags(add: Callable[..., object], names: list[str]) -> None:
+    own = "in place of each set-up's own"
     add("--only", nargs="+", choices=names, default=names, metavar="NAME", help="the set-ups")
     add("--repeats", type=_number(int, 1), metavar="N", help=own)
     add("--cycles", type=_number(int, 1), metavar="K", help=own)
     add("--spin-up", type=_number(int, 0), metavar="K0", help=own)
-    _add_fused_flag(add)
-    _add_run_flags(add)
 
 
 def _add_scenewalk_flags(add: Callable[..., object]) -> None:

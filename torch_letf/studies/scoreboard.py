@@ -18,15 +18,22 @@ from torch_letf.studies import twin
 from torch_letf.studies.lorenz import Point, summarise
 from torch_letf.studies.output import print_table, write_table
 from torch_letf.studies.setups import SET_UPS
+from torch_letf.studies.training import RECIPES, trained, weights_of
 from torch_letf.studies.twin import Method
 
 
 class Row(NamedTuple):
-    """A method on a set-up. ``published`` is the score of the same method elsewhere."""
+    """A method on a set-up.
+
+    Attributes:
+        published: The score of the same method elsewhere.
+        network: The name of the trained network that follows the method, if one does.
+    """
 
     members: int
     method: Method
     published: float | None = None
+    network: str | None = None
 
 
 class Board(NamedTuple):
@@ -37,6 +44,10 @@ class Board(NamedTuple):
     cycles: int = 1000
     spin_up: int = 100
     block: int = 32
+
+
+def _learned(name: str) -> Row:
+    return Row(RECIPES[name].members, RECIPES[name].base, network=name)
 
 
 _SECOND = "second-order:40"
@@ -53,6 +64,7 @@ BOARDS = {
             Row(1000, Method("sir", rejuvenation=0.05)),
             Row(35, Method("esrf", rejuvenation=0.2, lag=6)),
             Row(35, Method(_SECOND, 0.7, rejuvenation=0.2, lag=6)),
+            _learned("lorenz63"),
         ]
     ),
     "lorenz96": Board(
@@ -101,6 +113,7 @@ BOARDS = {
         [
             Row(20, Method("etpf", 0.1, 5, inflation=1.03, jitter=0.24, lookback=1)),
             Row(60, Method("etpf", 0.25, 5, jitter=0.2)),
+            _learned("bach"),
         ],
         repeats=16,
     ),
@@ -138,8 +151,11 @@ def run(
     for name, board, row in work:
         settings = {"set_up": name, "members": row.members, **_changed(row.method), "dtype": dtype}
         settings |= {key: x for key, x in board._asdict().items() if key != "rows"}
+        if row.network is not None:
+            settings["network"] = hashlib.sha256(weights_of(row.network).read_bytes()).hexdigest()
         digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
-        letf = row.method.build(SET_UPS[name]).to(ranks.own_device(device))
+        letf = row.method.build(SET_UPS[name]) if row.network is None else trained(row.network)
+        letf = letf.to(ranks.own_device(device))
         total = (board.spin_up + board.cycles) * len(range(0, board.repeats, board.block * world))
         label = f"{name}, {row.method.filter}"
         with progress_bar(None if rank == 0 else False, total, "cycle", desc=label) as bar:
@@ -155,8 +171,12 @@ def run(
             )
         table.append(_line(name, board, row, results))
     if rank == 0:
-        print_table([{key: _cell(x) for key, x in line.items()} for line in table])
-        write_table(folder / "results.csv", table)
+        report(folder, table)
+
+
+def report(folder: Path, table: Sequence[dict[str, Any]]) -> None:
+    print_table([{key: _cell(x) for key, x in line.items()} for line in table])
+    write_table(folder / "results.csv", table)
 
 
 def _experiment(
@@ -188,7 +208,7 @@ def _line(name: str, board: Board, row: Row, results: dict[str, Tensor]) -> dict
     settings = (f"{key}={x}" for key, x in _changed(row.method).items() if key != "filter")
     return {
         "set_up": name,
-        "filter": score.filter,
+        "filter": score.filter if row.network is None else f"{score.filter}+{row.network}",
         "members": row.members,
         "settings": " ".join(settings),
         "model_runs": row.members * row.method.model_runs(),
