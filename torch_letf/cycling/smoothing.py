@@ -101,10 +101,11 @@ def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Ite
 def _row_of(cycle: Cycle) -> Row:
     analysis, outcome = cycle
     echo = None if outcome.members.past is None else outcome.members.past[:, :, 0].mT
-    forecast, unspread, *rest = _shaped(
-        cycle, outcome.forecast, outcome.unspread, outcome.replaced, echo
-    )
-    return row_of(forecast, analysis if unspread is None else unspread, analysis, *rest)
+    # In a gap the three are one. Replacing members can leave them a rounding apart.
+    flat = analysis.reshape(outcome.forecast.shape)
+    ensembles = [chosen(outcome.observed, x, flat) for x in (outcome.forecast, outcome.unspread)]
+    forecast, unspread, *rest = _shaped(cycle, *ensembles, outcome.replaced, echo)
+    return row_of(forecast, unspread, analysis, *rest)
 
 
 def _shaped(cycle: Cycle, *parts: Tensor | None) -> list[Any]:
