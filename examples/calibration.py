@@ -3,6 +3,7 @@
 Each of 60 wells in a leaky aquifer is pumped in turn, and the fall of its water level is measured.
 """
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
@@ -41,7 +42,11 @@ def main(members=60):
     scores = []
     for axes, (name, localization) in zip(panels, localizations.items(), strict=True):
         letf = tl.Tempered(tl.ESRF(localization=localization), 4, replace_failed=True)
-        with ThreadPoolExecutor() as pool:  # Threads suit a program that runs outside Python.
+        # Threads suit a program that runs outside Python.
+        with (
+            ThreadPoolExecutor() as pool,
+            warnings.catch_warnings(record=True, action="always") as caught,
+        ):
             simulator = layout.operator(tl.per_member(drawdowns, executor=pool))
             data = tl.Observation(measured, ERROR**2, operator=simulator)
             posterior = letf(layout.flatten(prior), data)  # The logarithms.
@@ -49,6 +54,8 @@ def main(members=60):
         error = tl.metrics.rmse(posterior.mean(0), np.log(truth)).item()
         covered = tl.metrics.coverage(posterior, np.log(truth)).mean().item()
         print(f"{name}: an error of {error:.2f}; the 90 % band holds {covered:.0%} of the truth")
+        for warning in caught:  # Of the crashes, and without a localization, of a poor fit.
+            print("   ", str(warning.message).splitlines()[0])
         scores.append((error, covered))
         low, high = np.quantile(layout.unflatten(posterior)["conductivity"], [0.05, 0.95], 0)
         axes.fill_between(x, low, high, alpha=0.5, label="90 % band")
