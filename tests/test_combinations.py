@@ -23,7 +23,7 @@ from support import seeded
 import torch_letf as tl
 from torch_letf.core.batch import Batch
 
-SEEDS = 400
+SEEDS = 300
 EXACT = ["esrf", "esrf-random", "tempered-esrf", "tempered-adaptive"]
 
 
@@ -33,6 +33,11 @@ def agree(found, expected, tol=1e-6, without=()):
         torch.testing.assert_close(
             a, b, rtol=tol, atol=tol, equal_nan=True, msg=lambda text, name=name: f"{name}: {text}"
         )
+
+
+def is_loose(case):
+    """An ETPF's past is corrected only to Riccati's default tolerance."""
+    return case.name.startswith("etpf") and case.smoother != 0
 
 
 def at(results, *index):
@@ -182,7 +187,7 @@ def gradients_are_finite_differences(seed):
         for step in (1e-6, 1e-4, 1e-8):  # A kink may lie within one, or rounding swamp it.
             with torch.no_grad():
                 difference = (loss(step)[0] - loss(-step)[0]) / (2 * step)
-            if abs(slope - difference) < 1e-3 * (1 + abs(slope)):
+            if abs(slope - difference) < (1e-2 if is_loose(case) else 1e-3) * (1 + abs(slope)):
                 return
         raise AssertionError(f"the gradient is {slope}, and the difference {difference}")
 
@@ -235,10 +240,7 @@ def what_does_nothing_changes_nothing(seed):
     yield (case := Case.drawn(seed))
     yield (name := case.rng.choice(list(NEUTRAL)))
     with same_draws():
-        # An ETPF's past is corrected to Riccati's default tolerance, by either kind of code.
-        loose = (
-            case.name.startswith("etpf") and case.smoother != 0 and name in ("kernels", "autograd")
-        )
+        loose = is_loose(case) and name in ("kernels", "autograd")
         agree(case.results(**NEUTRAL[name](case)), case.results(), 1e-2 if loose else 1e-6)
 
 

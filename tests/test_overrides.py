@@ -128,3 +128,15 @@ def test_a_gap_keeps_its_forecast_whatever_a_hook_does():
     observation = tl.Observation([[torch.nan], [0.0]], 1.0)
     found = tl.assimilate(letf, lambda z: z, ensemble, [observation]).ensemble
     close(found, torch.stack([ensemble[0], tl.ESRF()(2 * ensemble, observation)[1]]))
+
+
+def test_a_matrix_as_operator_ignores_autocast():
+    def results():
+        torch.manual_seed(0)
+        ensemble, errors = 290 + torch.randn(8, 2), {"variance": 0.01, "operator": [[0.7, 0.3]]}
+        series = tl.simulate(torch.clone, ensemble[0], 2, **errors)[1]
+        return tl.assimilate(tl.ESRF(), torch.clone, ensemble, series, lookback=1).mean
+
+    with torch.autocast("cpu"):
+        found = results()
+    close(found, results(), 0)

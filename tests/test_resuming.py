@@ -169,3 +169,18 @@ def test_each_new_wild_value_is_reported_to_a_daily_job():
         for part in values.split(4):
             run = tl.assimilate(tl.ESRF(), torch.randn_like, run, tl.Observation.series(part, 1.0))
     assert [str(w.message).split("a value in cycle ")[1].split()[0] for w in caught] == ["6", "151"]
+
+
+def test_yesterday_is_not_run_again_with_todays_model():
+    given = [tl.Observation(0.0, 1.0)], [tl.Observation(3.0, 1.0)]
+    run = tl.assimilate(tl.ESRF(), lambda z: z, [[-1.0], [1.0]], given[0], lookback=2)
+    with pytest.warns(UserWarning, match="not the one that made the Run"):
+        close(tl.assimilate(tl.ESRF(), lambda z: z + 3, run, given[1], lookback=2).mean, 3)
+
+
+def test_a_start_from_xarray_has_the_unit_of_the_times():
+    days, start = DAYS.values.astype("M8[D]"), DAYS.values[2]
+    run = tl.forecast(
+        lambda z, a, b: z + (b - a).astype(int), [[0], [0]], times=days[3:], start=start
+    )
+    close(run.mean[:, 0], [7, 8, 9])

@@ -29,10 +29,9 @@ def subtractable(t0: Any, t1: Any) -> tuple[Any, Any]:
 
 def of_kind(time: Any, other: Any) -> Any:
     """``time`` as the kind of date that ``other`` is. NumPy's have no zone, and are in UTC."""
-    if isinstance(other, np.datetime64):
-        return np.datetime64(getattr(time, "asm8", time))
-    if isinstance(other, np.timedelta64):
-        return np.timedelta64(getattr(time, "asm8", time))
+    if isinstance(other, np.datetime64 | np.timedelta64):
+        time = type(other)(getattr(time, "asm8", time))
+        return time.astype(other.dtype) if time.astype(other.dtype) == time else time
     of_numpy = isinstance(time, np.datetime64 | np.timedelta64)
     if hasattr(other, "asm8"):  # Of pandas.
         time = type(other)(time)

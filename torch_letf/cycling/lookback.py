@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import all_finite, finite_part
+from torch_letf.core.precision import without_autocast
+from torch_letf.core.warnings import warn
 from torch_letf.cycling.model import Interval, keep
 from torch_letf.step.call import Call
 from torch_letf.step.failures import stand_ins
@@ -57,6 +59,19 @@ class Window(NamedTuple):
             path.append(_where_sound(partial(forecast, interval=interval), path[-1]))
         return Window(tuple(path), self.intervals)
 
+    def holds_for(self, forecast: Forecast) -> bool:
+        """Whether this model, unless it is being trained, gives the last interval as it was."""
+        if not self.intervals:
+            return True
+        found = _where_sound(partial(forecast, interval=self.intervals[-1]), self.path[-2])
+        if found.requires_grad or not _differs(found, self.path[-1], torch.float32):
+            return True
+        warn(
+            "the model is not the one that made the Run, so looking back starts anew; pass what "
+            "changes from call to call as inputs="
+        )
+        return False
+
     def ending_with(self, present: Tensor) -> "Window":
         """With this ensemble last. A member that had failed by then has failed from the start."""
         last = self.path[-1]
@@ -72,7 +87,8 @@ class Window(NamedTuple):
             return call
 
         def observed(present: Tensor) -> Tensor:
-            return _where_sound(step.operator, step.batch.flatten(present, "ensemble", 2))
+            with without_autocast(present.device):
+                return _where_sound(step.operator, step.batch.flatten(present, "ensemble", 2))
 
         def operator(old: Tensor) -> Tensor:
             with step.autocast():
@@ -102,16 +118,19 @@ class Repeatability:
         trials = latest if result.requires_grad else latest + self._first
         self._first = self._first or latest
         for given, span, expected in trials:
-            found, sizes = forecast(given, span).detach(), finite_part(expected.abs())
-            typical = sizes.sort(-2).values.narrow(-2, (sizes.shape[-2] - 1) // 2, 1)
-            if (
-                (found - expected).abs() > 100 * torch.finfo(found.dtype).eps * (typical + sizes)
-            ).any():
+            if _differs(forecast(given, span), expected, expected.dtype):
                 raise ValueError(
                     "lookback runs the model again over past intervals, but it gave another result "
                     "for the same input; leave out its noise and use the filter's jitter, and give "
                     "it times= or inputs= in place of a clock of its own"
                 )
+
+
+def _differs(found: Tensor, expected: Tensor, dtype: torch.dtype) -> bool:
+    """By more than some roundings, of their own dtype or of this one."""
+    sizes, eps = finite_part(expected.abs()), max(torch.finfo(x).eps for x in (dtype, found.dtype))
+    typical = sizes.sort(-2).values.narrow(-2, (sizes.shape[-2] - 1) // 2, 1)
+    return bool(((found - expected).abs() > 100 * eps * (typical + sizes)).any())
 
 
 def _where_sound(function: Callable[[Tensor], Tensor], ensemble: Tensor) -> Tensor:

@@ -95,6 +95,8 @@ class Loop:
             watch=Watch(),
             repeatability=Repeatability(),
         )
+        if window is not None and not window.holds_for(set_up.forecast):
+            self.state = self.state._replace(window=Window((like.clone(),)))
         self.sites = letf.weight_sites(like.shape[-1])
         self._compiled = Compiled(set_up, model, self.sites) if whole else None
         self._once, self._period, self._gated = Once(), health.period(like), False

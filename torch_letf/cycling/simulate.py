@@ -1,6 +1,7 @@
 """Twin experiments."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, fits, widened
 from torch_letf.core.batch import checked_generator, draw
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import restored, without_autocast
 from torch_letf.cycling.model import Model, keep, propagate
 from torch_letf.cycling.schedule import Schedule
 from torch_letf.cycling.times import Own
@@ -56,7 +57,8 @@ def simulate(
     for interval, _, _ in schedule.along(range(steps)):
         state = propagate(model, state, interval)
         states.append(state)
-    exact = torch.stack([predict(observe, widened(z)[..., None, :])[..., 0, :] for z in states])
+    with nullcontext() if callable(observe) else without_autocast(state.device):
+        exact = torch.stack([predict(observe, widened(z)[..., None, :])[..., 0, :] for z in states])
 
     variance = as_tensor(variance, "variance")
     if not fits(variance.shape, exact.shape):

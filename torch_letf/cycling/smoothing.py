@@ -89,7 +89,7 @@ def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Ite
     like, remedy, rows = loop.state.ensemble, "pass lag=, which keeps only so many", []
     check_record(3 * (loop.length or 0), like, remedy)
     for cycle in cycles:
-        rows.append(_row_of(cycle))
+        rows.append(_row_of(cycle, loop.letf))
         if loop.length is None:
             check_record(3 * len(rows), like, remedy)
     with progress_bar(progress, len(rows), "cycle", desc="backward") as bar:
@@ -98,12 +98,14 @@ def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Ite
             bar.update()
 
 
-def _row_of(cycle: Cycle) -> Row:
+def _row_of(cycle: Cycle, letf: EnsembleFilter) -> Row:
     analysis, outcome = cycle
     echo = None if outcome.members.past is None else outcome.members.past[:, :, 0].mT
+    flat, unspread = analysis.reshape(outcome.forecast.shape), outcome.unspread
+    if unspread is not None:  # Clipping is no error of the model's.
+        unspread = confined_by(letf, unspread)
     # In a gap the three are one. Replacing members can leave them a rounding apart.
-    flat = analysis.reshape(outcome.forecast.shape)
-    ensembles = [chosen(outcome.observed, x, flat) for x in (outcome.forecast, outcome.unspread)]
+    ensembles = [chosen(outcome.observed, x, flat) for x in (outcome.forecast, unspread)]
     forecast, unspread, *rest = _shaped(cycle, *ensembles, outcome.replaced, echo)
     return row_of(forecast, unspread, analysis, *rest)
 
