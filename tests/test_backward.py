@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from support import close, randn
@@ -87,6 +88,12 @@ def test_kelvin_in_float32_costs_only_its_rounding():
 def test_its_gradient_is_that_of_finite_differences(letf):
     given, rate = (letf, randn(8, 40), randn(4, 40)), torch.tensor(0.3).double().requires_grad_()
     assert torch.autograd.gradcheck(lambda x: [y.square().sum() for y in mixed(*given, x)], rate)
+
+
+def test_a_constant_that_bounds_have_clipped_is_the_same_at_all_times():
+    series = tl.Observation.series([0.9, 0.4, np.nan, 0.2, 0.3], 0.3)
+    run = tl.smooth(tl.ESRF(bounds=(0, 1)), torch.clone, 0.5 + randn(50, 1), series, keep=True)
+    close(run.ensembles - run.ensemble, 0)
 
 
 def test_inflation_counts_as_a_model_error_of_its_size():
