@@ -79,7 +79,9 @@ def test_a_worker_that_dies_or_cannot_be_interrupted_does_not_hang_the_call(monk
     assert found[:, 0].isnan().tolist() == [True, False, False]
 
 
-def test_ctrl_c_cancels_the_members_that_wait():
+def test_ctrl_c_cancels_the_members_that_wait(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     started = []
 
     def interrupting(z):
