@@ -109,4 +109,10 @@ for name, make in DEFAULT.items():
             assert gradient.cpu().isfinite().all()
             results.append(found.mean.cpu())
         close(*results, 2e-3)
+counts, results = torch.arange(1, 5).view(2, 2, 1), []  # Also as inputs and as times.
+for z, y in ((ensemble, counts), (Pretend(ensemble), Pretend(counts))):
+    with Factories(), Arrivals():
+        given = lambda z, t0, t1, u: z + u[:, None], z, tl.Observation.series(y, 1.0, operator=[0])
+        results.append(tl.assimilate(tl.ESRF(), *given, times=y[..., 0], inputs=y).mean.cpu())
+close(*results, 1e-4)
 print("ran", len(DEFAULT))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_letf.core import cf
 from torch_letf.core.labels import axes_of, lined_up
 from torch_letf.core.modes import compiling, transformed
+from torch_letf.core.precision import has_float64
 from torch_letf.core.warnings import warn
 
 ArrayLike: TypeAlias = Any
@@ -35,7 +36,9 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
         raise TypeError(
             f"{name} is a {value.dtype} tensor with layout {value.layout}; pass a real, dense one"
         )
-    return value if value.is_floating_point() else value.double()
+    if value.is_floating_point():
+        return value
+    return value.double() if has_float64(value.device.type) else value.float()
 
 
 def as_members(value: ArrayLike, name: str = "ensemble") -> Tensor:
