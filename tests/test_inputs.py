@@ -190,3 +190,11 @@ def test_an_entry_whose_weights_are_all_zero_keeps_its_forecast_and_is_flagged(n
     assert analysis.converged.tolist() == [True, False]
     assert analysis.log_likelihood[1] == -torch.inf
     close(analysis.ensemble[1], ensemble[1], 0)
+
+
+def test_a_matrix_operator_ignores_autocast_when_it_draws():
+    ensemble = 290 + torch.rand(5, 2)
+    observation = tl.Observation([np.nan], 1e-12, operator=[[0.25, 0.75]])
+    with torch.autocast("cpu", torch.bfloat16):
+        found = observation.draw(ensemble)
+    close(found[:, 0], ensemble.numpy() @ [0.25, 0.75], 1e-4)

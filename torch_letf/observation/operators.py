@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, ends
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import product, restored
+from torch_letf.core.precision import product, restored, without_autocast
 
 Operator: TypeAlias = slice | Tensor | Callable[[Tensor], Tensor] | None
 """The whole state (None), a slice, integer indices, a matrix, or a function."""
@@ -146,7 +146,9 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
                 f"operator is a matrix of shape {tuple(operator.shape)} but the state has "
                 f"{states.shape[-1]} components; pass (Ny, {states.shape[-1]})"
             )
-        flat = product(states.reshape(1, -1, states.shape[-1]), restored(operator, states).mT[None])
+        rows = states.reshape(1, -1, states.shape[-1])
+        with without_autocast(states.device):
+            flat = product(rows, restored(operator, states).mT[None])
         return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
     given = states.to(own_dtype(operator) or states.dtype)
