@@ -16,7 +16,8 @@ def advance(states: Tensor, constants: Sequence[float | Tensor], dt: float, step
         each = [states.new_zeros(states.shape[:-1]) + x for x in constants]
         table = torch.stack(each, -1)
     else:
-        table = states.new_tensor(constants).expand(*states.shape[:-1], -1)
+        table = torch.tensor(constants, dtype=states.dtype, device="cpu")
+        table = table.expand(*states.shape[:-1], -1)
     inputs = states.reshape(-1, states.shape[-1]), table.reshape(-1, len(constants))
     return call(fused_lorenz, lambda rows, _: [rows], inputs, dt, steps)[0].view(states.shape)
 

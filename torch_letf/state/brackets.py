@@ -50,7 +50,8 @@ def as_numbers(field: Field, name: str, points: np.ndarray) -> np.ndarray:
         return np.array([_cftime_seconds(point, labels[0]) for point in points], float)
     pandas = require("pandas", "xarray")
     if kind == "time spans":
-        spans = [x if _has_unit(x) else None for x in points]
+        plain = [str(x) if isinstance(x, str) else x for x in points]  # Not NumPy's, for pandas 2.
+        spans = [x if _has_unit(x) else None for x in plain]
         found = pandas.to_timedelta(spans, errors="coerce") - pandas.Timedelta(labels[0])
     else:
         dates = (
