@@ -30,7 +30,9 @@ def on_lorenz():
         for kind, members, repeats, options in points:
             generator, method = torch.Generator().manual_seed(0), Method(kind, **options)
             twin, letf = set_up.twin(repeats, members, 500, generator), method.build(set_up)
-            found.append(scores(method, letf, set_up, twin, spin_up=100, generator=generator))
+            found.append(
+                scores(method, letf, set_up, twin, spin_up=100, generator=generator, fused=True)
+            )
         rmse, warned = (torch.cat([x[key] for x in found]) for key in ("rmse", "alarmed"))
         edges = 0, 0.7 * set_up.lost_above, set_up.lost_above, torch.inf
         for label, low, high in zip(
