@@ -71,6 +71,7 @@ BOARDS = {
         [
             Row(30, Method("etpf", 0.45, 6, inflation=1.02, jitter=0.24, lookback=2)),
             Row(150, Method("etpf", 0.6, 7, jitter=0.22)),
+            _learned("lorenz96"),
         ],
         *(24, 500, 100, 12),
     ),
