@@ -89,7 +89,7 @@ def test_an_edited_ensemble_is_used_in_place_of_the_window():
     readings, letf = tl.Observation.series(randn(4, 2), 1.0), tl.ESRF()
     run = tl.assimilate(letf, torch.sin, randn(6, 2), readings, lookback=2)
     expected = tl.assimilate(letf, torch.sin, run.ensemble + 1, readings, lookback=2)
-    replaced = dataclasses.replace(run, ensemble=run.ensemble + 1)
+    replaced = reloaded(dataclasses.replace(run, ensemble=run.ensemble.numpy() + 1))
     run.ensemble.add_(1)
     for edited in (replaced, run):
         close(tl.assimilate(letf, torch.sin, edited, readings, lookback=2).mean, expected.mean)
@@ -171,11 +171,12 @@ def test_each_new_wild_value_is_reported_to_a_daily_job():
     assert [str(w.message).split("a value in cycle ")[1].split()[0] for w in caught] == ["6", "151"]
 
 
-def test_yesterday_is_not_run_again_with_todays_model():
+@pytest.mark.parametrize("rain", [3.0, torch.tensor(3.0, requires_grad=True)])
+def test_yesterday_is_not_run_again_with_todays_model(rain):
     given = [tl.Observation(0.0, 1.0)], [tl.Observation(3.0, 1.0)]
     run = tl.assimilate(tl.ESRF(), lambda z: z, [[-1.0], [1.0]], given[0], lookback=2)
     with pytest.warns(UserWarning, match="not the one that made the Run"):
-        close(tl.assimilate(tl.ESRF(), lambda z: z + 3, run, given[1], lookback=2).mean, 3)
+        close(tl.assimilate(tl.ESRF(), lambda z: z + rain, run, given[1], lookback=2).mean, 3)
 
 
 def test_a_start_from_xarray_has_the_unit_of_the_times():

@@ -60,11 +60,15 @@ class Window(NamedTuple):
         return Window(tuple(path), self.intervals)
 
     def holds_for(self, forecast: Forecast) -> bool:
-        """Whether this model, unless it is being trained, gives the last interval as it was."""
+        """Whether this model gives the last interval as it was, or if it is trained, nearly."""
         if not self.intervals:
             return True
         found = _where_sound(partial(forecast, interval=self.intervals[-1]), self.path[-2])
-        if found.requires_grad or not _differs(found, self.path[-1], torch.float32):
+        present = self.path[-1]
+        near = (
+            found.requires_grad and not ((found - present).abs().mean(-2) > present.std(-2)).any()
+        )
+        if near or not _differs(found, present, torch.float32):
             return True
         warn(
             "the model is not the one that made the Run, so looking back starts anew; pass what "

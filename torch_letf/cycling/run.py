@@ -68,6 +68,10 @@ class Run(_Resumable):
     times: Any = None
     rejected: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.ensemble, Tensor):  # As after dataclasses.replace.
+            object.__setattr__(self, "ensemble", as_ensemble(self.ensemble))
+
     def detach(self) -> "Run":
         """The same run without its gradient, for a training loop to go on from."""
         run = replace(self, **{name: x.detach() for name, x in self._tensors().items()})
