@@ -36,6 +36,7 @@ class Recipe:
         steps: Of the optimiser. Each is on a ``window`` of cycles of a ``batch`` of truths.
         substeps: Runge–Kutta steps between observations in training, where fewer will do.
         supervised: Whether the loss is against the truth, and not the local likelihood.
+        restart: A step at which the rate has fallen to zero, and starts again.
     """
 
     set_up: str
@@ -49,6 +50,14 @@ class Recipe:
     substeps: int
     rate: float = 2e-3
     supervised: bool = True
+    restart: int = 0
+
+    def rate_at(self, step: int) -> float:
+        """The learning rate, which rises quickly and then falls to zero."""
+        restart = min(self.restart, self.steps)
+        first, last = (0, restart) if step < restart else (restart, self.steps)
+        decay = float(np.interp((step - first) / (last - first), *_DECAY))
+        return self.rate * min((step - first + 1) / _WARM_UP, decay)
 
     def simulator(self) -> SetUp:
         """The set-up with the model that it is trained on."""
@@ -78,9 +87,9 @@ _LETKF = Method("esrf", radius=5.0, inflation=1.05)
 
 RECIPES = {
     "bach": Recipe("bach", 10, _LETKF, 48, 4, 3000, 16, 6, 4),
-    "lorenz96": Recipe("lorenz96", 10, _LETKF, 48, 3, 900, 16, 5, 3),
+    "lorenz96": Recipe("lorenz96", 10, _LETKF, 48, 3, 2300, 16, 5, 3, restart=900),
     "lorenz63": Recipe("lorenz63", 15, Method("esrf"), 32, 2, 4200, 64, 10, 3),
-    "lorenz63-lookback": Recipe("lorenz63", 15, Method("esrf", lookback=2), 32, 2, 600, 48, 6, 3),
+    "lorenz63-lookback": Recipe("lorenz63", 15, Method("esrf", lookback=2), 32, 2, 3000, 64, 8, 3),
     "bach-unsupervised": Recipe("bach", 10, _LETKF, 48, 3, 200, 16, 5, 4, supervised=False),
 }
 
@@ -111,8 +120,7 @@ def train(recipe: Recipe, path: Path, seed: int) -> tuple[tl.Learned, float]:
         while done < recipe.steps:
             started = time.process_time()
             for loss in _losses(recipe, letf, _generator(seed, done), recipe.steps - done):
-                factor = min((done + 1) / _WARM_UP, float(np.interp(done / recipe.steps, *_DECAY)))
-                optimiser.param_groups[0]["lr"] = recipe.rate * factor
+                optimiser.param_groups[0]["lr"] = recipe.rate_at(done)
                 optimiser.zero_grad()
                 loss.backward()
                 if torch.nn.utils.clip_grad_norm_(letf.parameters(), 1.0).isfinite():
