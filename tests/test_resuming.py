@@ -35,9 +35,10 @@ def clock(z, t0, t1, *_):
 
 def reloaded(run):
     torch.save(run, file := io.BytesIO())
-    return torch.load(io.BytesIO(file.getvalue()))
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)  # The default from 2.6 on.
 
 
+@pytest.mark.filterwarnings("ignore:Converting non-nanosecond")  # Of xarray before 2025.
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("times", KINDS.values(), ids=KINDS)
 def test_a_pause_is_not_lost_whichever_way_the_time_comes_back(times):
