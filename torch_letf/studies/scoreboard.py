@@ -115,6 +115,7 @@ BOARDS = {
             Row(20, Method("etpf", 0.1, 5, inflation=1.03, jitter=0.24, lookback=1)),
             Row(60, Method("etpf", 0.25, 5, jitter=0.2)),
             _learned("bach"),
+            _learned("bach-unsupervised"),
         ],
         repeats=16,
     ),
