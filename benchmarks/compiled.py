@@ -26,7 +26,8 @@ tl.assimilate(letf, model, ensemble, observations, compile=True)
 print(time.perf_counter() - began)
 """
 WHOLE_RUN = """
-import sys, time, numpy as np, torch, torch_letf as tl
+import sys, time, warnings, numpy as np, torch, torch_letf as tl
+warnings.simplefilter("ignore", tl.DivergenceWarning)
 torch.set_num_threads(1)
 ensemble, values = np.load(sys.argv[1]).values()
 began, series = time.perf_counter(), tl.Observation.series(values.swapaxes(0, 1), 8.0, operator=[0])

@@ -1,4 +1,4 @@
-"""What a cycle costs besides its mathematics. It also runs on earlier releases, to compare."""
+"""What a cycle costs besides its mathematics."""
 
 import torch
 from timing import figure, micro, race, row, table
@@ -24,11 +24,6 @@ def of_a_cycle(cycles=200):
         "`analyse`": lambda: [letf.analyse(ensemble, first) for _ in range(cycles)],
         "a cycle": lambda: tl.assimilate(letf, lambda z: z, ensemble, series, progress=False),
     }
-    times = race(works)
+    times = race(works, threads=[1])
     for work, time in times.items():
         row(work, micro(time / cycles), f"{figure(time / times['a plain call'])}×")
-
-
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    of_a_cycle()

@@ -15,6 +15,7 @@ import fused
 import gradients
 import launches
 import networks
+import overhead
 import scaling
 from timing import machine
 
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "jax-compiled": compiled.compiled_against_jax,
     "new-process": compiled.in_a_new_process,
     "compile": compiled.first_call,
+    "overhead": overhead.of_a_cycle,
     "numpy": analyses.against_numpy,
     "etkf": analyses.against_etkf,
     "pot": analyses.against_pot,
