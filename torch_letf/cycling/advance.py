@@ -17,11 +17,11 @@ from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
 from torch_letf.step.bounds import bounds_of
 from torch_letf.step.call import Call, call_of
-from torch_letf.step.failures import chosen, either
+from torch_letf.step.crashes import chosen, either
 from torch_letf.step.faults import report
 from torch_letf.step.reruns import shielded
-from torch_letf.step.stale import Watch
-from torch_letf.step.values import Outcome
+from torch_letf.step.stale_operator import Watch
+from torch_letf.step.types import Outcome
 
 _LOST_GRADIENTS = (
     " If the model blew up, the gradients of its parameters will be NaN, unless the filter has "

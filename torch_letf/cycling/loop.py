@@ -30,7 +30,7 @@ from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.overrides import has_hooks
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
-from torch_letf.step.stale import Watch
+from torch_letf.step.stale_operator import Watch
 
 Observations = Iterable[Observation | None]
 

@@ -18,7 +18,7 @@ from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import CorrelationLocalization, Localization, localizations_of
 from torch_letf.step.bounds import confined_by
-from torch_letf.step.failures import chosen
+from torch_letf.step.crashes import chosen
 
 
 def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:

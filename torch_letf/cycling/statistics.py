@@ -11,7 +11,7 @@ from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite
 from torch_letf.step.analysis import analysis_of
-from torch_letf.step.values import Outcome
+from torch_letf.step.types import Outcome
 
 BYTES_A_STACK = 2**20
 _SUMMARISED = "log_weights", "log_likelihood", "surprise", "rejected"

@@ -19,14 +19,14 @@ from torch_letf.step.analysis import Analysis, analysis_of
 from torch_letf.step.bounds import Bounds
 from torch_letf.step.call import Call, call_of
 from torch_letf.step.context import about
-from torch_letf.step.failures import chosen, either, guarded, kept_where_failed
+from torch_letf.step.crashes import chosen, either, guarded, kept_where_failed
 from torch_letf.step.faults import Fault, report, report_weights
 from torch_letf.step.fit import report_fit
 from torch_letf.step.gate import gated
 from torch_letf.step.particle import Weighted, particle_stage
 from torch_letf.step.spread import inflate, mixture, relax
-from torch_letf.step.sweep import Moved
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.update import Moved
 
 __all__ = ["Analysis", "EnsembleFilter"]
 

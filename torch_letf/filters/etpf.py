@@ -17,7 +17,7 @@ from torch_letf.solvers.riccati import Correction, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
 from torch_letf.solvers.transport import Transport
 from torch_letf.step.particle import Weighted
-from torch_letf.step.sweep import Moved
+from torch_letf.step.update import Moved
 
 _FOR_THE_PAST = Riccati()
 _FORWARDS = Transport.forward, Correction.forward

@@ -17,7 +17,7 @@ from torch_letf.core.files import verified, write_atomically
 from torch_letf.core.modes import recording, traced
 from torch_letf.core.precision import restored
 from torch_letf.step.reruns import default_generators
-from torch_letf.step.values import Members, Step
+from torch_letf.step.types import Members, Step
 
 FORMAT = 1
 _SAMPLED = 64  # Components of each ensemble, by which it is recognised.

@@ -10,9 +10,9 @@ from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.observation.observation import Observation
 from torch_letf.step.context import consult, input_dtype
-from torch_letf.step.failures import chosen
+from torch_letf.step.crashes import chosen
 from torch_letf.step.faults import Fault, occurred
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
 
 
 class Learned(Wrapper):

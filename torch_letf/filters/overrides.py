@@ -18,9 +18,9 @@ from torch_letf.core.arrays import as_tensor
 from torch_letf.core.modes import traced
 from torch_letf.step.analysis import Analysis
 from torch_letf.step.call import Call
-from torch_letf.step.failures import Work, chosen
+from torch_letf.step.crashes import Work, chosen
 from torch_letf.step.faults import Fault, occurred
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
 
 _visit: ContextVar["Visit | None"] = ContextVar("visit", default=None)
 _analysing: ContextVar[nn.Module | None] = ContextVar("analysing", default=None)

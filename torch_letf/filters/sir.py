@@ -9,7 +9,7 @@ from torch_letf.core.precision import precise
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
 from torch_letf.step.particle import Weighted
-from torch_letf.step.sweep import Moved
+from torch_letf.step.update import Moved
 
 
 class SIR(EnsembleFilter):

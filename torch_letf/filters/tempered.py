@@ -20,13 +20,13 @@ from torch_letf.filters.journal import Journal
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import localizations_of
+from torch_letf.step.crashes import chosen, either, guarded, restored_where
 from torch_letf.step.evidence import evidence_of, layout_of
-from torch_letf.step.failures import chosen, either, guarded, restored_where
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
 from torch_letf.step.fit import Taken, residuals, with_fit
 from torch_letf.step.gate import Verdict, gated
 from torch_letf.step.kalman import gaussian_data
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
 from torch_letf.step.weights import largest_power, tempered
 
 _LEAST = 1e-20  # Even so small a share drops the members of zero likelihood.

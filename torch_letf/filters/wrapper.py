@@ -4,7 +4,7 @@ from typing import Any
 
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
 
 
 class Wrapper(EnsembleFilter):

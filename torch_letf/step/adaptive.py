@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of, spread_of
 from torch_letf.localization.sites import Layout
-from torch_letf.step.values import Members
+from torch_letf.step.types import Members
 
 _CHANCE = 3.0  # χ² is below it in 92 % of the cycles.
 

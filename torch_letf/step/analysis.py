@@ -10,7 +10,7 @@ from torch.utils import _pytree
 from torch_letf.core.batch import Batch
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.step.faults import affected
-from torch_letf.step.values import Outcome
+from torch_letf.step.types import Outcome
 from torch_letf.step.weights import effective_size
 
 

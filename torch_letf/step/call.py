@@ -17,12 +17,12 @@ from torch_letf.core.precision import without_autocast
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import Located, predict
-from torch_letf.step.failures import Work, kept_where_failed
+from torch_letf.step.crashes import Work, kept_where_failed
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 from torch_letf.step.innovations import data_of
 from torch_letf.step.reruns import shielded
-from torch_letf.step.stale import Watch
-from torch_letf.step.values import Indirect, Members, Outcome, Step
+from torch_letf.step.stale_operator import Watch
+from torch_letf.step.types import Indirect, Members, Outcome, Step
 
 
 class Call(NamedTuple):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_letf.observation.observation import Observation
-from torch_letf.step.values import Members, Step
+from torch_letf.step.types import Members, Step
 
 
 def about(step: Step, members: Members) -> Step:

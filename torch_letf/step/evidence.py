@@ -11,7 +11,7 @@ from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
 from torch_letf.observation.likelihood import log_densities
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
 from torch_letf.step.innovations import Data, whitened, window
-from torch_letf.step.values import Members, Step
+from torch_letf.step.types import Members, Step
 
 
 def layout_of(step: Step, localization: Localization | None, members: Members) -> Layout:

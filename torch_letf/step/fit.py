@@ -10,10 +10,10 @@ from torch_letf.core.linalg import centred, identity, solve_positive
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
 from torch_letf.step.analysis import misfit_of
-from torch_letf.step.failures import chosen
+from torch_letf.step.crashes import chosen
 from torch_letf.step.faults import affected
 from torch_letf.step.innovations import Data
-from torch_letf.step.values import Outcome
+from torch_letf.step.types import Outcome
 
 _RARITY = 3.72  # Standard deviations, which a sound fit exceeds once in 10,000 times at most.
 _FAR = 6.0  # Errors, for a single value.

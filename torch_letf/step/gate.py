@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.linalg import centred, spread_of
 from torch_letf.core.modes import maybe, traced
-from torch_letf.step.values import Step
+from torch_letf.step.types import Step
 
 _FEW = 2048  # On so few numbers one slow pass is faster than a dozen quick ones.
 

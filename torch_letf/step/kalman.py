@@ -18,12 +18,12 @@ from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.step import componentwise
 from torch_letf.step.adaptive import capped, inflated
 from torch_letf.step.evidence import layout_of
+from torch_letf.step.far_members import swamped
 from torch_letf.step.faults import Faults
 from torch_letf.step.innovations import Data, seen, whitened
-from torch_letf.step.outliers import swamped
 from torch_letf.step.score import gaussian_score
-from torch_letf.step.sweep import Moved, Update
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.update import Moved, Update
 
 _POWERS = 6  # Of the Gram matrix, which are held side by side.
 

@@ -10,12 +10,12 @@ from torch_letf.core.modes import recording
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Block, Chunk
 from torch_letf.step.evidence import evidence_of, layout_of
+from torch_letf.step.far_members import has_light_members, tamed
 from torch_letf.step.faults import NO_FAULTS, Fault, occurred
 from torch_letf.step.innovations import seen
-from torch_letf.step.outliers import has_light_members, tamed
 from torch_letf.step.score import is_local, local_weighted_score, watched
-from torch_letf.step.sweep import Moved, Update
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.update import Moved, Update
 from torch_letf.step.weights import log_mean_exp, tempered
 
 

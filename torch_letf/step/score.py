@@ -22,7 +22,7 @@ from torch_letf.observation.errors import correlation_root
 from torch_letf.solvers import kalman
 from torch_letf.step.evidence import log_density_table, summed_by_site
 from torch_letf.step.innovations import Data, _correlation, whitened, window
-from torch_letf.step.values import Members, Step
+from torch_letf.step.types import Members, Step
 from torch_letf.step.weights import log_mean_exp, tempered
 
 _FADING = 0.05  # Below this taper, a neighbour's error counts only in part.

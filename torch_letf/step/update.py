@@ -13,7 +13,7 @@ from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.step.adaptive import inflated
 from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
-from torch_letf.step.values import Members
+from torch_letf.step.types import Members
 
 _WORTH_A_WAIT = 2**22  # Numbers that take longer to pass over than a device takes to answer.
 _SLAB = 2**17  # Numbers that stay in a processor's cache.

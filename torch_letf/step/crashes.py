@@ -10,7 +10,7 @@ from torch_letf.core.linalg import all_finite, centred, finite_part
 from torch_letf.core.modes import maybe, traced
 from torch_letf.core.precision import product
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
-from torch_letf.step.values import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step
 
 T = TypeVar("T", Tensor, Tensor | None)
 Work = Callable[[Step, Members], Outcome]

@@ -9,7 +9,7 @@ from torch_letf.core.modes import maybe, traced
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.localization.sites import Layout
 from torch_letf.step.faults import Fault, Faults, occurred
-from torch_letf.step.values import Members
+from torch_letf.step.types import Members
 
 _FAR = 1e3  # Times the members' median distance. Up to here, rounding costs three digits at most.
 
