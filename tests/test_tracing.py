@@ -1,5 +1,7 @@
 """Filters under torch.compile, torch.export and torch.func, against eager mode."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -108,3 +110,15 @@ def test_what_eager_mode_refuses_is_flagged():
     given = easy()
     given[2][1, 0] = -1
     assert torch.vmap(Layer(tl.ESRF()))(*given)[2].tolist() == [True, False, True]
+
+
+def test_another_thread_keeps_its_checks_while_this_one_compiles():
+    def backend(graph, _):
+        assert torch.compiler.is_compiling()
+        with ThreadPoolExecutor(1) as pool:
+            errors.append(pool.submit(tl.Observation, 0.0, -1.0).exception())
+        return graph
+
+    errors = []
+    torch.compile(lambda x: x + 1, backend=backend, fullgraph=True)(randn(2))
+    assert ["must be positive" in str(error) for error in errors] == [True]
