@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_letf as tl
 
@@ -114,6 +115,18 @@ def rts_smoother(record):
 
 def sample_moments(ensemble):
     return ensemble.mean(0).numpy(), np.atleast_2d(ensemble.T.cov().numpy())
+
+
+class Largest(TorchDispatchMode):
+    """Notes the most elements that any tensor made within it has."""
+
+    elements = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **keywords or {})
+        if isinstance(result, torch.Tensor):
+            self.elements = max(self.elements, result.numel())
+        return result
 
 
 def python(*arguments, **options):

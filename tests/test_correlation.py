@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import sqrtm
-from support import close, randn, seeded
-from torch.utils._python_dispatch import TorchDispatchMode
+from support import Largest, close, randn, seeded
 
 import torch_letf as tl
 
@@ -108,15 +107,6 @@ def test_too_few_members_are_warned_of_and_a_backward_pass_is_refused():
 
 
 def test_no_tensor_holds_a_weight_for_every_component_and_value():
-    class Largest(TorchDispatchMode):
-        elements = 0
-
-        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-            result = function(*arguments, **keywords or {})
-            if isinstance(result, torch.Tensor):
-                self.elements = max(self.elements, result.numel())
-            return result
-
     with Largest() as largest:
         observation = tl.Observation(randn(1000), 100.0, operator=slice(1000))
         tl.Tempered(tl.ESRF(localization=local()))(randn(12, 1500), observation)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
-from support import TIGHT, close, every_tight_filter, randn, seeded
+from support import TIGHT, Largest, close, every_tight_filter, randn, seeded
 from torch.distributions import Laplace
 
 import torch_letf as tl
@@ -213,16 +213,6 @@ def test_a_wrong_unit_is_warned_of_once_a_run():
 
 
 def test_no_tensor_grows_faster_than_the_grid():
-    from torch.utils._python_dispatch import TorchDispatchMode
-
-    class Largest(TorchDispatchMode):
-        elements = 0
-
-        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-            result = function(*arguments, **keywords or {})
-            if isinstance(result, torch.Tensor):
-                self.elements = max(self.elements, result.numel())
-            return result
 
     ensemble = torch.randn(20, 20_000)
     observation = tl.Observation(torch.randn(10_000), 8.0, operator=slice(0, None, 2))

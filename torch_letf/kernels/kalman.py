@@ -33,9 +33,11 @@ class Sites(NamedTuple):
 
 
 def takes(layout: Layout, observed: Tensor, components: int, times: int) -> bool:
-    """Whether every site is of a size for the kernel. ``times`` counts the present and the past."""
+    """Whether the kernel can do every site. ``times`` counts the present and the past."""
     values, members = observed.shape[1:]
     for block in layout.blocks:
+        if block.weigh is not None:
+            return False
         width = values if block.neighbours is None else block.neighbours.shape[1]
         rows = times * (components if block.components is None else block.components.shape[1])
         if min(width, members) > _SIDE or width * members > _NUMBERS or rows > _ROWS:

@@ -22,20 +22,15 @@ _WEIGHTS = 2**17  # Of a chunk, so that they stay in the cache through all steps
 
 def takes(layout: Layout, observed: Tensor, times: int, certainty: Tensor | None) -> bool:
     """Whether `update` can do it. ``times`` counts the present and the past."""
-    (block,) = layout.blocks
-    plain = times == 1 and certainty is None and not (traced() or block.weigh.recorded)
-    return plain and block.size >= _FEWEST and observed.numel() > 0
+    block = layout.blocks[0]
+    if block.weigh is None or block.weigh.recorded or traced():
+        return False
+    return times == 1 and certainty is None and block.size >= _FEWEST and observed.numel() > 0
 
 
 def update(
-    values: Tensor,
-    layout: Layout,
-    tables: Sequence[Tensor],
-    gain: Tensor,
-    noise: Tensor | None,
-    certainty: Tensor | None,
-    largest: float,
-) -> tuple[Tensor, Tensor | None]:
+    values: Tensor, layout: Layout, tables: Sequence[Tensor], gain: Tensor, noise: Tensor | None
+) -> tuple[Tensor, None]:
     """As the kernel's `update`: it overwrites ``values`` ``(batch, Nz, 1, M)``."""
     (block,), (batch, size, count) = layout.blocks, tables[0].shape
     problems = max(_FEWEST, _WEIGHTS // max(size, 2 * count))

@@ -1,8 +1,9 @@
 """The Kalman stage: regress the members on their predicted observations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -26,6 +27,9 @@ from torch_letf.step.types import Members, Outcome, Step
 from torch_letf.step.update import Moved, Update
 
 _POWERS = 6  # Of the Gram matrix, which are held side by side.
+
+Shortcut = Callable[..., tuple[Tensor, Tensor | None]]
+"""An update of all sites at once, with the first five arguments of the kernel's."""
 
 
 class Whitened(NamedTuple):
@@ -86,15 +90,16 @@ def kalman_stage(
     layout = layout_of(step, localization, members)
     assert predicted is not None
     extras = method.stage_extras(step.batch, predicted.shape[1])
+    options = method.kernel_options(extras)
     # A subclass's own code, or a taper that is computed on the way, may have parameters.
-    closed = method.kernel_options(extras) is not None and layout.blocks[0].weigh is None
+    closed = options is not None and layout.blocks[0].weigh is None
     inputs = *members, *data, step.share, fraction, *extras, *[x.taper for x in layout.blocks]
     with unrecorded(*inputs) if closed else nullcontext():
         mean, anomalies = centred(rows_of(predicted), 2)
         tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
         faults, moderate = swamped(tables[0], predicted)
         moved, stopped = _regressed(
-            method, step, members, layout, tables, moderate, fraction, extras
+            method, step, members, layout, tables, moderate, fraction, extras, options
         )
         moved = capped(moved, members.ensemble) if getattr(method, "capped", False) else moved
     score = gaussian_score(step, localization, tables, moderate) if step.scored else None
@@ -110,6 +115,7 @@ def _regressed(
     moderate: bool,
     fraction: Tensor | None,
     extras: Sequence[Tensor],
+    options: KernelOptions | None,
 ) -> tuple[Members, Faults]:
     data, (size, count) = gaussian_data(step), tables[0].shape[1:]
     power, active = fraction, seen(data, layout)
@@ -143,48 +149,56 @@ def _regressed(
         return width, max(data.elements(block, count), _POWERS * min(count, data.width(block)) ** 2)
 
     recorded = recording(*tables, power, *extras)
-    fused = step.fused if method.fused is None else method.fused
-    fast = (fused or layout.blocks[0].weigh is not None) and data.correlation is None
-    options = method.kernel_options(extras) if fast and not recorded else None
-    if options is not None and _fits(members, layout, tables[0], options):
-        return _fused(members, layout, tables, power, active, noise, options), ()
+    if options is not None and data.correlation is None and not recorded:
+        shortcut = _shortcut(step.fuses(method.fused), members, layout, tables[0], options)
+        if shortcut is not None:
+            gain = _gain(members.ensemble, power, active).expand(-1, layout.sites)
+            return _at_once(shortcut, members, layout, tables, gain, noise, options.rotation), ()
     update = Update(layout, move, sizes, active, None, recorded, dense=2 * size >= count)
     return update.apply(members)
 
 
-def _fits(members: Members, layout: Layout, observed: Tensor, options: KernelOptions) -> bool:
-    """Whether the kernel can move these members. It has no derivative, and forms no transform."""
+def _shortcut(
+    fused: bool, members: Members, layout: Layout, observed: Tensor, options: KernelOptions
+) -> Shortcut | None:
+    """Lanczos' method or the kernel, if one fits. They have no derivative and form no transform."""
     tapers = [block.taper for block in layout.blocks]
     if members.transform is not None or recording(members.ensemble, members.past, *tapers):
-        return False
+        return None
     times = 1 if members.past is None else 1 + members.past.shape[2]
-    if layout.blocks[0].weigh is not None:
-        return componentwise.takes(layout, observed, times, options.certainty)
-    return kernel.takes(layout, observed, members.ensemble.shape[2], times)
+    if componentwise.takes(layout, observed, times, options.certainty):
+        return componentwise.update
+    if fused and kernel.takes(layout, observed, members.ensemble.shape[2], times):
+        return partial(kernel.update, certainty=options.certainty, largest=options.largest)
+    return None
 
 
-def _fused(
+def _gain(ensemble: Tensor, power: Tensor | None, active: Tensor | None) -> Tensor:
+    """The likelihood's share over M − 1, and zero where it is not active, ``(batch, any)``."""
+    batch, count, _ = ensemble.shape
+    gain = ensemble.new_full((1, 1), 1 / (count - 1)) if power is None else power / (count - 1)
+    return (gain if active is None else gain * active).expand(batch, -1)
+
+
+def _at_once(
+    shortcut: Shortcut,
     members: Members,
     layout: Layout,
     tables: Sequence[Tensor],
-    power: Tensor | None,
-    active: Tensor | None,
+    gain: Tensor,
     noise: Tensor | None,
-    options: KernelOptions,
+    rotation: Tensor | None,
 ) -> Members:
-    """What the stage's `Update` makes of the members, by the kernel."""
-    ensemble, (batch, count, _) = members.ensemble, members.ensemble.shape
-    gain = ensemble.new_full((1, 1), 1 / (count - 1)) if power is None else power / (count - 1)
-    gain = (gain if active is None else gain * active).expand(batch, layout.sites)
+    """What the stage's `Update` makes of the members, by a shortcut."""
+    ensemble = members.ensemble
     if members.past is None:
         values = ensemble.clone(memory_format=torch.contiguous_format).mT[:, :, None]
     else:
         values = torch.cat([ensemble.mT[:, :, None], members.past], 2)
-    update = kernel.update if layout.blocks[0].weigh is None else componentwise.update
-    values, factor = update(values, layout, tables, gain, noise, *options[1:])
-    if options.rotation is not None:
+    values, factor = shortcut(values, layout, tables, gain, noise)
+    if rotation is not None:
         spread = anomalies_of(values, 3).flatten(1, 2)
-        change = (rotate(spread, options.rotation) - spread).reshape(values.shape)
+        change = (rotate(spread, rotation) - spread).reshape(values.shape)
         moves = (gain if layout.site_of is None else gain[:, layout.site_of]) > 0
         values = values + change.where(moves[..., None, None], 0.0)
     moved = Members(values[:, :, 0].mT, past=None if members.past is None else values[:, :, 1:])

@@ -96,7 +96,7 @@ def particle_stage(
 
     count = members.ensemble.shape[1]
     extras = method.stage_extras(step.batch, count)
-    fused = step.fused if method.fused is None else method.fused
+    fused = step.fuses(method.fused)
 
     def move(chunk: Chunk, anomalies: Tensor, rows: Tensor) -> Moved:
         own = [chunk.of_entries(extra) for extra in extras]

@@ -52,6 +52,10 @@ class Step(NamedTuple):
     alone: bool = False
     autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
 
+    def fuses(self, own: bool | None) -> bool:
+        """Whether a stage whose filter has ``fused=own`` uses the kernels."""
+        return self.fused if own is None else own
+
     def shown(self) -> Observation | None:
         """The observation for the user's own code: its operator fits the members being moved."""
         if self.observation is None or not self.indirect:
