@@ -10,8 +10,10 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolEx
 from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from support import close, randn
 
 import torch_letf as tl
@@ -71,12 +73,14 @@ def test_the_timeout_does_not_count_the_queue():
 
 
 def test_a_worker_that_dies_or_cannot_be_interrupted_does_not_hang_the_call(monkeypatch):
-    with processes() as pool, pytest.raises(BrokenExecutor):
-        per_member(moody, executor=pool)(members(5, 5, 5))
+    with processes() as pool, pytest.raises(BrokenExecutor, match="have not run"):
+        per_member(moody, executor=pool)(members(0, 0, 0, 5, 0, 0))
     monkeypatch.setattr(module, "_GRACE", 0.3)
     with processes() as pool, pytest.warns(UserWarning, match="(?s)1 of 3.*timeout"):
         found = per_member(moody, executor=pool, timeout=0.2)(members(6, 0, -1))
     assert found[:, 0].isnan().tolist() == [True, False, False]
+    with processes() as pool, pytest.raises(TimeoutError, match="have not run"):
+        per_member(moody, executor=pool, timeout=0.2)(members(6, 6, *[0] * 9))
 
 
 def test_ctrl_c_cancels_the_members_that_wait(request):
@@ -144,3 +148,40 @@ def test_a_member_gets_the_times_of_its_own_entry(named):
         model = layout.wrap(per_member(lambda f, t0, t1: {"a": f["a"] + float(t1 - t0)}))
     run = tl.forecast(model, torch.zeros(2, 4, 1), times=torch.tensor([[1.0, 3]]), start=0.0)
     close(run.ensemble[..., 0], [[1] * 4, [3] * 4])
+
+
+def shuffled(z):
+    """In an order of the member's own."""
+    return pd.Series(z, list("abc")).sort_values()
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        lambda _: per_member(shuffled),
+        lambda _: per_member(lambda z: shuffled(z).to_xarray()),
+        lambda _: lambda z: pd.DataFrame(z.numpy()[:, ::-1], columns=list("cba")),
+        lambda layout: layout.operator(per_member(shuffled)),
+        lambda layout: layout.operator(lambda z: pd.DataFrame(z.numpy(), columns=list("abc"))),
+    ],
+)
+def test_a_labelled_result_is_put_in_the_order_of_the_values(operator):
+    ensemble, values = randn(6, 3), pd.DataFrame([[1, -1, 0.5]], columns=list("bca"))
+    operator = operator(tl.StateLayout(ensemble))
+    expected = tl.ESRF()(ensemble, tl.Observation([0.5, 1, -1], 0.1))
+    for observation in (
+        tl.Observation(values.iloc[0], 0.1, operator=operator),
+        tl.Observation.series(values, 0.1, operator=operator)[0],
+    ):
+        close(tl.ESRF()(ensemble, observation), expected)
+    with pytest.raises(ValueError, match="has the labels"):
+        tl.ESRF()(ensemble, tl.Observation(pd.Series(0.0, list("abx")), 1, operator=operator))
+
+
+def test_labelled_results_follow_the_first_members_or_the_layouts_grid():
+    ensemble = randn(6, 3)
+    close(per_member(shuffled)(ensemble), ensemble[:, ensemble[0].argsort()])
+    grid = {"x": [10, 20, 30]}
+    layout = tl.StateLayout(xr.Dataset({"h": (("member", "x"), ensemble.numpy())}, grid))
+    model = layout.wrap(per_member(lambda fields: {"h": xr.DataArray(fields["h"], grid)[::-1]}))
+    close(model(ensemble), ensemble)

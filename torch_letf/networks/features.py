@@ -96,7 +96,9 @@ def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
     """Errors that only a likelihood describes count as large as the forecast's spread."""
     predicted = getattr(observation, "predicted", None)
     if predicted is None:
-        predicted = observation.nearest(predict(observation.operator, forecast))
+        predicted = observation.nearest(
+            predict(observation.operator, forecast, observation._labels)
+        )
     value = restored(observation.value, predicted).unsqueeze(-2)
     present = ~value.isnan()
     mean, anomalies = centred(predicted.where(present, 0.0))

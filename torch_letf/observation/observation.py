@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, ends, fits, widened
 from torch_letf.core.batch import Batch, checked_generator
-from torch_letf.core.labels import axes_of, column_names
+from torch_letf.core.labels import axes_of, column_names, first_labels
 from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
@@ -53,6 +53,7 @@ class Observation:
     period: Tensor | None = None
     _columns: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
+    _labels: Any = None
     gate: float | None = None
     _network: tuple[Any, Any, Any] = (None, None, None)
 
@@ -86,7 +87,7 @@ class Observation:
         parts = {"variance": variance, "covariance": covariance, "period": period}
         parts = in_order(value, parts | {"operator": operator, "locations": locations})
         variance, covariance, period, operator, locations = parts.values()
-        self._names = names_of(value) if operator is None else ()
+        self._keep_labels(value, operator)
         value = as_tensor(value, "value")
         self.value: Tensor = value if value.ndim else value[None]
         self.variance = None if variance is None else as_tensor(variance, "variance")
@@ -133,8 +134,8 @@ class Observation:
         )
         keywords = in_order(values, keywords | {"variance": variance}, names)
         found = series(cls, values, keywords.pop("variance"), varying, keywords)
-        if keywords.get("operator") is None and len(axes_of(values)) > 1:
-            found._whole._names = names_of(values)
+        if len(axes_of(values)) > 1:
+            found._whole._keep_labels(values, keywords.get("operator"))
         return found
 
     def draw(self, ensemble: ArrayLike, *, generator: torch.Generator | None = None) -> Tensor:
@@ -150,7 +151,7 @@ class Observation:
             ``(..., M, Ny)``, with NaN where the variance is NaN.
         """
         members, generator = as_members(ensemble), checked_generator(generator)
-        predicted = predict(self.operator, widened(members))
+        predicted = predict(self.operator, widened(members), self._labels)
         if self.likelihood is not None:
             return sampled(self.likelihood, predicted, generator).to(members.dtype)
         with without_autocast(predicted.device):
@@ -180,6 +181,11 @@ class Observation:
         given = ((name, part) for name, part in vars(self).items() if part is not None)
         parts = (f"{name}={_describe(part)}" for name, part in given if name[0] != "_")
         return f"Observation({', '.join(parts)})"
+
+    def _keep_labels(self, value: ArrayLike, operator: object) -> None:
+        """For an ensemble, or for a function's result, that has labels too."""
+        self._names = names_of(value) if operator is None else ()
+        self._labels = first_labels((value, -1)) if callable(operator) else None
 
     def _check_shapes(self) -> None:
         size = self.value.shape[-1]

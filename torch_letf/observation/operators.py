@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, TypeAlias
 from weakref import WeakValueDictionary
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, ends
+from torch_letf.core.labels import along
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import product, restored, without_autocast
 
@@ -131,8 +133,11 @@ def observed_components(operator: Operator, size: int) -> Tensor | None:
     return operator
 
 
-def predict(operator: Operator, states: Tensor) -> Tensor:
-    """What the operator observes of ``states``: ``(..., Nz)`` to ``(..., Ny)``."""
+def predict(operator: Operator, states: Tensor, labels: Any = None) -> Tensor:
+    """What the operator observes of ``states``: ``(..., Nz)`` to ``(..., Ny)``.
+
+    A function's labelled result is put in the order of the value's ``labels``.
+    """
     if operator is None:
         return states
     if isinstance(operator, slice) and (operator.step or 1) > 0:
@@ -152,7 +157,14 @@ def predict(operator: Operator, states: Tensor) -> Tensor:
         return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
     given = states.to(own_dtype(operator) or states.dtype)
-    predicted = as_tensor(operator(given), "the operator's result")
+    if labels is None:
+        result = operator(given)
+    else:
+        read = partial(along, axis=-1, wanted=labels, name="the operator's result", other="value")
+        # Some operators make a tensor of their function's result themselves.
+        own = getattr(operator, "call_and_read", None)
+        result = read(operator(given)) if own is None else own(given, read)
+    predicted = as_tensor(result, "the operator's result")
     if predicted.ndim != states.ndim or predicted.shape[:-1] != states.shape[:-1]:
         raise ValueError(
             f"operator maps shape {tuple(states.shape)} to {tuple(predicted.shape)}; it must "

@@ -2,7 +2,14 @@
 
 import uuid
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 from contextlib import closing
 from typing import Any
 
@@ -15,10 +22,11 @@ from torch_letf.core.options import positive_number
 from torch_letf.core.precision import restored
 from torch_letf.core.progress import progress_bar
 from torch_letf.simulators.attempt import Attempt, failure_of, too_late
-from torch_letf.simulators.results import as_numbers, mapped, stacked
+from torch_letf.simulators.results import Read, kept, mapped, stacked, unchanged
 
 _GRACE = 30.0  # Seconds in which a worker may start, or load what the function needs.
 _BAR_AFTER = 2.0  # Seconds.
+_ANEW = "Some members have not run; call again with a new executor, best from a checkpoint."
 
 
 def per_member(
@@ -73,7 +81,11 @@ class PerMember:
 
     def __call__(self, members: Any, *arguments: Any, **keywords: Any) -> Any:
         if isinstance(members, Mapping):
-            return self.on_rows(members, *arguments, **keywords)
+            return self.on_rows(unchanged, members, *arguments, **keywords)
+        return self.call_and_read(members, unchanged, *arguments, **keywords)
+
+    def call_and_read(self, members: Any, read: Read, /, *arguments: Any, **keywords: Any) -> Any:
+        """For flat states, with ``read`` applied to each member's result."""
         members = torch.atleast_1d(as_tensor(members, "members"))
         if _are_times(arguments, members.shape[:-2]) or _are_times(arguments, members.shape[:-1]):
             each = members.shape[arguments[0].ndim : -1].numel()
@@ -81,7 +93,7 @@ class PerMember:
                 *[t.flatten().repeat_interleave(each) for t in arguments[:2]],
                 *arguments[2:],
             )
-        found = self.on_rows(members.reshape(-1, members.shape[-1]), *arguments, **keywords)
+        found = self.on_rows(read, members.reshape(-1, members.shape[-1]), *arguments, **keywords)
         if isinstance(found, Mapping) or found.ndim > 2:
             what = "a dict" if isinstance(found, Mapping) else f"shape {tuple(found.shape[1:])}"
             raise TypeError(
@@ -89,7 +101,7 @@ class PerMember:
             )
         return found.reshape(*members.shape[:-1], -1)
 
-    def on_rows(self, members: Any, *arguments: Any, **keywords: Any) -> Any:
+    def on_rows(self, read: Read, members: Any, /, *arguments: Any, **keywords: Any) -> Any:
         """For an array ``(n, ...)``, or a dict of them: the n results, stacked likewise."""
         members = mapped(lambda x: as_tensor(x, "members"), members)
         like = next(iter(members.values())) if isinstance(members, Mapping) else members
@@ -103,7 +115,7 @@ class PerMember:
         bar = progress_bar(self.progress, len(attempts), "member", leave=False, delay=_BAR_AFTER)
         with bar, closing(self._results(attempts)) as finished:
             for index, result in finished:
-                results[index] = as_numbers(result)
+                results[index] = kept(result, read)
                 bar.update()
         return mapped(lambda x: restored(x, like), stacked(results))
 
@@ -118,6 +130,8 @@ class PerMember:
                 waiting[self.executor.submit(attempt, uuid.uuid4().hex)] = index
             while waiting and (done := self._next_done(waiting)):
                 yield from [(waiting.pop(future), _result_of(future)) for future in done]
+            if any([future.cancel() for future in waiting]):  # noqa: C419
+                raise TimeoutError(f"the workers are stuck, and cannot be interrupted. {_ANEW}")
             for index in waiting.values():
                 yield index, failure_of(too_late(self.timeout or 0))
         finally:
@@ -135,10 +149,20 @@ class PerMember:
         return done
 
 
+def called(function: Callable[..., Any], read: Read, /, *arguments: Any, **keywords: Any) -> Any:
+    """``read`` of a function's result. Of a `PerMember`'s, each row is read while it has labels."""
+    if isinstance(function, PerMember):
+        return function.on_rows(read, *arguments, **keywords)
+    return read(function(*arguments, **keywords))
+
+
 def _result_of(future: Future[Any]) -> Any:
     try:
         return future.result()
-    except Exception as error:  # Its worker died, or it could not be sent.
+    except (BrokenExecutor, CancelledError) as error:  # No fault of this member's.
+        error.add_note(f"The executor has lost a worker, or was shut down. {_ANEW}")
+        raise
+    except Exception as error:  # It has killed its workers, or could not be sent.
         return failure_of(error)
 
 

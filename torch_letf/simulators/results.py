@@ -5,10 +5,19 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor
+from torch_letf.core.labels import axes_of
 from torch_letf.core.warnings import warn
 from torch_letf.simulators.attempt import Failure, failure_of
+
+Read = Callable[[Any], Any]
+"""Lines a function's result up with what it is meant for, by its labels."""
+
+
+def unchanged(result: Any) -> Any:
+    return result
 
 
 def mapped(change: Callable[[Any], Any], value: Any) -> Any:
@@ -18,16 +27,21 @@ def mapped(change: Callable[[Any], Any], value: Any) -> Any:
     return change(value)
 
 
-def as_numbers(result: Any) -> Any:
-    """A result as tensors of its own, since the function may write into its arrays again."""
+def kept(result: Any, read: Read) -> Any:
+    """A result in arrays of its own, since the function may write into its arrays again."""
     if isinstance(result, Failure):
         return result
     try:
         if result is None:
             raise TypeError("the function returned None; return the member's result")
-        return mapped(lambda x: as_tensor(x, "the function's result").detach().clone(), result)
+        return mapped(_copied, read(result))
     except (TypeError, ValueError) as error:
         return failure_of(error)
+
+
+def _copied(array: Any) -> Any:
+    numbers = as_tensor(array, "the function's result")
+    return array.copy() if axes_of(array) else numbers.detach().clone()
 
 
 def _shapes(result: Any) -> Any:
@@ -57,9 +71,16 @@ def stacked(results: list[Any]) -> Any:
             f"filter needs replace_failed=True to go on. The first is member {first}:\n"
             f"{failed[first]}"
         )
-    model = next(x for index, x in enumerate(results) if index not in failed)
-    blank = mapped(lambda x: torch.full_like(x, torch.nan), model)
-    rows = [blank if index in failed else x for index, x in enumerate(results)]
-    if isinstance(model, Mapping):
-        return {name: torch.stack([row[name] for row in rows]) for name in model}
-    return torch.stack(rows)
+    rows = [x for index, x in enumerate(results) if index not in failed]
+    ran = torch.tensor([index not in failed for index in range(len(results))], device="cpu")
+    if isinstance(rows[0], Mapping):
+        return {name: _table([row[name] for row in rows], ran) for name in rows[0]}
+    return _table(rows, ran)
+
+
+def _table(rows: list[Any], ran: Tensor) -> Tensor:
+    """Rows with labels are put in the order of the first."""
+    found = as_tensor(rows, "the function's results")
+    table = found.new_full((len(ran), *found.shape[1:]), torch.nan)
+    table[ran] = found
+    return table

@@ -289,7 +289,7 @@ def _checked(function: Any, merge: bool) -> tuple[Callable[..., Any], bool]:
     """A function on fields, and whether it takes one leading dimension."""
     if not callable(function) or isinstance(function, type):
         raise TypeError(f"function is {function!r:.60}; pass a function or an instance")
-    return (function.on_rows, True) if isinstance(function, PerMember) else (function, merge)
+    return function, merge or isinstance(function, PerMember)
 
 
 torch.serialization.add_safe_globals([StateLayout])  # For a plain torch.load.

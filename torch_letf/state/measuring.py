@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, readable
 from torch_letf.core.labels import column_names, is_pandas, plain_name
+from torch_letf.simulators.per_member import called
+from torch_letf.simulators.results import Read, unchanged
 from torch_letf.state.fields import Field, checked_state, given_to
 
 
@@ -32,10 +34,10 @@ class Measuring(nn.Module):
         self._single, self._merge, self._named = single, merge, _by_name(locations, fields)
         self.locations = None if self._named or locations is None else locations
 
-    def forward(self, z: ArrayLike) -> Tensor:
+    def forward(self, z: ArrayLike, read: Read = unchanged) -> Tensor:
         states = checked_state(z, self._fields[-1].stop)
         given, leading = given_to(self._fields, states, self._single, self._merge)
-        found = as_tensor(self.wrapped_function(given), "the function's result")
+        found = as_tensor(called(self.wrapped_function, read, given), "the function's result")
         if found.shape == leading:
             found = found.unsqueeze(-1)
         if found.shape[:-1] != leading:
@@ -44,6 +46,9 @@ class Measuring(nn.Module):
                 f"shape {leading}; return the predicted values as (*{leading}, Ny)"
             )
         return found.reshape(*states.shape[:-1], found.shape[-1])
+
+    def call_and_read(self, states: Tensor, read: Read) -> Tensor:
+        return self(states, read)
 
     def locations_in(self, axes: Sequence[Sequence[str]] | None) -> np.ndarray | None:
         """``(Ny, d)`` along axes that go by these names, and NaN along any not given."""

@@ -11,6 +11,7 @@ from torch_letf.core.arrays import ArrayLike
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
 from torch_letf.core.spans import Span
+from torch_letf.simulators.per_member import called
 from torch_letf.state.aligning import aligned
 from torch_letf.state.fields import Field, checked_state, given_to
 from torch_letf.state.noise import Intervals, as_deviation, noise_of, share_of
@@ -50,18 +51,22 @@ class Wrapped(nn.Module):
         share = self._share(arguments, keywords)
         given, leading = given_to(list(self._fields.values()), states, self._single, self._merge)
         arguments = _with_times_by_row(arguments, states) if self._merge else arguments
-        found = self.wrapped_function(given, *arguments, **keywords)
-        if self._single and not isinstance(found, Mapping):
-            found = {next(iter(self._fields)): found}
-        if not isinstance(found, Mapping) or not all(name in self._fields for name in found):
-            what = list(found) if isinstance(found, Mapping) else f"a {type(found).__name__}"
-            raise TypeError(f"the function returned {what}; return a dict of {list(self._fields)}")
+        found = called(self.wrapped_function, self._on_grids, given, *arguments, **keywords)
         deviations, parts = self._noise | dict(zip(self._learned, self.noise, strict=True)), []
         for name, field in self._fields.items():
             part = _part(field, states, found, leading)
             noisy = name in deviations
             parts.append(part + noise_of(field, deviations[name], share, part) if noisy else part)
         return torch.cat(parts, -1)
+
+    def _on_grids(self, found: Any) -> dict[str, Tensor]:
+        """The function's result as fields, of which labelled ones are put on their grids."""
+        if self._single and not isinstance(found, Mapping):
+            found = {next(iter(self._fields)): found}
+        if not isinstance(found, Mapping) or not all(name in self._fields for name in found):
+            what = list(found) if isinstance(found, Mapping) else f"a {type(found).__name__}"
+            raise TypeError(f"the function returned {what}; return a dict of {list(self._fields)}")
+        return {name: aligned(self._fields[name], found[name], f"field {name!r}") for name in found}
 
     def _share(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> Any:
         """What the variances of the noise are multiplied by in this call."""
@@ -86,11 +91,13 @@ def _with_times_by_row(arguments: tuple[Any, ...], states: Tensor) -> tuple[Any,
     return *[t.flatten().repeat_interleave(rows) for t in arguments[:2]], *arguments[2:]
 
 
-def _part(field: Field, states: Tensor, found: Mapping[str, Any], leading: Sequence[int]) -> Tensor:
+def _part(
+    field: Field, states: Tensor, found: Mapping[str, Tensor], leading: Sequence[int]
+) -> Tensor:
     """The field's components after the call."""
     if field.name not in found:
         return states[..., field.start : field.stop]
-    values = restored(aligned(field, found[field.name], f"field {field.name!r}"), states)
+    values = restored(found[field.name], states)
     if values.shape != (wanted := (*leading, *field.shape)):
         raise ValueError(
             f"the function returned field {field.name!r} with shape "
