@@ -122,16 +122,44 @@ def test_many_more_parameters_than_members_move_as_each_would_alone(letf):
     close(found[:, :6], alone)
 
 
-def test_the_shares_and_fits_are_those_of_the_steps():
-    ensemble, matrix, y = randn(2, 8, 12), randn(10, 12), randn(10)
-    found = tl.Tempered(tl.ESRF(), [0.1, 0.2, 0.7]).analyse(
-        ensemble, tl.Observation(y, 4.0, operator=matrix)
-    )
+@pytest.mark.parametrize("simulated", [False, True])
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_the_shares_and_fits_are_those_of_the_steps(simulated, correlation):
+    ensemble, matrix, y = randn(2, 8, 12), randn(10, 12), randn(10) / 3
+    errors = 4 * (correlation + (1 - correlation) * torch.eye(10).double())
+    operator = (lambda z: z @ matrix.T) if simulated else matrix
+    given = ensemble, tl.Observation(y, covariance=errors, operator=operator)
+    found = tl.Tempered(tl.ESRF(), [0.1, 0.2, 0.7]).analyse(*given)
     close(found.shares, [[0.1, 0.2, 0.7]] * 2)
     for step, share in enumerate([0.1, 0.3, 1.0]):
-        after = tl.ESRF()(ensemble, tl.Observation(y, 4.0 / share, operator=matrix))
-        close(found.fits[:, step], (after.mean(1) @ matrix.T - y).square().mean(1) / 4)
+        after = tl.ESRF()(ensemble, tl.Observation(y, covariance=errors / share, operator=matrix))
+        left = after.mean(1) @ matrix.T - y
+        close(found.fits[:, step], (left @ errors.inverse() * left).mean(1))
+    assert tl.Tempered(tl.ESRF(), 1).analyse(*given).fits.isnan().all() == simulated
     assert tl.ESRF().analyse(*problem()).fits is None
+
+
+def test_an_entry_that_ends_early_keeps_its_last_fit():
+    observation = tl.Observation([0.5], [[100.0], [1e-3]], operator=[0])
+    found = tl.Tempered(tl.ESRF()).analyse(randn(2, 30, 2), observation)
+    assert found.shares[0, -1] == 0
+    expected = (found.ensemble.mean(1)[:, 0] - 0.5) ** 2 / observation.variance[:, 0]
+    close(found.fits[:, -1], expected)
+
+
+def test_a_result_that_misses_what_a_linear_update_would_fit_is_reported():
+    def fitted(letf, size, value, function):
+        observation = tl.Observation(value, 1e-4, operator=lambda z: function(z).mean(-1, True))
+        found = letf.analyse(randn(40, size), observation)
+        return found.fits[-1] / ((function(found.ensemble).mean() - value) ** 2 / 1e-4)
+
+    local = tl.Tempered(tl.ESRF(localization=tl.CorrelationLocalization()), 4)
+    with pytest.warns(tl.DivergenceWarning, match="errors off"):
+        close(fitted(local, 50, 0.4, lambda z: z), 1, 0.2)
+    with pytest.warns(tl.DivergenceWarning, match="errors off"):
+        fitted(tl.Tempered(tl.ESRF(), 2), 1, 3.0, lambda z: (2 * z).exp())
+    with pytest.warns(tl.DivergenceWarning, match="give the bounds to the filter inside"):
+        fitted(tl.Tempered(tl.ESRF(), 4, bounds=(0, 1)), 1, 1.5, lambda z: z)
 
 
 @pytest.mark.filterwarnings("error")
@@ -145,6 +173,9 @@ def test_a_reading_that_conflicts_with_the_others_is_named_or_rejected():
     assert fitted(0).fits[-1] < 2
     with pytest.warns(tl.DivergenceWarning, match="value 5 is 2. ?.* errors off"):
         fitted(0.3)
+    emulator = torch.nn.Linear(3, 12).double()  # Its weights make autograd record.
+    with pytest.warns(tl.DivergenceWarning, match="errors off"):
+        tl.Tempered(tl.ESRF(), 2)(prior, tl.Observation(y, 1e-4, operator=emulator))
     with warnings.catch_warnings(action="ignore"):
         found = fitted(0.3, gate=4)
     assert found.rejected.tolist() == [index == 5 for index in range(12)]
@@ -180,7 +211,7 @@ def test_a_checkpoint_goes_on_where_it_was_killed_with_the_same_draws(killed, tm
         calibrated(Simulator(killed), path)
     close(getattr(caught.value, "share", 0), (killed - 1) / 5)
     for calls in (6 - killed, 0):
-        torch.manual_seed(0 if calls == 5 else 1)
+        torch.manual_seed(1)
         found = calibrated(simulator := Simulator(), path)
         assert simulator.calls == calls
         for name in ("ensemble", "log_likelihood", "fits"):
@@ -215,3 +246,16 @@ def test_a_checkpoint_of_something_else_is_refused_and_left_alone(tmp_path):
     path.write_bytes(stored[:-100])
     with pytest.raises(ValueError, match="damaged"):
         calibrated(Simulator(), path)
+
+
+def test_a_checkpoint_notices_a_setting_that_moves_one_component_of_many(tmp_path):
+    prior, places = randn(8, 500), 10.0 * torch.arange(500)
+
+    def calibrate():
+        letf = tl.Tempered(tl.ESRF(localization=tl.Localization(1, places)), 2, checkpoint=tmp_path)
+        return letf(prior, tl.Observation(0.5, 0.1, operator=lambda z: z[:, :1], locations=[0]))
+
+    calibrate()
+    places[77] = 0.1
+    with pytest.raises(ValueError, match="other settings"):
+        calibrate()

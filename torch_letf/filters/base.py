@@ -294,7 +294,7 @@ class EnsembleFilter(Configurable):
         outcome = call.run(self, self._own_step)
         report(outcome.faults, self, call.step.batch)
         report_weights(outcome.log_weights, self, call.step.batch)
-        if outcome.residuals is not None and not outcome.members.ensemble.requires_grad:
+        if outcome.residuals is not None:
             report_fit(outcome.residuals[:, 0], outcome.residuals[:, 1], self, call.step.batch)
         return outcome
 

@@ -12,15 +12,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torch_letf.core.files import verified, write_atomically
+from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import recording, traced
 from torch_letf.core.precision import restored
 from torch_letf.step.reruns import default_generators
 from torch_letf.step.types import Members, Step
 
 FORMAT = 1
-_SAMPLED = 64  # Components of each ensemble, by which it is recognised.
+_SUMS = 64  # Of each member's components, by which an ensemble is recognised.
 _INCIDENTAL = re.compile(r" at 0x\w+|(, )?fused=\w+")
 
 
@@ -34,28 +36,33 @@ class Journal:
             raise _no_gradient()
         self._path = Path(path, "tempered.pt") if Path(path).is_dir() else Path(path)
         self._operator, self._count = step.operator, 0
+        prior = finite_part(members.ensemble)
+        self._centre, self._unit = prior.mean(1, keepdim=True), prior.std(1, keepdim=True)
         own = [step.batch.generator] if isinstance(step.batch.generator, torch.Generator) else []
         self._generators = [*own, *default_generators(step.batch.device)]
         self._identity = _identity(letf, step, members, [x.initial_seed() for x in own])
-        self._calls: list[dict[str, Any]] = self._stored() if self._path.exists() else []
-        self._write()  # A path that cannot be written should not wait for the simulator.
+        stored = self._stored() if self._path.exists() else None
+        self._calls: list[dict[str, Any]] = [] if stored is None else stored["calls"]
+        if stored is not None:
+            self._rewind(stored["generators"])
+        self._first = self._states()
+        if stored is None:  # A path that cannot be written should not wait for the simulator.
+            self._write()
 
     def __call__(self, ensemble: Tensor) -> Tensor:
-        sample = ensemble.detach()[..., :: -(-ensemble.shape[2] // _SAMPLED)].to("cpu", copy=True)
+        sums = self._sums(ensemble)
         self._count += 1
         if self._count <= len(self._calls):
             call = self._calls[self._count - 1]
-            if ((sample - call["sample"]).abs() > 1e-3 * sample.std(1, keepdim=True)).any():
+            if ((sums - call["sums"]).abs() > 1e-3 * sums.std(1, keepdim=True)).any():
                 raise self._refusal(f"other settings: run {self._count} had other members")
-            for generator, state in zip(self._generators, call["generators"], strict=False):
-                generator.set_state(state)
+            self._rewind(call["generators"])
             return restored(call["predicted"], ensemble)
         predicted = self._operator(ensemble)
         if recording(predicted):
             raise _no_gradient()
-        states = [generator.get_state() for generator in self._generators]
         kept = predicted.to("cpu", copy=True)
-        self._calls.append({"sample": sample, "predicted": kept, "generators": states})
+        self._calls.append({"sums": sums, "predicted": kept, "generators": self._states()})
         self._write()
         return predicted
 
@@ -66,7 +73,20 @@ class Journal:
             del self._calls[crashes.index(max(crashes)) :]
             self._write()
 
-    def _stored(self) -> list[dict[str, Any]]:
+    def _states(self) -> list[Tensor]:
+        return [generator.get_state() for generator in self._generators]
+
+    def _rewind(self, states: list[Tensor]) -> None:
+        for generator, state in zip(self._generators, states, strict=False):
+            generator.set_state(state)
+
+    def _sums(self, ensemble: Tensor) -> Tensor:
+        """In the prior's units, so that a change in any component shows, ``(batch, M, _SUMS)``."""
+        parts = finite_part((ensemble.detach() - self._centre) / self._unit)
+        return pad(parts, (0, -parts.shape[2] % _SUMS)).unflatten(2, (-1, _SUMS)).sum(2).cpu()
+
+    def _stored(self) -> dict[str, Any] | None:
+        """What the file holds of this analysis. None if it is another's, and has no run yet."""
         stored = verified(self._path)
         if not isinstance(stored, dict) or not {"format", "identity"} <= stored.keys():
             raise self._refusal("something else, or is damaged")
@@ -78,12 +98,11 @@ class Journal:
         changed = [what for what, x in self._identity.items() if stored["identity"].get(what) != x]
         if changed and stored["calls"]:
             raise self._refusal(" and ".join(changed))
-        return stored["calls"]
+        return None if changed else stored
 
     def _write(self) -> None:
-        if self._count == 0 and self._calls:
-            return
         stored = {"format": FORMAT, "identity": self._identity, "calls": self._calls}
+        stored["generators"] = self._first
         self._path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self._path, lambda path: torch.save(stored, path))
 

@@ -14,16 +14,17 @@ from torch_letf.core.arrays import as_count, as_tensor
 from torch_letf.core.modes import maybe
 from torch_letf.core.options import ESS_FRACTION, Option
 from torch_letf.core.progress import LateBar
-from torch_letf.core.warnings import Once
+from torch_letf.core.warnings import DivergenceWarning, Once, name_entries, warn
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.journal import Journal
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import localizations_of
+from torch_letf.observation.operators import Located
 from torch_letf.step.crashes import chosen, either, guarded, restored_where
 from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
-from torch_letf.step.fit import Taken, residuals, with_fit
+from torch_letf.step.fit import Taken, expected_residuals, residuals, with_fit
 from torch_letf.step.gate import Verdict, gated
 from torch_letf.step.kalman import gaussian_data
 from torch_letf.step.types import Members, Outcome, Step
@@ -38,9 +39,8 @@ class Tempered(Wrapper):
     With a simulator as the operator, ``Tempered(ESRF())`` is the ensemble smoother with multiple
     data assimilation (ES-MDA), or ensemble Kalman inversion. Its ``log_likelihood`` adds up the
     steps', its ``weights`` are the last step's, and ``log_weights`` go whole to the first. A gate
-    acts anew in each step, twice as wide if there is no Kalman stage.
-    `analyse` gives each step's share and fit, and a final fit far above the
-    errors causes a `DivergenceWarning`.
+    acts anew in each step, twice as wide if there is no Kalman stage. `analyse` gives each step's
+    share and fit, and a final fit far above the errors causes a `DivergenceWarning`.
 
     An entry that fails in a later step keeps the steps before it, and is flagged. An exception from
     a later step has their result as its ``ensemble``, and their sum as its ``share``.
@@ -133,7 +133,8 @@ class Tempered(Wrapper):
         assert found is not None
         if not step.alone:
             return found
-        found = with_fit(found, log, len(fractions))
+        found = with_fit(found, log, len(fractions), _simulated(step))
+        self._check_bounds(step, found.members.ensemble)
         robust = step.observation.likelihood is not None and not isinstance(self.letf, KalmanFilter)  # type: ignore[union-attr]
         return found._replace(residuals=None) if robust else found  # Its tails may be heavy.
 
@@ -161,20 +162,12 @@ class Tempered(Wrapper):
         share = left * (wanted if fraction is None else fraction)
         outcome = self.letf.run_step(step._replace(share=share, alone=False), members)
 
-        score, both = outcome.log_likelihood, None
+        score = outcome.log_likelihood
         if score is not None and verdict.cost is not None:
             score = score - share * verdict.cost
-        if (
-            step.alone
-            and data is not None
-            and step.data is not None
-            and members.predicted is not None
-        ):
-            before = after = residuals(data, members.predicted)
-            local = step.localization is not None or bool(localizations_of(self))
-            if (share == left).any():
-                after = residuals(step.data, members.predicted, share, local)
-            both = torch.stack([before, after], 1)
+        both = None
+        if step.alone:
+            both = self._residuals(step, data, members, outcome.members.ensemble, share)
         return outcome._replace(
             share=share,
             log_likelihood=score,
@@ -182,6 +175,38 @@ class Tempered(Wrapper):
             residuals=both,
             faults=outcome.faults + faults,
         )
+
+    @torch.no_grad()
+    def _residuals(
+        self, step: Step, ungated: Any, members: Members, moved: Tensor, share: Tensor
+    ) -> Tensor:
+        """Before a step, with the values that it rejects, and after it."""
+        data, predicted = step.data, members.predicted
+        assert data is not None
+        assert predicted is not None
+        before = residuals(data, predicted)
+        if data is not ungated:
+            alone = residuals(ungated._replace(correlation=None), predicted)
+            before = before.where(~before.isnan(), alone)
+        if _simulated(step):
+            local = step.localization is not None or bool(localizations_of(self))
+            after = expected_residuals(data, predicted, share, local)
+        else:
+            after = residuals(data, step.operator(moved))
+        return torch.stack([before, after], 1)
+
+    def _check_bounds(self, step: Step, ensemble: Tensor) -> None:
+        """This filter's own bounds act after the fit has been judged."""
+        if self.bounds is None:
+            return
+        shift = (self.bounds(ensemble) - ensemble).mean(1)
+        if (entries := (shift.abs() > ensemble.std(1)).any(1)).any():
+            warn(
+                f"Tempered is not to be trusted in {name_entries(step.batch.unflatten(entries))}: "
+                "it fitted the data outside its bounds, and was then cut back to them; give the "
+                "bounds to the filter inside",
+                DivergenceWarning,
+            )
 
     def _largest(self, left: Tensor, step: Step, members: Members) -> Tensor:
         """The largest fraction of what is ``left`` that keeps the ESS on target."""
@@ -193,6 +218,12 @@ class Tempered(Wrapper):
         target = step.batch.option(self, "target_ess")
         power = largest_power(tempered(local, left[:, None]), step.log_weights, target)
         return power.amin(1).clamp_min(_LEAST)
+
+
+def _simulated(step: Step) -> bool:
+    """Whether the operator is the user's own function, which must not run more than it has to."""
+    operator = None if step.observation is None else step.observation.operator
+    return callable(operator) and not isinstance(operator, Located)
 
 
 def _joined(before: Outcome, now: Outcome, tried: Tensor, took: Tensor, index: int) -> Outcome:

@@ -65,7 +65,8 @@ class Analysis(_Stepped):
     def fits(self) -> Tensor | None:
         """Like `shares`, the mean of (y − mean h(z))² over the error's variance after each step.
 
-        The last is a linear estimate, since the operator is not evaluated again.
+        A function as the operator is not evaluated again, so the last is then an estimate. After
+        a single step it is NaN.
         """
         return self._steps[..., 1, :] if hasattr(self, "_steps") else None
 

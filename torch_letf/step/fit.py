@@ -9,10 +9,11 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import centred, identity, solve_positive
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
+from torch_letf.localization.sites import ONE_SITE, Chunk
 from torch_letf.step.analysis import misfit_of
 from torch_letf.step.crashes import chosen
 from torch_letf.step.faults import affected
-from torch_letf.step.innovations import Data
+from torch_letf.step.innovations import Data, whitened
 from torch_letf.step.types import Outcome
 
 _RARITY = 3.72  # Standard deviations, which a sound fit exceeds once in 10,000 times at most.
@@ -21,25 +22,43 @@ _PULL = 1.5  # Errors, times the share that a rejected value had until then.
 
 
 @torch.no_grad()
-def residuals(
-    data: Data, predicted: Tensor, share: Tensor | None = None, local: bool = False
-) -> Tensor:
+def residuals(data: Data, predicted: Tensor) -> Tensor:
     """y − mean h(z) in units of the errors, ``(batch, Ny)``, and NaN where y is missing.
 
-    With a ``share`` ``(batch,)``, as a Kalman update by that share would leave them. A ``local``
-    update is not confined to the members' span, and may fit each value by itself.
+    Of correlated errors, each counts with the part that those before it do not explain.
     """
     if data.deviation is None:
         return torch.full_like(data.value, torch.nan)
+    return _where_present(
+        data, *_whitened(data, data.value[..., None] - predicted.mean(1)[..., None])
+    )
+
+
+@torch.no_grad()
+def expected_residuals(data: Data, predicted: Tensor, share: Tensor, local: bool) -> Tensor:
+    """The `residuals` that a Kalman update by a ``share`` ``(batch,)`` would leave.
+
+    A ``local`` update is not confined to the members' span, and may fit each value by itself.
+    """
+    if data.deviation is None or not data.value.numel():
+        return torch.full_like(data.value, torch.nan)
     mean, anomalies = centred(predicted.mT, 2)
-    spread, found = data.standardised(anomalies, data.value[..., None] - mean)
-    if share is not None and found.numel():
-        scaled = spread * (share[:, None, None] / (spread.shape[2] - 1)).sqrt()
-        joint = restored(_updated(precise(scaled), precise(found)), found)
-        apart = found / (1 + scaled.square().sum(2, keepdim=True))
-        better = apart.square().sum(1, keepdim=True) < joint.square().sum(1, keepdim=True)
-        found = apart.where(better, joint) if local else joint
-    return found[..., 0] if data.present is None else found[..., 0].where(data.present, torch.nan)
+    spread, found = _whitened(data, anomalies, data.value[..., None] - mean)
+    scaled = spread * (share[:, None, None] / (spread.shape[2] - 1)).sqrt()
+    joint = restored(_updated(precise(scaled), precise(found)), found)
+    apart = found / (1 + scaled.square().sum(2, keepdim=True))
+    better = apart.square().sum(1, keepdim=True) < joint.square().sum(1, keepdim=True)
+    return _where_present(data, apart.where(better, joint) if local else joint)
+
+
+def _whitened(data: Data, *differences: Tensor) -> list[Tensor]:
+    tables = data.standardised(*differences)
+    whole = Chunk(ONE_SITE.blocks[0], 0, len(data.value), 0, 1)
+    return whitened(data, whole, *tables)[0]
+
+
+def _where_present(data: Data, column: Tensor) -> Tensor:
+    return column[..., 0] if data.present is None else column[..., 0].where(data.present, torch.nan)
 
 
 def _updated(scaled: Tensor, innovation: Tensor) -> Tensor:
@@ -57,37 +76,53 @@ def _lifted(gram: Tensor) -> Tensor:
 
 
 class Taken(NamedTuple):
-    """One step, with a share of zero in the entries that did not take it."""
+    """One step, with a share of zero in the entries that did not take it.
+
+    Attributes:
+        residuals: Those before it, and those expected after it, ``(batch, 2, Ny)``.
+    """
 
     share: Tensor
     residuals: Any
     rejected: Tensor | None
 
 
-def with_fit(outcome: Outcome, log: list[Taken], most: int) -> Outcome:
-    """With each step's share and fit, the final residuals, and the pull of rejected values."""
+def with_fit(outcome: Outcome, log: list[Taken], most: int, estimated: bool) -> Outcome:
+    """With each step's share and fit, the final residuals, and the pull of rejected values.
+
+    The next step's predictions tell the truth about a step. For the last there is only what was
+    expected, corrected by how far off that was for the step before. So a single step whose
+    residuals are ``estimated`` gets no fit.
+    """
     shares = torch.stack([step.share for step in log], 1)
     final = torch.full_like(log[0].residuals[:, 1], torch.nan)
-    had, pull, fits = torch.zeros_like(final), torch.zeros_like(final), []
+    had, pull, error, fits = *final.new_zeros(3, *final.shape), []
     for index, (share, found, rejected) in enumerate(log):
-        # The next step's predictions tell the truth about this one, unless they have failed.
-        later = log[index + 1] if index + 1 < len(log) else None
-        after = found[:, 1]
-        if later is not None:
+        expected, took = found[:, 1], share > 0
+        after = expected + error
+        if index + 1 < len(log):
+            later = log[index + 1]
             after = chosen(later.share > 0, later.residuals[:, 0], after)
+            error = (after - expected).nan_to_num(0.0) * _lasting(shares[:, : index + 1].sum(1))
         out = torch.zeros_like(after, dtype=torch.bool) if rejected is None else rejected
-        after = after.where(~out & (share > 0)[:, None], torch.nan)
         had = had + share[:, None] * ~out
-        pull = chosen(share > 0, (had * found[:, 0].abs()).where(out, 0.0), pull)
-        final = chosen(share > 0, after, final)
-        fits.append(misfit_of(after))
-    steps = torch.stack([shares, torch.stack(fits, 1)], 1)
+        pull = chosen(took, (had * found[:, 0].abs()).where(out, 0.0), pull)
+        final = chosen(took, after.masked_fill(out, torch.nan), final)
+        fits.append(misfit_of(final))
+    known = ((shares > 0).sum(1, keepdim=True) > 1) | (not estimated)
+    steps = torch.stack([shares, torch.stack(fits, 1).where(known, torch.nan)], 1)
     if (failed := affected(outcome.faults, "stopped")) is not None:  # It has its own warning.
         final = final.masked_fill(failed[:, None], torch.nan)
     return outcome._replace(
         tempering=torch.nn.functional.pad(steps, (0, most - len(log)), value=torch.nan),
         residuals=torch.stack([final, pull], 1),
     )
+
+
+def _lasting(taken: Tensor) -> Tensor:
+    """After a share s below ½, a sound residual may still be 1 / (2 √(s (1 − s))) errors."""
+    share = taken.clamp_max(0.5)[:, None]
+    return 2 * (share * (1 - share)).sqrt()
 
 
 def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> None:
