@@ -6,6 +6,7 @@ To add a feature, give it a row in `FEATURES`, and use it in `Case.filter`, `Cas
 
 import random
 import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,11 +23,16 @@ FILTERS = TIGHT | {
     "tempered-inner": lambda **o: tl.Tempered(tl.Hybrid(tl.NETF(), **o), [0.3, 0.7]),
     "learned": lambda **o: tl.Learned(tl.ESRF(**o), lambda f, a, _: a + 0.1 * (f - a)),
 }
+NETWORKS = {
+    "perceptron": tl.networks.Perceptron,
+    # On a grid of one cell each component is a channel, and so has a unit of its own.
+    "convolutional": partial(tl.networks.Convolutional, grid=(1,)),
+}
 del FILTERS["second-order-geomloss"]  # It differs from Sinkhorn only in its solver, and is slow.
 
 # The choices of each feature. One that is listed twice is drawn twice as often.
 FEATURES = {
-    "name": list(FILTERS),
+    "name": [*FILTERS, *NETWORKS],
     "members": [6, 9, 14],
     "components": [2, 3, 8],
     "batch": [(), (), (1,), (3,), (2, 2)],
@@ -39,6 +45,7 @@ FEATURES = {
         "vertical",
         "local likelihood",
         "correlation",
+        "learned radius",
     ],
     "smoother": [0, 0, 2, None],
     "lookback": [0, 0, 1, 2],
@@ -50,7 +57,7 @@ FEATURES = {
     "gate": [None, None, 4.0],
     "crashes": [False, False, True],
     "bounds": [False, False, False, True],
-    "spread": [None, None, "inflation", "relaxation", "rejuvenation", "jitter"],
+    "spread": [None, None, "inflation", "relaxation", "rejuvenation", "jitter", "module"],
     "fused": [False, False, True],
     "bend": [0.0, 0.4],
 }
@@ -141,14 +148,27 @@ class Case(SimpleNamespace):
             "narrow": lambda: tl.Localization(1.5, places),
             "vertical": lambda: tl.Localization(2, self.places(self.order), vertical=0.7),
             "local likelihood": lambda: tl.Localization(2, places, local_likelihood=True),
+            "learned radius": lambda: tl.Localization(2 * self.gain, places, max_radius=3),
             "correlation": lambda: tl.CorrelationLocalization(1.0),
         }[self.localization]()
         options["scale"] = self.unit.expand(self.components)[self.order]
-        if self.spread:
+        if self.spread == "module":
+            options["inflation"] = lambda z, _: 1 + self.plain(z).var(-2).mean(-1).tanh() / 5
+        elif self.spread:
             options[self.spread] = SPREADS[self.spread]
         if self.bounds:
             options["bounds"] = self.shown(torch.full((self.components,), -1.5).double()), None
+        if self.name in NETWORKS:
+            return tl.Learned(tl.ESRF(**options), self.network())
         return FILTERS[self.name](**options)
+
+    def network(self):
+        """With weights as if it were trained."""
+        states = torch.tensor([[-2.0], [2.0]]).double().expand(-1, self.components)
+        network = NETWORKS[self.name](self.shown(states), width=2, depth=1).double()
+        for weight in network.requires_grad_(False).parameters():
+            weight.normal_(0, 0.1, generator=seeded(weight.numel()))
+        return network
 
     def places(self, index):
         flat = index.double().numpy()
@@ -170,7 +190,9 @@ class Case(SimpleNamespace):
             return z[..., index]
 
         matrix = torch.eye(self.components).double()[index]
-        keywords["operator"] = {"indices": index, "matrix": matrix}.get(self.operator, function)
+        each = tl.per_member(lambda z: z[index.numpy()])
+        forms = {"indices": index, "matrix": matrix, "function": function, "per_member": each}
+        keywords["operator"] = forms[self.operator]
         if self.operator != "indices":
             keywords["locations"] = self.places(self.observed)
         if self.errors == "variance":

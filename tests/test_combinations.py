@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from combinations import CYCLES, Case
+from combinations import CYCLES, NETWORKS, Case
 from scipy.stats import multivariate_normal, norm
 from support import seeded
 
@@ -126,6 +126,7 @@ def order_changes_nothing(seed):
     # Draws are paired with the members by their order, so there must be none.
     quiet = None if case.spread in ("rejuvenation", "jitter") else case.spread
     name = "netf" if case.name == "sir" or "random" in case.name else case.name
+    name = "learned" if name in NETWORKS else name  # Their weights tell the components apart.
     yield (case := case.but(name=name, spread=quiet))
     members, components, values = (
         torch.from_numpy(case.rng.permutation(size))
@@ -219,6 +220,12 @@ def through_a_layout(case):
     return {"model": model, "ensemble": ensemble}
 
 
+def member_by_member(case):
+    """Convolutional needs the operator's derivative."""
+    form = case.operator if case.name == "convolutional" else "per_member"
+    return {"observations": case.but(operator=form).observations()}
+
+
 # Each gives the arguments of a run that must have the same results.
 NEUTRAL = {
     "analyse": subclass("analyse"),
@@ -229,6 +236,7 @@ NEUTRAL = {
     "no correction": lambda case: {"letf": tl.Learned(case.filter(), lambda f, a, _: a)},
     "kernels": lambda case: {"letf": case.but(fused=not case.fused).filter()},
     "layout": through_a_layout,
+    "per_member": member_by_member,
     "autograd": lambda case: {"ensemble": case.shaped(case.ensemble.clone().requires_grad_())},
     "period": lambda case: {
         "observations": case.but(values=case.values + 3000).observations(period=1000.0)
@@ -246,7 +254,7 @@ def what_does_nothing_changes_nothing(seed):
 
 def float32_is_near_float64(seed):
     name = np.random.default_rng(seed).choice(
-        [x for x in EXACT if x != "tempered-adaptive"] + ["esrf-adaptive", "learned"]
+        [x for x in EXACT if x != "tempered-adaptive"] + ["esrf-adaptive", "learned", *NETWORKS]
     )
     case = Case.drawn(seed, name=name, crashes=False)
     # Increments have low rank, so rounding decides which draw of jitter goes in which direction.

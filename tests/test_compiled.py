@@ -112,6 +112,21 @@ def test_a_member_is_replaced_and_gradients_pass(graphs):
     close(*[torch.autograd.grad(run.log_likelihood.sum(), gain)[0] for run in (found, expected)])
 
 
+def test_a_network_and_an_option_that_is_a_module_are_compiled_with_their_gradients(graphs):
+    class Inflation(torch.nn.Linear):
+        def forward(self, forecast, observation):
+            return 1 + super().forward(forecast.std(-2))[..., 0].sigmoid()
+
+    network = tl.networks.Perceptron(randn(9, 3), width=2, depth=1)
+    torch.nn.init.normal_(network.last.weight)
+    letf = tl.Learned(tl.ESRF(inflation=Inflation(3, 1)), network).double()
+    runs = both(tl.assimilate, letf, torch.sin, randn(2, 6, 3).requires_grad_(), series(6))
+    agree(*runs)
+    slopes = [torch.autograd.grad(run.mean.sum(), list(letf.parameters())) for run in runs]
+    torch.testing.assert_close(*slopes)
+    assert graphs
+
+
 def test_looking_back_compiles_the_model_alone(graphs):
     given = tl.Tempered(tl.ESRF(), 2), tl.models.Lorenz63(steps=3), randn(2, 6, 3), series(6)
     agree(*both(tl.assimilate, *given, lookback=2))

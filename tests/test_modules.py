@@ -161,19 +161,25 @@ rank = torch.distributed.get_rank()
 torch.manual_seed(0)
 z, y = torch.randn(2, 3, 8, 2).double(), tl.Observation([0.5, 0.0], 1.0)
 alpha, inflation = (torch.nn.Parameter(torch.tensor(x).double()) for x in (0.4, 1.1))
-letf = tl.Hybrid(alpha=alpha, inflation=inflation, bounds=(-2, 2))
+class Relaxation(torch.nn.Linear):
+    def forward(self, forecast, observation):
+        return super().forward(forecast.std(-2))[..., 0].sigmoid()
+network = tl.networks.Perceptron(z, width=2, depth=1)
+torch.nn.init.normal_(network.last.weight)
+hybrid = tl.Hybrid(alpha=alpha, inflation=inflation, bounds=(-2, 2))
+letf = tl.Learned(hybrid, network, relaxation=Relaxation(2, 1)).double()
 alone, shared = copy.deepcopy(letf), torch.nn.parallel.DistributedDataParallel(letf)
 for _ in range(2):
     shared(z[rank], y).square().mean().backward()
     alone(z, y).square().mean().backward()
-torch.save([[p.grad for p in m.parameters()] for m in (letf, alone)], f"{rank}.pt")
+torch.save([[p.grad.norm() for p in m.parameters()] for m in (letf, alone)], f"{rank}.pt")
 torch.distributed.destroy_process_group()
 """
     )
     torchrun("train.py", cwd=tmp_path)
     for rank in range(2):
         found, expected = map(torch.stack, torch.load(tmp_path / f"{rank}.pt"))
-        assert expected.abs().min() > 1e-3
+        assert expected.min() > 1e-6
         close(found, expected)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_letf.observation.observation import Observation
-from torch_letf.step.types import Members, Step
+from torch_letf.step.types import Indirect, Members, Step
 
 
 def about(step: Step, members: Members) -> Step:
@@ -49,5 +49,7 @@ def _shown(step: Step, predicted: Tensor | None, dtype: torch.dtype) -> Observat
     if step.observation.variance is not None and data.deviation is not None:
         variance = unflatten(data.deviation.square().expand_as(value)).to(dtype)
     shown = step.observation.with_numbers(unflatten(value).to(dtype, copy=True), variance)
+    if step.direct is not None and callable(shown.operator):
+        shown.operator = Indirect(shown.operator, step.batch, step.direct)
     shown.predicted = unflatten(predicted).to(dtype, copy=True)  # type: ignore[attr-defined]
     return shown

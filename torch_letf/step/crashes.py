@@ -1,6 +1,7 @@
 """Evaluating the operator, and keeping numbers that are not finite away from the filters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torch_letf.core.linalg import all_finite, centred, finite_part
 from torch_letf.core.modes import maybe, traced
 from torch_letf.core.precision import product
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
-from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.types import Members, Outcome, Step, predict_flat
 
 T = TypeVar("T", Tensor, Tensor | None)
 Work = Callable[[Step, Members], Outcome]
@@ -133,12 +134,14 @@ def _among(step: Step, kept: Tensor, total: int) -> Step:
     if step.observation is None or not (step.indirect or callable(step.observation.operator)):
         return among
 
-    def operator(survivors: Tensor) -> Tensor:
+    def on_survivors(operator: Callable[[Tensor], Tensor], survivors: Tensor) -> Tensor:
         spare = survivors[:, :1].detach().expand(-1, total, -1)
-        predicted = step.operator(spare.scatter(1, kept[..., None].expand_as(survivors), survivors))
+        predicted = operator(spare.scatter(1, kept[..., None].expand_as(survivors), survivors))
         return predicted.take_along_dim(kept[..., None], 1)
 
-    return among._replace(operator=operator, indirect=True)
+    own = step.direct or partial(predict_flat, step.observation, step.batch)
+    operator, direct = (partial(on_survivors, x) for x in (step.operator, own))
+    return among._replace(operator=operator, direct=direct, indirect=True)
 
 
 def _merged(entries: Tensor, these: Outcome, others: Outcome) -> Outcome:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.batch import Batch
 from torch_letf.localization import Localization
 from torch_letf.observation.observation import Observation
-from torch_letf.observation.operators import Operator
+from torch_letf.observation.operators import Operator, predict
 from torch_letf.step.faults import Faults
 from torch_letf.step.innovations import Data
 
@@ -31,6 +31,7 @@ class Step(NamedTuple):
         scored: Whether the log-likelihood is wanted.
         fused: Whether stages use the kernels, unless their own filter says otherwise.
         indirect: Whether ``operator`` does more than the observation's, as in looking back.
+        direct: The observation's own operator for the members at hand, if some have failed.
         alone: Whether the user has called the filter, eagerly and outside a run.
         autocast: Gives a context with the caller's autocast, for the user's own code.
     """
@@ -49,6 +50,7 @@ class Step(NamedTuple):
     scored: bool = False
     fused: bool = False
     indirect: bool = False
+    direct: Callable[[Tensor], Tensor] | None = None
     alone: bool = False
     autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
 
@@ -61,15 +63,21 @@ class Step(NamedTuple):
         if self.observation is None or not self.indirect:
             return self.observation
         shown = self.observation.with_numbers(self.observation.value)
-        shown.operator = Indirect(self.observation.operator, self)
+        shown.operator = Indirect(self.observation.operator, self.batch, self.operator)
         return shown
 
 
-class Indirect:
-    """A step's operator in the caller's batch shape. ``operator`` is the observation's own."""
+def predict_flat(observation: Observation, batch: Batch, states: Tensor) -> Tensor:
+    """``(batch, M, Nz)`` to ``(batch, M, Ny)``. The operator gets the caller's batch shape."""
+    predicted = predict(observation.operator, batch.unflatten(states), observation._labels)
+    return batch.flatten(predicted, "operator", 2)
 
-    def __init__(self, operator: Operator, step: Step) -> None:
-        self.operator, self._batch, self._flat = operator, step.batch, step.operator
+
+class Indirect:
+    """A flat operator in the caller's batch shape. ``operator`` is the observation's own."""
+
+    def __init__(self, operator: Operator, batch: Batch, flat: Callable[[Tensor], Tensor]) -> None:
+        self.operator, self._batch, self._flat = operator, batch, flat
 
     def __call__(self, states: Tensor) -> Tensor:
         return self._batch.unflatten(self._flat(self._batch.flatten(states, "ensemble", 2)))
