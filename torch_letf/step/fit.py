@@ -96,14 +96,13 @@ def with_fit(outcome: Outcome, log: list[Taken], most: int, estimated: bool) -> 
     """
     shares = torch.stack([step.share for step in log], 1)
     final = torch.full_like(log[0].residuals[:, 1], torch.nan)
-    had, pull, error, fits = *final.new_zeros(3, *final.shape), []
+    had, pull, fits = torch.zeros_like(final), torch.zeros_like(final), []
     for index, (share, found, rejected) in enumerate(log):
-        expected, took = found[:, 1], share > 0
-        after = expected + error
+        after, took = found[:, 1], share > 0
+        if estimated and index > 0:
+            after = after + _carried(log[index - 1].residuals, found)
         if index + 1 < len(log):
-            later = log[index + 1]
-            after = chosen(later.share > 0, later.residuals[:, 0], after)
-            error = (after - expected).nan_to_num(0.0) * _lasting(shares[:, : index + 1].sum(1))
+            after = chosen(log[index + 1].share > 0, log[index + 1].residuals[:, 0], after)
         out = torch.zeros_like(after, dtype=torch.bool) if rejected is None else rejected
         had = had + share[:, None] * ~out
         pull = chosen(took, (had * found[:, 0].abs()).where(out, 0.0), pull)
@@ -119,10 +118,12 @@ def with_fit(outcome: Outcome, log: list[Taken], most: int, estimated: bool) -> 
     )
 
 
-def _lasting(taken: Tensor) -> Tensor:
-    """After a share s below ½, a sound residual may still be 1 / (2 √(s (1 − s))) errors."""
-    share = taken.clamp_max(0.5)[:, None]
-    return 2 * (share * (1 - share)).sqrt()
+def _carried(before: Tensor, now: Tensor) -> Tensor:
+    """How far off one step's expectation was, in proportion to the next one's expected change."""
+    then, size = (
+        (x[:, 1] - x[:, 0]).nan_to_num(0.0).norm(dim=1, keepdim=True) for x in (before, now)
+    )
+    return (now[:, 0] - before[:, 1]).nan_to_num(0.0) * (size / then).nan_to_num(0.0).clamp_max(1)
 
 
 def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> None:
