@@ -14,11 +14,9 @@ from timing import figure, race, row, table
 
 import torch_letf as tl
 
-ERROR = 0.3
 
-
-def theirs(prior, simulator, y, steps, seed=0, jobs=1):
-    smoother = AdaptiveESMDA(np.full(len(y), ERROR**2), y, alpha=steps, seed=seed)
+def theirs(prior, simulator, y, error, steps, seed=0, jobs=1):
+    smoother = AdaptiveESMDA(np.full(len(y), error**2), y, alpha=steps, seed=seed)
     members = prior.T.copy()
     for _ in range(steps):
         smoother.prepare_assimilation(Y=simulator(members.T).T)
@@ -27,9 +25,9 @@ def theirs(prior, simulator, y, steps, seed=0, jobs=1):
     return members.T
 
 
-def ours(prior, simulator, y, steps, seed=0, make=tl.ESRF, threshold=3):
+def ours(prior, simulator, y, error, steps, seed=0, make=tl.ESRF, threshold=3):
     local = threshold and tl.CorrelationLocalization(threshold)
-    observation = tl.Observation(y, ERROR**2, operator=lambda z: simulator(z.numpy()))
+    observation = tl.Observation(y, error**2, operator=lambda z: simulator(z.numpy()))
     letf = tl.Tempered(make(localization=local), steps)
     return letf(prior, observation, generator=torch.Generator().manual_seed(seed)).numpy()
 
@@ -40,20 +38,19 @@ def accuracy():
         "Adaptive ES-MDA": theirs,
         "`ESRF`": ours,
         "`ESRF`, threshold 3.5": partial(ours, threshold=3.5),
-        "`ESRF`, threshold 4": partial(ours, threshold=4),
         "`EnKF`": partial(ours, make=tl.EnKF),
-        "`Hybrid(NETF())`": partial(ours, make=partial(tl.Hybrid, tl.NETF(), alpha=0.2)),
         "`NETF`, no localization": partial(ours, make=tl.NETF, threshold=None),
         "`NETF`": partial(ours, make=tl.NETF),
     }
     kinds = {"independent": (1, 0), "means of 6": (6, 0), "smooth": (1, 10)}
-    cases = {f"{kind}, M = {M}": (M, *kinds[kind]) for kind in kinds for M in (40, 100)}
-    table(
-        "400 parameters, 60 values, four steps: the mean's error and the spread, in exact spreads",
-        *("filter", *cases),
-    )
-    for name, way in ways.items():
-        row(name, *(_scores(way, *case) for case in cases.values()))
+    for members, error in ((40, 0.3), (40, 0.03), (100, 0.3)):
+        table(
+            f"400 parameters, 60 values with an error of {error}, M = {members}, four steps: the "
+            "mean's error and the spread, in exact spreads",
+            *("filter", *kinds),
+        )
+        for name, way in ways.items():
+            row(name, *(_scores(way, members, *kind, error) for kind in kinds.values()))
 
 
 def speed(sizes=((400, 60, 40), (2000, 200, 100), (2000, 1000, 100))):
@@ -89,8 +86,8 @@ def _peaks():
     return f"{problem[0].nbytes / 2**20:.0f}", f"{(_peak() - before) / 2**20:.0f}"
 
 
-def _problem(parameters, values, members, width=1, length=0, seed=0):
-    """A prior whose correlations fall by e in ``length``, the simulator, and its data."""
+def _problem(parameters, values, members, width=1, length=0, error=0.3, seed=0):
+    """A prior whose correlations fall by e in ``length``, the simulator, its data and error."""
     rng, kept = np.random.default_rng(seed), np.exp(-1 / length) if length else 0
     fields = rng.normal(size=(members + 1, parameters))
     for i in range(1, parameters if length else 0):
@@ -100,28 +97,28 @@ def _problem(parameters, values, members, width=1, length=0, seed=0):
     def simulator(z):
         return z[..., seen].mean(-1)
 
-    return fields[1:], simulator, simulator(fields[0]) + ERROR * rng.normal(size=values)
+    return fields[1:], simulator, simulator(fields[0]) + error * rng.normal(size=values), error
 
 
-def _posterior(simulator, y, parameters, length):
+def _posterior(simulator, y, error, parameters, length):
     lags = np.abs(np.arange(parameters) - np.arange(parameters)[:, None])
     covariance = np.exp(-lags / length) if length else np.eye(parameters)
     cross = simulator(covariance)
-    gain = cross @ np.linalg.inv(simulator(cross.T) + ERROR**2 * np.eye(len(y)))
+    gain = cross @ np.linalg.inv(simulator(cross.T) + error**2 * np.eye(len(y)))
     return gain @ y, np.sqrt(1 - (gain * cross).sum(1))
 
 
-def _scores(way, members, width, length):
+def _scores(way, members, width, length, error):
     found = []
     for seed in range(5):
-        problem = _problem(400, 60, members, width, length, seed)
+        problem = _problem(400, 60, members, width, length, error, seed)
         mean, deviation = _posterior(*problem[1:], 400, length)
         x = way(*problem, 4, seed)
         found.append(
             [(((x.mean(0) - mean) / deviation) ** 2).mean(), (x.std(0, ddof=1) / deviation).mean()]
         )
-    error, spread = np.mean(found, 0)
-    return f"{error**0.5:.2f}, {spread:.2f}"
+    squared, spread = np.mean(found, 0)
+    return f"{squared**0.5:.2f}, {spread:.2f}"
 
 
 if __name__ == "__main__":

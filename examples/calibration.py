@@ -38,7 +38,7 @@ def main(members=60):
     layout = tl.StateLayout(prior, constraints={"conductivity": constraints.positive})
 
     _, panels = plt.subplots(2, figsize=(10, 5), sharex=True, sharey=True, layout="constrained")
-    localizations = {"not localized": None, "by correlation": tl.CorrelationLocalization(3.5)}
+    localizations = {"not localized": None, "by correlation": tl.CorrelationLocalization()}
     scores = []
     for axes, (name, localization) in zip(panels, localizations.items(), strict=True):
         letf = tl.Tempered(tl.ESRF(localization=localization), 4, replace_failed=True)

@@ -15,10 +15,15 @@ def tapers(ensemble, predicted, threshold=3):
     return 1 / (1 + (threshold / (np.abs(np.arctanh(r)) * np.sqrt(len(ensemble) - 3))) ** 8)
 
 
+def powers(ensemble, predicted, variance, threshold=3):
+    taper = tapers(ensemble, predicted, threshold)
+    return taper / (1 + (1 - taper) * predicted.var(0, ddof=1) / variance)
+
+
 def by_component(ensemble, predicted, y, variance, threshold=3):
     (count, _), found = ensemble.shape, ensemble.copy()
     Y, present = predicted - predicted.mean(0), ~np.isnan(y)
-    for x, taper in zip(found.T, tapers(ensemble, predicted, threshold), strict=True):
+    for x, taper in zip(found.T, powers(ensemble, predicted, variance, threshold), strict=True):
         weighted = Y * taper * present / variance / (count - 1)
         inverse = np.linalg.inv(np.eye(count) + weighted @ Y.T)
         shift = inverse @ weighted @ np.nan_to_num(y - predicted.mean(0))
@@ -62,12 +67,21 @@ def test_the_result_is_the_same_under_autograd(make, dtype, variance):
     assert (found[..., 99] == 7).all()
 
 
+@pytest.mark.parametrize("variance", [10, 1e-2, 1e-12])
+def test_a_lone_value_moves_each_mean_by_the_tapers_part_however_precise(variance):
+    ensemble = randn(20, 150) + torch.linspace(0, 2, 150) * (common := randn(20, 1))
+    observation = tl.Observation(1.0, variance, operator=lambda _: common)
+    plain, found = (tl.ESRF(localization=x)(ensemble, observation) for x in (None, local()))
+    taper = tapers(ensemble.numpy(), common.numpy())[:, 0]
+    close((found - ensemble).mean(0), (plain - ensemble).mean(0).numpy() * taper, 1e-7)
+
+
 def test_a_particle_stage_tapers_its_log_likelihoods():
     ensemble, y = randn(30, 12), randn(9)
     found = tl.NETF(localization=local()).analyse(
         ensemble, tl.Observation(y, 1, operator=simulator)
     )
-    taper = torch.tensor(tapers(ensemble.numpy(), simulator(ensemble).numpy()))
+    taper = torch.tensor(powers(ensemble.numpy(), simulator(ensemble).numpy(), 1))
     close(found.weights, (taper @ (y - simulator(ensemble)).square().T / -2).softmax(1))
 
 
@@ -84,16 +98,16 @@ def test_gradients_reach_the_members_and_the_threshold(make):
     assert torch.autograd.gradcheck(analysis, [x.requires_grad_() for x in given], fast_mode=True)
 
 
-@pytest.mark.parametrize("steps", [4, None])
-def test_it_keeps_the_spread_of_what_no_value_informs(steps):
+@pytest.mark.parametrize(("steps", "variance"), [(4, 0.1), (None, 0.1), (4, 1e-4)])
+def test_it_keeps_the_spread_of_what_no_value_informs(steps, variance):
     prior, truth = randn(40, 400), randn(400)
-    observation = tl.Observation(truth[:60], 0.1, operator=lambda z: z[..., :60])
+    observation = tl.Observation(truth[:60], variance, operator=lambda z: z[..., :60])
     plain, found = (
         tl.Tempered(tl.ESRF(localization=x), steps)(prior, observation) for x in (None, local())
     )
-    exact = torch.cat([truth[:60] / 1.1, torch.zeros(340)])
+    exact = torch.cat([truth[:60] / (1 + variance), torch.zeros(340)])
     assert (found.mean(0) - exact).norm() < 0.6 * (plain.mean(0) - exact).norm()
-    assert plain[:, 60:].std(0).mean() < 0.4 < 0.7 < found[:, 60:].std(0).mean()
+    assert plain[:, 60:].std(0).mean() < 0.4 < 0.8 < found[:, 60:].std(0).mean()
 
 
 def test_too_few_members_are_warned_of_and_a_backward_pass_is_refused():

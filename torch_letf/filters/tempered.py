@@ -213,7 +213,9 @@ class Tempered(Wrapper):
         gaussian = isinstance(self.letf, KalmanFilter)
         if gaussian:
             gaussian_data(step)
-        layout = layout_of(step, self.letf.weight_localization() or step.localization, members)
+        # A taper by correlation is widest at a share of zero.
+        localization = self.letf.weight_localization() or step.localization
+        layout = layout_of(step._replace(share=torch.zeros_like(left)), localization, members)
         local = evidence_of(step._replace(scored=False), members, layout, gaussian=gaussian)[0]
         target = step.batch.option(self, "target_ess")
         power = largest_power(tempered(local, left[:, None]), step.log_weights, target)

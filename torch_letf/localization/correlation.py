@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, magnitude
+from torch_letf.core.linalg import anomalies_of, magnitude, spread_of
 from torch_letf.core.modes import recording, traced
 from torch_letf.core.options import POSITIVE, Configurable, Option
 from torch_letf.core.precision import product
@@ -26,10 +26,12 @@ class CorrelationLocalization(Localization):
 
     It needs no locations and takes any operator. For the members' correlation r between a component
     and a predicted value, s = |artanh r| √(M − 3) says how many standard errors r is from zero. The
-    value's log-likelihood is multiplied by the taper 1 / (1 + (t / s)⁸).
+    component takes the part τ = 1 / (1 + (t / s)⁸) of what that value alone would do to its mean.
+    To that end the value's log-likelihood is multiplied by τ / (1 + (1 − τ) λ), where λ is the
+    prediction's variance over the error's. By τ alone, a precise value would act in full on all.
 
     Args:
-        threshold: t, a numeric option. A value at so many standard errors has half its weight.
+        threshold: t, a numeric option. A value at so many standard errors has half its effect.
     """
 
     _ranges = {"threshold": POSITIVE}
@@ -57,8 +59,13 @@ class CorrelationLocalization(Localization):
     def layout(self, observation: Observation, batch: Batch) -> Layout:
         raise ValueError("this needs places, which a correlation does not give; use a Localization")
 
-    def layout_for(self, ensemble: Tensor, predicted: Tensor, batch: Batch) -> Layout:
-        """The sites of members ``(batch, M, Nz)`` with the predictions ``(batch, M, Ny)``."""
+    def layout_for(
+        self, ensemble: Tensor, predicted: Tensor, precision: Tensor, batch: Batch
+    ) -> Layout:
+        """The sites of members ``(batch, M, Nz)`` with the predictions ``(batch, M, Ny)``.
+
+        ``precision`` is one over each error's deviation in this step, ``(batch, Ny or 1)``.
+        """
         count, size = ensemble.shape[1:]
         threshold = batch.option(self, "threshold")
         if not traced() and (count <= 3 or (count <= threshold**2).any()):
@@ -69,7 +76,9 @@ class CorrelationLocalization(Localization):
             )
         sharpness = max(0, count - 3) ** 0.5 / threshold[:, None, None]
         sharpness = sharpness.clamp_max(_SHARPEST)
-        weigh = Correlations(_directions(ensemble), _directions(predicted), sharpness)
+        signal = spread_of(anomalies_of(predicted)) * precision[:, None]
+        signal = signal.clamp_max(torch.finfo(signal.dtype).max ** 0.25).square()
+        weigh = Correlations(_directions(ensemble), _directions(predicted), sharpness, 1 + signal)
         sites = torch.arange(size, device=ensemble.device)
         return Layout([Block(size, None, sites[:, None], weigh=weigh)], sites)
 
@@ -81,11 +90,13 @@ class Correlations(NamedTuple):
         components: Their anomalies at unit length, ``(batch, Nz, M)``.
         values: Likewise, ``(batch, Ny, M)``.
         sharpness: √(M − 3) / t, ``(batch, 1, 1)``.
+        total: 1 + λ, ``(batch, 1, Ny)``.
     """
 
     components: Tensor
     values: Tensor
     sharpness: Tensor
+    total: Tensor
 
     def __call__(self, chunk: Chunk) -> Tensor:
         """``(entries, sites, Ny)``."""
@@ -93,7 +104,7 @@ class Correlations(NamedTuple):
         r = product(self.components[entries, chunk.start : chunk.stop], self.values[entries].mT)
         twice = r.mul_(0.5).add_(0.5).logit(torch.finfo(r.dtype).eps)  # 2 artanh r, kept finite.
         power = (twice * (self.sharpness[entries] / 2)).square().square().square()  # (s / t)⁸
-        return power / (1 + power)
+        return power / (self.total[entries] + power)
 
     @property
     def recorded(self) -> bool:

@@ -21,8 +21,21 @@ def layout_of(step: Step, localization: Localization | None, members: Members) -
         raise _unsplittable("log_weights alone")
     if isinstance(localization, CorrelationLocalization):
         assert members.predicted is not None
-        return localization.layout_for(members.ensemble, members.predicted, step.batch)
+        return localization.layout_for(
+            members.ensemble, members.predicted, _precision(step), step.batch
+        )
     return localization.layout(step.observation, step.batch)
+
+
+def _precision(step: Step) -> Tensor:
+    """One over each error's deviation at the step's share. 0 if only a likelihood describes it."""
+    if step.data is None or step.data.deviation is None:
+        return step.batch.full(0.0)[:, None]
+    if step.share is None:
+        return 1 / step.data.deviation
+    # The root has no derivative at zero.
+    root = step.share.where(step.share > 0, 1.0).sqrt() * (step.share > 0)
+    return root[:, None] / step.data.deviation
 
 
 def evidence_of(
