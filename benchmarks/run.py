@@ -39,6 +39,7 @@ BENCHMARKS = {
     "gradients": gradients.backward,
     "transports": analyses.transports,
     "grids": scaling.grids,
+    "likelihood": scaling.local_likelihood,
     "levels": networks.levels,
     "rows": networks.rows,
     "launches": launches.counts,

@@ -3,10 +3,11 @@
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import torch
-from timing import THREADS, VARIANCE, figure, lorenz63, lorenz96, race, row, table
+from timing import THREADS, VARIANCE, figure, lorenz63, lorenz96, micro, race, row, table
 
 import torch_letf as tl
 
@@ -32,6 +33,23 @@ def grids():
     table("Second order at λ = 10, M = 30, float64", "batch", "input, MiB", "peak above it, MiB")
     for batch in (1024, 32_768):
         row(f"{batch:,}", *_in_a_fresh_process(_batch, batch, *lorenz63(1024)))
+
+
+def local_likelihood():
+    table(
+        "An LETKF's `analyse` with the local likelihood, M = 20, Nz = 2 Ny",
+        *("Ny", "µs a value", "over the default's time"),
+    )
+    forecast, observation = lorenz96(1, 20, 1000)
+    for copies in (2, 20, 200):
+        z, values = forecast.repeat(1, 1, copies), observation.value.repeat(1, copies)
+        y, rivals = tl.Observation(values, VARIANCE, operator=slice(0, None, 2)), {}
+        for local in (True, False):
+            ring = tl.Localization(4, period=z.shape[2], local_likelihood=local)
+            rivals[local] = partial(tl.ESRF(localization=ring).analyse, z, y)
+            rivals[local]()
+        local, default = race(rivals, rounds=1, threads=[1]).values()
+        row(f"{values.numel():,}", micro(local / values.numel()), f"{figure(local / default)}×")
 
 
 def _in_a_fresh_process(function, *arguments):

@@ -105,5 +105,5 @@ def _described(fault: Fault) -> str:
     else:
         where = f"member {member} is not finite"
         where += f", nor are {crashed - 1} more" * (crashed > 1)
-        where += "; replace_failed=True replaces such members while half are left"
+        where += "; a filter with replace_failed=True replaces such members while half are left"
     return fault.cause.format(member=member, column=column, where=where)
