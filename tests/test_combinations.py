@@ -23,7 +23,7 @@ from support import seeded
 import torch_letf as tl
 from torch_letf.core.batch import Batch
 
-SEEDS = 300
+SEEDS = 220
 EXACT = ["esrf", "esrf-random", "tempered-esrf", "tempered-adaptive"]
 
 

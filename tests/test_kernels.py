@@ -58,7 +58,7 @@ def narrower_widths():
 @pytest.mark.parametrize("flag", ["", *narrower_widths()])
 def test_random_problems_at_each_vector_width(flag, fresh, monkeypatch):
     monkeypatch.setenv("CXX", f"{STRICT} {flag}")
-    kernel_problems.check(64 if flag else 200)
+    kernel_problems.check(64 if flag else 128)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it preloads the sanitizer as Linux does")

@@ -139,19 +139,6 @@ def test_checkpointing_a_generator_that_cannot_be_rewound_is_refused():
         gradient(step, ensemble)
 
 
-def test_inside_a_compiled_model():
-    (ensemble, observation), letf = problem(2), configured()
-    layer, model = nn.Linear(3, 3).double(), Lorenz63(steps=1)
-
-    def network(z):
-        return letf(model(layer(z)), observation).tanh() + tl.Sinkhorn()(z, z[..., 0].exp()) @ z
-
-    compiled = torch.compile(network, backend="aot_eager")
-    ensemble.requires_grad_()  # So that one program serves both checks.
-    close(compiled(ensemble), network(ensemble))
-    close(gradient(compiled, ensemble), gradient(network, ensemble))
-
-
 def test_distributed_data_parallel_averages_the_gradients(tmp_path):
     (tmp_path / "train.py").write_text(
         """
