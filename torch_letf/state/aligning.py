@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_letf.core.units import check_units
 from torch_letf.core.warnings import warn
-from torch_letf.state.axes import check_units, is_longitude
+from torch_letf.state.axes import is_longitude
 from torch_letf.state.fields import Field
 from torch_letf.state.labelled import Array, as_array
 

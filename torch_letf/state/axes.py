@@ -2,29 +2,14 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
 from torch_letf.core.labels import plain_name
-from torch_letf.core.warnings import warn
+from torch_letf.core.units import DEGREES, plain_unit
 from torch_letf.state.fields import Field
 
-_DEGREES = {"degreeeast": "longitude", "degreee": "longitude"}
-_DEGREES |= {"degreenorth": "latitude", "degreen": "latitude"}
 _NOT_DEGREES = ("m", "km", "rad")
-_UNITS = {
-    "k": ("kelvin", "degreek", "degk"),
-    "degc": ("degreec", "celsius", "degreecelsius", "°c", "c"),
-    "m": ("metre", "metres", "meter", "meters"),
-    "km": ("kilometre", "kilometres", "kilometer", "kilometers"),
-    "rad": ("radian", "radians"),
-    "hpa": ("mb", "mbar", "millibar", "millibars"),
-    "m/s": ("ms-1",),
-    "%": ("percent",),
-}
-_USUAL_UNITS = {other: unit for unit, others in _UNITS.items() for other in others}
 
 
 def meaning(field: Field, name: str) -> str | None:
@@ -33,7 +18,7 @@ def meaning(field: Field, name: str) -> str | None:
     if values.dtype.kind not in "iuf" or not may_be_degrees(field, name):
         return None
     words = str(name).split("_")  # As in lon_u and nav_lon.
-    said = _DEGREES.get(_unit(attrs.get("units"))), attrs.get("standard_name")
+    said = DEGREES.get(plain_unit(attrs.get("units"))), attrs.get("standard_name")
     for found in (*said, plain_name(words[0]), plain_name(words[-1])):
         if found == "latitude" or (found == "longitude" and _extent(values) <= 360):
             return str(found)
@@ -45,7 +30,7 @@ def is_longitude(field: Field, name: str) -> bool:
 
 
 def may_be_degrees(field: Field, name: str) -> bool:
-    return _unit(field.coordinates[name][2].get("units")) not in _NOT_DEGREES
+    return plain_unit(field.coordinates[name][2].get("units")) not in _NOT_DEGREES
 
 
 def ends_at_zero(field: Field, name: str) -> bool:
@@ -53,7 +38,7 @@ def ends_at_zero(field: Field, name: str) -> bool:
     attrs = field.coordinates[name][2]
     names = plain_name(name), str(attrs.get("standard_name"))
     named = any(x == "z" or x.startswith(("depth", "height", "lev", "plev", "pres")) for x in names)
-    named |= _unit(attrs.get("units")) in ("pa", "hpa")
+    named |= plain_unit(attrs.get("units")) in ("pa", "hpa")
     return named or "positive" in attrs or attrs.get("axis") == "Z"
 
 
@@ -64,27 +49,6 @@ def look_alike(one: tuple[Field, str], other: tuple[Field, str]) -> bool:
     said = any(key in a and a[key] == b.get(key) for key in ("axis", "standard_name"))
     stems = {re.sub(r"(?<=.)_?[tuvwfcg]$", "", name) for name in (short, long)}  # As in depthw.
     return said or long.startswith(f"{short}_") or len(stems) == 1 or long[:-1] == short
-
-
-def same_units(one: Any, other: Any) -> bool:
-    """Whether two units are not known to differ."""
-    one, other = _unit(one), _unit(other)
-    return not (one and other) or _DEGREES.get(one, one) == _DEGREES.get(other, other)
-
-
-def check_units(what: str, attrs: Mapping[str, Any], own: Mapping[str, Any]) -> None:
-    if not same_units(attrs.get("units"), own.get("units")):
-        message = f"{what} has the units {attrs['units']!r} but the layout's has {own['units']!r}"
-        object_to(
-            [attrs["units"], own["units"]], f"{message}; convert it, and give it the same units"
-        )
-
-
-def object_to(units: Iterable[Any], message: str) -> None:
-    """Refuse units that are known to differ, and warn of any that may be only another spelling."""
-    if all(_unit(x) in {*_UNITS, *_DEGREES, "pa", "cm", "mm"} for x in units):
-        raise ValueError(message)
-    warn(message)
 
 
 def is_identifier(field: Field, name: str) -> bool:
@@ -103,11 +67,6 @@ def kind_of(labels: np.ndarray) -> str:
     if isinstance(first, datetime.date | datetime.timedelta):
         return "dates" if isinstance(first, datetime.date) else "time spans"
     return "cftime dates" if hasattr(first, "calendar") else "labels"
-
-
-def _unit(units: Any) -> str:
-    text = re.sub(r"[\s_*^.]", "", str(units or "").lower()).replace("degrees", "degree")
-    return _USUAL_UNITS.get(text, text)
 
 
 def _extent(values: np.ndarray) -> float:

@@ -22,8 +22,9 @@ from torch_letf.core.labels import (
     plain_name,
 )
 from torch_letf.core.precision import restored
+from torch_letf.core.units import check_units
 from torch_letf.observation.operators import Located
-from torch_letf.state.axes import check_units, is_longitude, kind_of, meaning
+from torch_letf.state.axes import is_longitude, kind_of, meaning
 from torch_letf.state.brackets import as_numbers, bracket, why_outside
 from torch_letf.state.fields import Field, checked_state
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from torch_letf.core.options import Option
+from torch_letf.core.units import object_to, same_units
 from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
 from torch_letf.localization.places import Axes, Grid
-from torch_letf.state.axes import look_alike, may_be_degrees, meaning, object_to, same_units
+from torch_letf.state.axes import look_alike, may_be_degrees, meaning
 from torch_letf.state.fields import Field
 
 

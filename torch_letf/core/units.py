@@ -1,0 +1,48 @@
+"""Whether two ``units`` attributes say the same. Nothing is ever converted."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from torch_letf.core.warnings import warn
+
+DEGREES = {"degreeeast": "longitude", "degreee": "longitude"}
+DEGREES |= {"degreenorth": "latitude", "degreen": "latitude"}
+_UNITS = {
+    "k": ("kelvin", "degreek", "degk"),
+    "degc": ("degreec", "celsius", "degreecelsius", "°c", "c"),
+    "m": ("metre", "metres", "meter", "meters"),
+    "km": ("kilometre", "kilometres", "kilometer", "kilometers"),
+    "rad": ("radian", "radians"),
+    "hpa": ("mb", "mbar", "millibar", "millibars"),
+    "m/s": ("ms-1",),
+    "%": ("percent",),
+}
+_USUAL_UNITS = {other: unit for unit, others in _UNITS.items() for other in others}
+
+
+def plain_unit(units: Any) -> str:
+    """In its usual spelling, and empty if there is none."""
+    text = re.sub(r"[\s_*^.]", "", str(units or "").lower()).replace("degrees", "degree")
+    return _USUAL_UNITS.get(text, text)
+
+
+def same_units(one: Any, other: Any) -> bool:
+    """Whether two units are not known to differ."""
+    one, other = plain_unit(one), plain_unit(other)
+    return not (one and other) or DEGREES.get(one, one) == DEGREES.get(other, other)
+
+
+def check_units(what: str, attrs: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    if not same_units(attrs.get("units"), own.get("units")):
+        message = f"{what} has the units {attrs['units']!r} but the layout's has {own['units']!r}"
+        object_to(
+            [attrs["units"], own["units"]], f"{message}; convert it, and give it the same units"
+        )
+
+
+def object_to(units: Iterable[Any], message: str) -> None:
+    """Refuse units that are known to differ, and warn of any that may be only another spelling."""
+    if all(plain_unit(x) in {*_UNITS, *DEGREES, "pa", "cm", "mm"} for x in units):
+        raise ValueError(message)
+    warn(message)
