@@ -185,3 +185,60 @@ def test_labelled_results_follow_the_first_members_or_the_layouts_grid():
     layout = tl.StateLayout(xr.Dataset({"h": (("member", "x"), ensemble.numpy())}, grid))
     model = layout.wrap(per_member(lambda fields: {"h": xr.DataArray(fields["h"], grid)[::-1]}))
     close(model(ensemble), ensemble)
+
+
+def test_levels_units_and_other_coordinates_of_a_result_are_used_or_refused():
+    def analysis(value, function):
+        return tl.ESRF()(ensemble, tl.Observation(value, 0.1, operator=per_member(function)))
+
+    def stations(x, units="m"):
+        return xr.DataArray(x, {"name": ("station", ["A", "B"])}, "station", attrs={"units": units})
+
+    ensemble, y = randn(6, 2), [1.0, -1]
+    index = pd.MultiIndex.from_tuples([(1, 2), (2, 1)], names=["well", "day"])
+    expected = analysis(y, np.copy)
+    close(analysis(pd.Series(y, index), lambda z: pd.Series(z, index).swaplevel()), expected)
+    close(analysis(stations(y), lambda z: stations(z, "metres")), expected)
+    with pytest.raises(ValueError, match="units 'cm'"):
+        analysis(stations(y), lambda z: stations(100 * z, "cm"))
+    with pytest.raises(ValueError, match="different orders"):
+        analysis(stations(y), lambda z: stations(z)[::-1])
+    with pytest.raises(TypeError, match="one array"):
+        analysis(stations(y), lambda z: stations(z).to_dataset(name="h"))
+
+
+def test_an_operators_locations_stay_with_their_values():
+    def analysis(value, locations):
+        operator = layout.operator(per_member(shuffled), locations=locations)
+        return letf(ensemble, tl.Observation(value, 0.1, operator=operator))
+
+    layout = tl.StateLayout(ensemble := randn(6, 3), dims=["x"])
+    letf, y = tl.ESRF(localization=layout.localization(0.1, ["x"])), [1, -1, 0.5]
+    places, labelled = pd.DataFrame({"x": [0, 1, 2]}, list("abc")), pd.Series(y, list("abc"))
+    for value in (y, labelled):
+        close(analysis(value, places), letf(ensemble, tl.Observation(y, 0.1)))
+    with pytest.raises(ValueError, match="different orders"):
+        analysis(labelled[::-1], places)
+    ensemble = ensemble.sort(1, descending=True).values
+    with pytest.raises(ValueError, match="label the locations"):
+        analysis(labelled, {"x": [2, 1, 0]})
+
+
+def test_a_model_that_returns_a_series_needs_a_layout_to_reorder_it():
+    table = pd.DataFrame(randn(4, 2).numpy(), columns=["b", "a"])
+    with pytest.raises(ValueError, match="different orders"):
+        tl.forecast(per_member(lambda z: pd.Series({"a": z[1], "b": z[0]})), table, 1)
+    layout = tl.StateLayout(table)
+    model = layout.wrap(per_member(lambda fields: pd.Series(fields, dtype=float).sort_index()))
+    close(model(layout.flatten(table)), table)
+
+
+def test_each_member_gets_a_copy_of_the_inputs_of_all_entries():
+    def doubling(z, inputs):
+        inputs["rain"] *= 2
+        return z + inputs["rain"]
+
+    given = {"inputs": {"rain": np.ones((1, 2))}}
+    close(tl.forecast(per_member(doubling), torch.zeros(4, 2), **given).ensemble, 2)
+    with pytest.warns(UserWarning, match="one by one"):
+        tl.forecast(per_member(doubling), torch.zeros(2, 4, 2), **given)

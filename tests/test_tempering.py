@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
@@ -259,3 +260,19 @@ def test_a_checkpoint_notices_a_setting_that_moves_one_component_of_many(tmp_pat
     places[77] = 0.1
     with pytest.raises(ValueError, match="other settings"):
         calibrate()
+
+
+def test_a_checkpoint_knows_its_labels_and_points_and_serves_one_analysis(tmp_path):
+    layout = tl.StateLayout(prior := randn(8, 2), dims=["x"])
+    simulator = tl.per_member(lambda z: pd.Series(z, ["a", "b"]))
+    labelled = [
+        tl.Observation(pd.Series([1, 0], [*x]), 1, operator=simulator) for x in ("ab", "ba")
+    ]
+    placed = [tl.Observation(1, 1, operator=layout.at("state", x=x)) for x in (0, 1)]
+    for name, (one, other) in {"labelled": labelled, "placed": placed}.items():
+        letf = tl.Tempered(tl.ESRF(), 2, checkpoint=tmp_path / name)
+        close(letf(prior, one), letf(prior, one), 0)
+        with pytest.raises(ValueError, match="other data"):
+            letf(prior, other)
+    with pytest.raises(ValueError, match="serves one analysis, and a run"):
+        tl.assimilate(letf, torch.sin, prior, placed[:1])

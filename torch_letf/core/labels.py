@@ -1,7 +1,7 @@
 """Lining up pandas and xarray objects by their labels. Other arrays have none, and pass through."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,10 @@ _SPELLINGS = {
     "longitude": {"lon", "lons", "long", "lng", "longitude", "longitudes", "xlon", "xlong"},
 }
 _ASIDE = {"deg", "degree", "degrees", "dd", "n", "north", "e", "east"}  # As in "Lat (deg N)".
+
+
+Read = Callable[[Any], Any]
+"""Lines a function's result up with what it is meant for, by its labels."""
 
 
 class Axis(NamedTuple):
@@ -53,7 +57,11 @@ def are_dates(labels: Any) -> bool:
 
 def positions(wanted: Any, found: Any, name: str, other: str) -> np.ndarray | None:
     """Where the ``wanted`` labels are among those ``found``. None if nothing is to be moved."""
-    if wanted is None or found is None or wanted.equals(found):
+    if wanted is None or found is None:
+        return None
+    if len(set(wanted.names)) == found.nlevels > 1 and set(wanted.names) == set(found.names):
+        found = found.reorder_levels(wanted.names)
+    if wanted.equals(found):
         return None
     numbered, shared = is_numbering(wanted) or is_numbering(found), wanted.isin(found)
     if numbered and not (shared.all() and len(wanted) == len(found)):
@@ -94,6 +102,12 @@ def lined_up(x: Any, target: Sequence[Axis], name: str, other: str) -> Any:
     for axis in range(-min(len(axes_of(x)), len(target)), 0):
         x = along(x, axis, target[axis].labels, name, other)
     return x
+
+
+def call_and_read(function: Callable[..., Any], read: Read, *arguments: Any) -> Any:
+    """``read`` of a function's result. One that makes a tensor of that has to read it first."""
+    own = getattr(function, "call_and_read", None)
+    return read(function(*arguments)) if own is None else own(read, *arguments)
 
 
 def first_labels(*candidates: tuple[Any, int]) -> Any:

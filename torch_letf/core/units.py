@@ -33,9 +33,11 @@ def same_units(one: Any, other: Any) -> bool:
     return not (one and other) or DEGREES.get(one, one) == DEGREES.get(other, other)
 
 
-def check_units(what: str, attrs: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+def check_units(
+    what: str, attrs: Mapping[str, Any], own: Mapping[str, Any], other: str = "the layout's"
+) -> None:
     if not same_units(attrs.get("units"), own.get("units")):
-        message = f"{what} has the units {attrs['units']!r} but the layout's has {own['units']!r}"
+        message = f"{what} has the units {attrs['units']!r} but {other} has {own['units']!r}"
         object_to(
             [attrs["units"], own["units"]], f"{message}; convert it, and give it the same units"
         )

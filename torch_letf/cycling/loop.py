@@ -20,7 +20,7 @@ from torch_letf.cycling.backward import inflates_within
 from torch_letf.cycling.compiled import Compiled, has_fixed_course
 from torch_letf.cycling.inductor import can_compile, compiled_model
 from torch_letf.cycling.lookback import Repeatability, Window
-from torch_letf.cycling.model import Interval, Model, propagate
+from torch_letf.cycling.model import Interval, Model, keeping_order, propagate
 from torch_letf.cycling.run import Run, check_start, run_of, state_of
 from torch_letf.cycling.schedule import Schedule
 from torch_letf.cycling.state import State
@@ -84,9 +84,10 @@ class Loop:
         if (self.lag or lookback) and isinstance(self._schedule.times, Own):
             self._schedule.times.check_no_pause()
         whole = compile and not lookback and has_fixed_course(letf)
+        eager = partial(propagate, keeping_order(model, ensemble))
         self._set_up = set_up = SetUp(
             letf,
-            compiled_model(letf, model) if compile and not whole else partial(propagate, model),
+            compiled_model(letf, model) if compile and not whole else eager,
             checked_generator(generator),
             replace=letf.replaces(),
             fused=compile,
@@ -101,10 +102,8 @@ class Loop:
         self._compiled = Compiled(set_up, model, self.sites) if whole else None
         self._once, self._period, self._gated = Once(), health.period(like), False
         self._stacks: list[Stack] | None = None
-        self._examined, self._labelled = (
-            examined,
-            None if isinstance(ensemble, Tensor | Run) else ensemble,
-        )
+        self._examined = examined
+        self._labelled = None if isinstance(ensemble, Tensor | Run) else ensemble
         # A layout's model warns of uneven times, but sees none before this call or while traced.
         watch_times = getattr(model, "watch_times", None)
         if watch_times is not None and state.span and times is not None:

@@ -1,13 +1,16 @@
 """Calling a user's model for one interval."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.labels import call_and_read
 from torch_letf.core.precision import restored
+from torch_letf.observation.labelled import check_order, names_of
 from torch_letf.observation.operators import own_dtype
 from torch_letf.step.reruns import shielded
 
@@ -62,6 +65,21 @@ def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
             "the shape that it is given, with the components last"
         )
     return restored(result, states)
+
+
+def keeping_order(model: Model, ensemble: ArrayLike) -> Model:
+    """The model, refusing a result that has a labelled ensemble's components in another order."""
+    names = names_of(ensemble)
+
+    def checked(result: Any) -> Any:
+        check_order(names, names_of(result), "the model's result", "the ensemble")
+        return result
+
+    return (
+        partial(call_and_read, model, checked)
+        if names and not isinstance(model, nn.Module)
+        else model
+    )
 
 
 def keep(entries: Tensor, these: Tensor, others: Tensor) -> Tensor:

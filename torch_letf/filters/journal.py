@@ -18,6 +18,7 @@ from torch_letf.core.files import verified, write_atomically
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import recording, traced
 from torch_letf.core.precision import restored
+from torch_letf.observation.operators import Located
 from torch_letf.step.reruns import default_generators
 from torch_letf.step.types import Members, Step
 
@@ -34,8 +35,14 @@ class Journal:
     ) -> None:
         if traced() or recording(members.ensemble):
             raise _no_gradient()
+        if not step.alone:
+            raise ValueError(
+                "checkpoint serves one analysis, and a run or an outer Tempered makes many; give "
+                "it to the outermost Tempered, or save the Run with torch.save"
+            )
         self._path = Path(path, "tempered.pt") if Path(path).is_dir() else Path(path)
         self._operator, self._count = step.operator, 0
+        self._cheap = isinstance(getattr(step.observation, "operator", None), Located)
         prior = finite_part(members.ensemble)
         self._centre, self._unit = prior.mean(1, keepdim=True), prior.std(1, keepdim=True)
         own = [step.batch.generator] if isinstance(step.batch.generator, torch.Generator) else []
@@ -54,10 +61,13 @@ class Journal:
         self._count += 1
         if self._count <= len(self._calls):
             call = self._calls[self._count - 1]
-            if ((sums - call["sums"]).abs() > 1e-3 * sums.std(1, keepdim=True)).any():
+            if _differ(sums, call["sums"]):
                 raise self._refusal(f"other settings: run {self._count} had other members")
+            predicted = restored(call["predicted"], ensemble)
+            if self._cheap and _differ(finite_part(self._operator(ensemble)), predicted):
+                raise self._refusal("other data: its operator had other points")
             self._rewind(call["generators"])
-            return restored(call["predicted"], ensemble)
+            return predicted
         predicted = self._operator(ensemble)
         if recording(predicted):
             raise _no_gradient()
@@ -113,15 +123,22 @@ class Journal:
         )
 
 
+def _differ(now: Tensor, then: Tensor) -> bool:
+    """By more than another machine's rounding would explain."""
+    return bool(((now - then).abs() > 1e-3 * now.std(1, keepdim=True)).any())
+
+
 def _identity(letf: nn.Module, step: Step, members: Members, seeds: list[int]) -> dict[str, str]:
     """Digests of all that decides the analysis, but for functions. Each key names a difference."""
     observation = step.observation
     assert observation is not None
     assert step.data is not None
     operator = None if callable(observation.operator) else observation.operator
+    labels = getattr(observation._read, "labels", None)
+    names = None if labels is None else [*map(str, labels.names), *map(str, labels)]
     return {
         "another prior": _digest(members.ensemble, step.log_weights),
-        "other data": _digest(*step.data, observation.gate, observation.locations, operator),
+        "other data": _digest(*step.data, observation.gate, observation.locations, operator, names),
         "other settings": _digest(_INCIDENTAL.sub("", repr(letf)), *letf.state_dict().values()),
         "another generator": _digest(seeds),
     }

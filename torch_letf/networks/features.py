@@ -96,9 +96,7 @@ def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
     """Errors that only a likelihood describes count as large as the forecast's spread."""
     predicted = getattr(observation, "predicted", None)
     if predicted is None:
-        predicted = observation.nearest(
-            predict(observation.operator, forecast, observation._labels)
-        )
+        predicted = observation.nearest(predict(observation.operator, forecast, observation._read))
     value = restored(observation.value, predicted).unsqueeze(-2)
     present = ~value.isnan()
     mean, anomalies = centred(predicted.where(present, 0.0))

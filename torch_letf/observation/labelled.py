@@ -1,7 +1,8 @@
 """An observation's labelled arguments, put in the order of its values."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,56 @@ from torch_letf.core.labels import (
     lined_up,
     positions,
 )
+from torch_letf.core.units import check_units
 from torch_letf.observation.operators import Located
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What is known of the values, for a function whose result may have labels too.
+
+    Attributes:
+        labels: Along the values, as a pandas Index.
+        others: The coordinates along them that are no index.
+    """
+
+    labels: Any
+    others: dict[Any, list[Any]]
+    units: Any
+
+    def __call__(self, result: Any) -> Any:
+        """The result in the order of the values."""
+        name = "the operator's result"
+        if isinstance(result, Mapping):
+            raise TypeError(f"{name} is a {type(result).__name__}; return one array of all values")
+        result = along(result, -1, self.labels, name, "value")
+        if is_xarray(result):
+            check_units(name, result.attrs, {"units": self.units}, "value")
+            for key, found in _coordinates(result).items():
+                check_order(self.others.get(key, ()), found, name)
+        return result
+
+
+def expected_of(value: Any, parts: dict[str, Any]) -> Expected | None:
+    """For an observation's arguments, once they are `in_order`. None if there is no need."""
+    operator = parts.get("operator")
+    if not callable(operator) or isinstance(operator, Located):
+        return None
+    own = [(parts.get(name), -1) for name in ("variance", "covariance")]
+    labels, points = first_labels((value, -1), *own), getattr(operator, "points", None)
+    if hasattr(operator, "locations_in") and points is not None:
+        _check_points(labels, points)
+        labels = points if labels is None else labels
+    if not is_xarray(value):
+        return None if labels is None else Expected(labels, {}, None)
+    return Expected(labels, _coordinates(value), value.attrs.get("units"))
+
+
+def _coordinates(array: Any) -> dict[Any, list[Any]]:
+    others = {key: x for key, x in array.coords.items() if key not in array.indexes}
+    return {
+        key: x.values.tolist() for key, x in others.items() if x.ndim and x.dims == array.dims[-1:]
+    }
 
 
 def in_order(value: Any, parts: dict[str, Any], varying: Collection[str] = ()) -> dict[str, Any]:
@@ -62,11 +112,13 @@ def names_of(x: Any) -> tuple[str, ...]:
     return () if labels is None or is_numbering(labels) else tuple(map(str, labels))
 
 
-def check_order(values: Sequence[Any], other: Sequence[Any], what: str) -> None:
+def check_order(
+    values: Sequence[Any], other: Sequence[Any], what: str, first: str = "value"
+) -> None:
     """Refuse the same labels in another order."""
     if list(values) != list(other) and Counter(values) == Counter(other):
         raise ValueError(
-            f"value and {what} have their labels in different orders, {list(values)!r:.60} and "
+            f"{first} and {what} have their labels in different orders, {list(values)!r:.60} and "
             f"{list(other)!r:.60}; reindex one like the other"
         )
 
@@ -84,7 +136,12 @@ def _check_operator(value: Any, labels: Any, operator: Any) -> None:
         return
     if len(parts) > 1:
         check_order(labels, [part.name for part in parts], "the operator's fields")
-    elif positions(labels, parts[0].labels, "the points", "value") is not None:
+    else:
+        _check_points(labels, parts[0].labels)
+
+
+def _check_points(labels: Any, points: Any) -> None:
+    if positions(labels, points, "the points", "value") is not None:
         raise ValueError(
             "value and the operator's points have their labels in different orders; reindex one "
             "like the other, as in stations.loc[values.columns]"

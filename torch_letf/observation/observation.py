@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, ends, fits, widened
 from torch_letf.core.batch import Batch, checked_generator
-from torch_letf.core.labels import axes_of, column_names, first_labels
+from torch_letf.core.labels import axes_of, column_names
 from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
@@ -18,7 +18,14 @@ from torch_letf.core.precision import restored, without_autocast
 from torch_letf.observation import angles
 from torch_letf.observation.drawing import gaussian_errors, sampled
 from torch_letf.observation.errors import check_covariance
-from torch_letf.observation.labelled import check_order, in_order, names_of, time_first
+from torch_letf.observation.labelled import (
+    Expected,
+    check_order,
+    expected_of,
+    in_order,
+    names_of,
+    time_first,
+)
 from torch_letf.observation.network import frozen
 from torch_letf.observation.operators import as_operator, predict
 from torch_letf.observation.series import series
@@ -53,7 +60,7 @@ class Observation:
     period: Tensor | None = None
     _columns: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
-    _labels: Any = None
+    _read: Expected | None = None
     gate: float | None = None
     _network: tuple[Any, Any, Any] = (None, None, None)
 
@@ -87,7 +94,7 @@ class Observation:
         parts = {"variance": variance, "covariance": covariance, "period": period}
         parts = in_order(value, parts | {"operator": operator, "locations": locations})
         variance, covariance, period, operator, locations = parts.values()
-        self._keep_labels(value, operator)
+        self._keep_labels(value, parts)
         value = as_tensor(value, "value")
         self.value: Tensor = value if value.ndim else value[None]
         self.variance = None if variance is None else as_tensor(variance, "variance")
@@ -133,9 +140,10 @@ class Observation:
             [varying] if isinstance(varying, str) else varying,
         )
         keywords = in_order(values, keywords | {"variance": variance}, names)
-        found = series(cls, values, keywords.pop("variance"), varying, keywords)
+        others = {name: x for name, x in keywords.items() if name != "variance"}
+        found = series(cls, values, keywords["variance"], varying, others)
         if len(axes_of(values)) > 1:
-            found._whole._keep_labels(values, keywords.get("operator"))
+            found._whole._keep_labels(values, keywords)
         return found
 
     def draw(self, ensemble: ArrayLike, *, generator: torch.Generator | None = None) -> Tensor:
@@ -151,7 +159,7 @@ class Observation:
             ``(..., M, Ny)``, with NaN where the variance is NaN.
         """
         members, generator = as_members(ensemble), checked_generator(generator)
-        predicted = predict(self.operator, widened(members), self._labels)
+        predicted = predict(self.operator, widened(members), self._read)
         if self.likelihood is not None:
             return sampled(self.likelihood, predicted, generator).to(members.dtype)
         with without_autocast(predicted.device):
@@ -182,10 +190,10 @@ class Observation:
         parts = (f"{name}={_describe(part)}" for name, part in given if name[0] != "_")
         return f"Observation({', '.join(parts)})"
 
-    def _keep_labels(self, value: ArrayLike, operator: object) -> None:
+    def _keep_labels(self, value: ArrayLike, parts: dict[str, Any]) -> None:
         """For an ensemble, or for a function's result, that has labels too."""
-        self._names = names_of(value) if operator is None else ()
-        self._labels = first_labels((value, -1)) if callable(operator) else None
+        self._names = names_of(value) if parts.get("operator") is None else ()
+        self._read = expected_of(value, parts)
 
     def _check_shapes(self) -> None:
         size = self.value.shape[-1]

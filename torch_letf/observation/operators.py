@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, TypeAlias
 from weakref import WeakValueDictionary
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, ends
-from torch_letf.core.labels import along
+from torch_letf.core.labels import Read, call_and_read
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import product, restored, without_autocast
 
@@ -133,10 +132,10 @@ def observed_components(operator: Operator, size: int) -> Tensor | None:
     return operator
 
 
-def predict(operator: Operator, states: Tensor, labels: Any = None) -> Tensor:
+def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Tensor:
     """What the operator observes of ``states``: ``(..., Nz)`` to ``(..., Ny)``.
 
-    A function's labelled result is put in the order of the value's ``labels``.
+    A function's result is ``read`` before it becomes a tensor.
     """
     if operator is None:
         return states
@@ -157,13 +156,7 @@ def predict(operator: Operator, states: Tensor, labels: Any = None) -> Tensor:
         return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
     given = states.to(own_dtype(operator) or states.dtype)
-    if labels is None:
-        result = operator(given)
-    else:
-        read = partial(along, axis=-1, wanted=labels, name="the operator's result", other="value")
-        # Some operators make a tensor of their function's result themselves.
-        own = getattr(operator, "call_and_read", None)
-        result = read(operator(given)) if own is None else own(given, read)
+    result = operator(given) if read is None else call_and_read(operator, read, given)
     predicted = as_tensor(result, "the operator's result")
     if predicted.ndim != states.ndim or predicted.shape[:-1] != states.shape[:-1]:
         raise ValueError(

@@ -1,5 +1,6 @@
 """One run of a simulator, in whichever process it takes place."""
 
+import copy
 import pickle
 import signal
 import threading
@@ -8,6 +9,9 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
+
+import numpy as np
+from torch.utils._pytree import tree_map_only
 
 
 class Failure(NamedTuple):
@@ -43,8 +47,12 @@ class Attempt:
         return self._abandoned(self._timeout)
 
     def _caught(self) -> Any:
+        # The members share their arguments, and the function may write into them.
+        arguments, keywords = tree_map_only(
+            np.ndarray, copy.copy, (self._arguments, self._keywords)
+        )
         try:
-            return self._function(*self._arguments, **self._keywords)
+            return self._function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
             return failure_of(error)
 

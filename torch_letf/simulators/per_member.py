@@ -13,16 +13,20 @@ from concurrent.futures import (
 from contextlib import closing
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_letf.core.arrays import as_tensor, to_numpy_copy
+from torch_letf.core.labels import Read
 from torch_letf.core.modes import recording
 from torch_letf.core.options import positive_number
 from torch_letf.core.precision import restored
 from torch_letf.core.progress import progress_bar
+from torch_letf.core.warnings import warn
 from torch_letf.simulators.attempt import Attempt, failure_of, too_late
-from torch_letf.simulators.results import Read, kept, mapped, stacked, unchanged
+from torch_letf.simulators.results import kept, mapped, stacked, unchanged
 
 _GRACE = 30.0  # Seconds in which a worker may start, or load what the function needs.
 _BAR_AFTER = 2.0  # Seconds.
@@ -82,12 +86,16 @@ class PerMember:
     def __call__(self, members: Any, *arguments: Any, **keywords: Any) -> Any:
         if isinstance(members, Mapping):
             return self.on_rows(unchanged, members, *arguments, **keywords)
-        return self.call_and_read(members, unchanged, *arguments, **keywords)
+        return self.call_and_read(unchanged, members, *arguments, **keywords)
 
-    def call_and_read(self, members: Any, read: Read, /, *arguments: Any, **keywords: Any) -> Any:
+    def call_and_read(self, read: Read, members: Any, /, *arguments: Any, **keywords: Any) -> Any:
         """For flat states, with ``read`` applied to each member's result."""
         members = torch.atleast_1d(as_tensor(members, "members"))
-        if _are_times(arguments, members.shape[:-2]) or _are_times(arguments, members.shape[:-1]):
+        timed = _are_times(arguments, members.shape[:-2]) or _are_times(
+            arguments, members.shape[:-1]
+        )
+        _check_shared(arguments[2 * timed :], members.shape[:-2])
+        if timed:
             each = members.shape[arguments[0].ndim : -1].numel()
             arguments = (
                 *[t.flatten().repeat_interleave(each) for t in arguments[:2]],
@@ -97,7 +105,8 @@ class PerMember:
         if isinstance(found, Mapping) or found.ndim > 2:
             what = "a dict" if isinstance(found, Mapping) else f"shape {tuple(found.shape[1:])}"
             raise TypeError(
-                f"the function returned {what}; return a vector, or use a StateLayout's wrap"
+                f"the function returned {what}; return one vector, or if it is a model of fields, "
+                "use a StateLayout's wrap"
             )
         return found.reshape(*members.shape[:-1], -1)
 
@@ -105,7 +114,7 @@ class PerMember:
         """For an array ``(n, ...)``, or a dict of them: the n results, stacked likewise."""
         members = mapped(lambda x: as_tensor(x, "members"), members)
         like = next(iter(members.values())) if isinstance(members, Mapping) else members
-        arrays, rest, named = _plain(members), tuple(map(_plain, arguments)), _plain(keywords)
+        arrays, rest, named = _plain((members, arguments, keywords))
         own = 2 * _are_times(arguments, like.shape[:1])
         rows = [[_row(x, index) for x in (arrays, *rest[:own])] for index in range(len(like))]
         attempts = [
@@ -172,19 +181,28 @@ def _are_times(arguments: Sequence[Any], shape: torch.Size) -> bool:
     return len(shape) > 0 and kinds == [(shape, torch.float64)] * 2
 
 
+def _check_shared(arguments: Sequence[Any], batch: torch.Size) -> None:
+    shapes = [x.shape for x in tree_leaves(arguments) if isinstance(x, Tensor)]
+    if batch.numel() > 1 and any(shape[: len(batch)] == batch for shape in shapes):
+        warn(
+            f"per_member gives every member all of an argument that begins with the batch's shape "
+            f"{tuple(batch)}; for inputs of each entry's own, run the entries one by one"
+        )
+
+
 def _plain(value: Any) -> Any:
     """With NumPy arrays in place of tensors."""
-    if isinstance(value, dict):
-        return mapped(_plain, value)
-    if not isinstance(value, Tensor):
-        return value
-    if recording(value):
+    return tree_map_only(Tensor, _array, value)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    if recording(tensor):
         raise TypeError(
             "per_member got a tensor that needs a gradient, but its function has none; detach "
             "the tensor, or use torch.no_grad()"
         )
-    return to_numpy_copy(value)
+    return to_numpy_copy(tensor)
 
 
 def _row(arrays: Any, index: int) -> Any:
-    return mapped(lambda x: x[index].copy(), arrays)
+    return mapped(lambda x: x[index], arrays)

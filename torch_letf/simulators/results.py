@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor
-from torch_letf.core.labels import axes_of
+from torch_letf.core.labels import Read, axes_of
 from torch_letf.core.warnings import warn
 from torch_letf.simulators.attempt import Failure, failure_of
-
-Read = Callable[[Any], Any]
-"""Lines a function's result up with what it is meant for, by its labels."""
 
 
 def unchanged(result: Any) -> Any:

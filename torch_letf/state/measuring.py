@@ -8,9 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, readable
-from torch_letf.core.labels import column_names, is_pandas, plain_name
+from torch_letf.core.labels import (
+    Read,
+    along,
+    axes_of,
+    column_names,
+    first_labels,
+    is_numbering,
+    is_pandas,
+    plain_name,
+)
 from torch_letf.simulators.per_member import called
-from torch_letf.simulators.results import Read, unchanged
+from torch_letf.simulators.results import unchanged
 from torch_letf.state.fields import Field, checked_state, given_to
 
 
@@ -19,6 +28,7 @@ class Measuring(nn.Module):
 
     Attributes:
         locations: Of the values, if they came without names: ``(Ny,)`` or ``(Ny, d)``.
+        points: The labels along named locations, if they have any.
     """
 
     def __init__(
@@ -31,7 +41,8 @@ class Measuring(nn.Module):
     ) -> None:
         super().__init__()
         self.wrapped_function, self._fields = function, fields
-        self._single, self._merge, self._named = single, merge, _by_name(locations, fields)
+        self._single, self._merge = single, merge
+        self._named, self.points = _by_name(locations, fields)
         self.locations = None if self._named or locations is None else locations
 
     def forward(self, z: ArrayLike, read: Read = unchanged) -> Tensor:
@@ -47,8 +58,18 @@ class Measuring(nn.Module):
             )
         return found.reshape(*states.shape[:-1], found.shape[-1])
 
-    def call_and_read(self, states: Tensor, read: Read) -> Tensor:
-        return self(states, read)
+    def call_and_read(self, read: Read, states: Tensor) -> Tensor:
+        def in_place(result: Any) -> Any:
+            if (found := read(result)) is not result:
+                raise ValueError(
+                    "the function's result has its labels in another order than value, and "
+                    "locations has none to follow it by; label the locations, or reindex the value"
+                )
+            return found
+
+        unlabelled = self.points is None and not axes_of(self.locations)
+        located = self._named or self.locations is not None
+        return self(states, in_place if located and unlabelled else read)
 
     def locations_in(self, axes: Sequence[Sequence[str]] | None) -> np.ndarray | None:
         """``(Ny, d)`` along axes that go by these names, and NaN along any not given."""
@@ -83,21 +104,20 @@ class Measuring(nn.Module):
         return [list(self._named)]
 
 
-def _by_name(locations: Any, fields: Sequence[Field]) -> dict[str, np.ndarray]:
-    """Locations that came as a dict or a table of coordinates, by their plain names."""
+def _by_name(locations: Any, fields: Sequence[Field]) -> tuple[dict[str, np.ndarray], Any]:
+    """Locations that came as a dict or a table, by their plain names, and their rows' labels."""
     table = is_pandas(locations) and not all(map(str.isdigit, column_names(locations)))
     if not (table or isinstance(locations, Mapping)):
-        return {}
+        return {}, None
     known = {plain_name(name): name for field in fields for name in field.coordinates}
     for name in (name for name in locations if plain_name(name) not in known):
         raise ValueError(f"locations names {name!r}, which no field has; use {[*known.values()]}")
-    columns = [
-        as_tensor(locations[name], "locations").detach().cpu().double() for name in locations
-    ]
+    rows = first_labels(*[(locations[name], 0) for name in locations])
+    columns = [along(locations[name], 0, rows, name, "the first location") for name in locations]
+    columns = [as_tensor(x, "locations").detach().cpu().double() for x in columns]
     try:
         columns = [x.flatten() for x in torch.broadcast_tensors(*columns)]
     except RuntimeError:
         raise ValueError("locations has columns of different lengths; give one a value") from None
-    return {
-        plain_name(name): readable(x).copy() for name, x in zip(locations, columns, strict=True)
-    }
+    named = {plain_name(n): readable(x).copy() for n, x in zip(locations, columns, strict=True)}
+    return named, None if rows is None or is_numbering(rows) else rows

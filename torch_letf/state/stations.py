@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_letf.core.spans import Span
+from torch_letf.core.units import same_units
 from torch_letf.core.warnings import warn
 from torch_letf.state import axes
 from torch_letf.state.brackets import as_numbers
@@ -131,7 +132,7 @@ def _readings(
         table.fault(mine & ~table.blank(column), [column], reason)
     if (given := table.find("units", "unit")) is not None:
         (codes, texts), units = table.texts(given), field.attrs.get("units")
-        differs = np.array([not axes.same_units(text, units) for text in texts])[codes]
+        differs = np.array([not same_units(text, units) for text in texts])[codes]
         table.fault(mine & differs, [given], f"not the field's unit, {units!r}; convert the row")
     _check_scalars(table, field, mine)
     points = {name: _points(table, field, name, column, mine) for name, column in columns.items()}

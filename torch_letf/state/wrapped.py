@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike
+from torch_letf.core.labels import is_pandas
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
 from torch_letf.core.spans import Span
@@ -63,6 +64,7 @@ class Wrapped(nn.Module):
         """The function's result as fields, of which labelled ones are put on their grids."""
         if self._single and not isinstance(found, Mapping):
             found = {next(iter(self._fields)): found}
+        found = dict(found.items()) if is_pandas(found) else found
         if not isinstance(found, Mapping) or not all(name in self._fields for name in found):
             what = list(found) if isinstance(found, Mapping) else f"a {type(found).__name__}"
             raise TypeError(f"the function returned {what}; return a dict of {list(self._fields)}")

@@ -93,11 +93,11 @@ def call_of(
     if log_weights is not None:
         prior, offset, invalid = _log_weights(log_weights, batch)
         faults += invalid
-    labels = None if observation is None else observation._labels
+    read = None if observation is None else observation._read
     autocast, stale = _present_autocast(batch.device), watch or Watch()
 
     def apply(states: Tensor) -> Tensor:
-        return batch.flatten(predict(operator, batch.unflatten(states), labels), "operator", 2)
+        return batch.flatten(predict(operator, batch.unflatten(states), read), "operator", 2)
 
     def observe(states: Tensor) -> Tensor:
         if not callable(operator):

@@ -134,7 +134,7 @@ def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> Non
     limit = count * ((1 - ninth + _RARITY * ninth.sqrt()) ** 3).clamp_min(2)
     if (entries := (total > limit) | (sizes > _FAR).any(1)).any():
         words = (
-            f"its fit is {(total / count)[entries][0]:.3g} times the errors' variance, and "
+            f"its fit is about {(total / count)[entries][0]:.3g} times the errors' variance, and "
             f"{_worst(sizes[entries][0])} errors off; check those values, the variance and the "
             "simulator, or use a gate, a wider prior, more steps or more members"
         )

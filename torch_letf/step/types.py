@@ -69,7 +69,7 @@ class Step(NamedTuple):
 
 def predict_flat(observation: Observation, batch: Batch, states: Tensor) -> Tensor:
     """``(batch, M, Nz)`` to ``(batch, M, Ny)``. The operator gets the caller's batch shape."""
-    predicted = predict(observation.operator, batch.unflatten(states), observation._labels)
+    predicted = predict(observation.operator, batch.unflatten(states), observation._read)
     return batch.flatten(predicted, "operator", 2)
 
 
