@@ -14,17 +14,16 @@ from torch_letf.core.arrays import as_count, as_tensor
 from torch_letf.core.modes import maybe
 from torch_letf.core.options import ESS_FRACTION, Option
 from torch_letf.core.progress import LateBar
-from torch_letf.core.warnings import DivergenceWarning, Once, name_entries, warn
+from torch_letf.core.warnings import Once
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.journal import Journal
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import localizations_of
-from torch_letf.observation.operators import Located
+from torch_letf.step import fit
 from torch_letf.step.crashes import chosen, either, guarded, restored_where
 from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
-from torch_letf.step.fit import Taken, expected_residuals, residuals, with_fit
 from torch_letf.step.gate import Verdict, gated
 from torch_letf.step.kalman import gaussian_data
 from torch_letf.step.types import Members, Outcome, Step
@@ -102,7 +101,7 @@ class Tempered(Wrapper):
             )
         self.check_inside(step)
         whole = left = step.batch.full(1.0) if step.share is None else step.share
-        found, fractions, log = None, self._fractions(), list[Taken]()
+        found, fractions, log = None, self._fractions(), list[fit.Taken]()
         with LateBar(self.progress, "of the likelihood") as bar:
             for index, fraction in enumerate(fractions):
                 try:
@@ -112,19 +111,16 @@ class Tempered(Wrapper):
                         _attach(error, step, found.members.ensemble, whole - left)
                     raise
                 assert outcome.share is not None
-                failed, going = (
-                    affected(outcome.faults, "broken", "impossible", "stopped"),
-                    left > 0,
-                )
+                failed = affected(outcome.faults, "broken", "impossible", "stopped")
+                going = left > 0
                 if failed is not None:
                     going = going & ~failed
                 found = (
                     outcome if found is None else _joined(found, outcome, left > 0, going, index)
                 )
                 if step.alone:
-                    log.append(
-                        Taken(outcome.share.detach() * going, outcome.residuals, outcome.rejected)
-                    )
+                    taken = outcome.share.detach() * going
+                    log.append(fit.Taken(taken, outcome.residuals, outcome.rejected))
                 left = (left - outcome.share).where(going, 0.0)
                 if not maybe(left > 0):
                     break
@@ -133,8 +129,9 @@ class Tempered(Wrapper):
         assert found is not None
         if not step.alone:
             return found
-        found = with_fit(found, log, len(fractions), _simulated(step))
-        self._check_bounds(step, found.members.ensemble)
+        found = fit.with_fit(found, log, len(fractions), fit.is_estimated(step))
+        if self.bounds is not None:
+            fit.report_clipping(found.members.ensemble, self.bounds, self, step.batch)
         robust = step.observation.likelihood is not None and not isinstance(self.letf, KalmanFilter)  # type: ignore[union-attr]
         return found._replace(residuals=None) if robust else found  # Its tails may be heavy.
 
@@ -149,7 +146,7 @@ class Tempered(Wrapper):
         self, left: Tensor, fraction: float | None, index: int, step: Step, members: Members
     ) -> Outcome:
         """Step number ``index``. Its residuals are those before it and after it."""
-        data, faults, verdict = step.data, NO_FAULTS, Verdict()
+        ungated, faults, verdict = step.data, NO_FAULTS, Verdict()
         if index > 0 and step.observation is not None and step.observation.gate is not None:
             # Weights cannot move members outwards, so a sound value looks worse as they narrow.
             width = 1 if any(isinstance(x, KalmanFilter) for x in self.modules()) else 2
@@ -167,7 +164,8 @@ class Tempered(Wrapper):
             score = score - share * verdict.cost
         both = None
         if step.alone:
-            both = self._residuals(step, data, members, outcome.members.ensemble, share)
+            local = step.localization is not None or bool(localizations_of(self))
+            both = fit.around(step._replace(share=share), ungated, members, outcome.members, local)
         return outcome._replace(
             share=share,
             log_likelihood=score,
@@ -175,38 +173,6 @@ class Tempered(Wrapper):
             residuals=both,
             faults=outcome.faults + faults,
         )
-
-    @torch.no_grad()
-    def _residuals(
-        self, step: Step, ungated: Any, members: Members, moved: Tensor, share: Tensor
-    ) -> Tensor:
-        """Before a step, with the values that it rejects, and after it."""
-        data, predicted = step.data, members.predicted
-        assert data is not None
-        assert predicted is not None
-        before = residuals(data, predicted)
-        if data is not ungated:
-            alone = residuals(ungated._replace(correlation=None), predicted)
-            before = before.where(~before.isnan(), alone)
-        if _simulated(step):
-            local = step.localization is not None or bool(localizations_of(self))
-            after = expected_residuals(data, predicted, share, local)
-        else:
-            after = residuals(data, step.operator(moved))
-        return torch.stack([before, after], 1)
-
-    def _check_bounds(self, step: Step, ensemble: Tensor) -> None:
-        """This filter's own bounds act after the fit has been judged."""
-        if self.bounds is None:
-            return
-        shift = (self.bounds(ensemble) - ensemble).mean(1)
-        if (entries := (shift.abs() > ensemble.std(1)).any(1)).any():
-            warn(
-                f"Tempered is not to be trusted in {name_entries(step.batch.unflatten(entries))}: "
-                "it fitted the data outside its bounds, and was then cut back to them; give the "
-                "bounds to the filter inside",
-                DivergenceWarning,
-            )
 
     def _largest(self, left: Tensor, step: Step, members: Members) -> Tensor:
         """The largest fraction of what is ``left`` that keeps the ESS on target."""
@@ -220,12 +186,6 @@ class Tempered(Wrapper):
         target = step.batch.option(self, "target_ess")
         power = largest_power(tempered(local, left[:, None]), step.log_weights, target)
         return power.amin(1).clamp_min(_LEAST)
-
-
-def _simulated(step: Step) -> bool:
-    """Whether the operator is the user's own function, which must not run more than it has to."""
-    operator = None if step.observation is None else step.observation.operator
-    return callable(operator) and not isinstance(operator, Located)
 
 
 def _joined(before: Outcome, now: Outcome, tried: Tensor, took: Tensor, index: int) -> Outcome:

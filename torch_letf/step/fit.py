@@ -10,19 +10,44 @@ from torch_letf.core.linalg import centred, identity, solve_positive
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
 from torch_letf.localization.sites import ONE_SITE, Chunk
+from torch_letf.observation.operators import Located
 from torch_letf.step.analysis import misfit_of
+from torch_letf.step.bounds import Bounds
 from torch_letf.step.crashes import chosen
 from torch_letf.step.faults import affected
 from torch_letf.step.innovations import Data, whitened
-from torch_letf.step.types import Outcome
+from torch_letf.step.types import Members, Outcome, Step
 
 _RARITY = 3.72  # Standard deviations, which a sound fit exceeds once in 10,000 times at most.
 _FAR = 6.0  # Errors, for a single value.
 _PULL = 1.5  # Errors, times the share that a rejected value had until then.
 
 
+def is_estimated(step: Step) -> bool:
+    """Whether the operator is the user's own function, which must not run more than it has to."""
+    operator = None if step.observation is None else step.observation.operator
+    return callable(operator) and not isinstance(operator, Located)
+
+
 @torch.no_grad()
-def residuals(data: Data, predicted: Tensor) -> Tensor:
+def around(step: Step, ungated: Any, members: Members, moved: Members, local: bool) -> Tensor:
+    """The residuals before a step, with those that it rejects, and after it, ``(batch, 2, Ny)``."""
+    data, predicted = step.data, members.predicted
+    assert data is not None
+    assert predicted is not None
+    assert step.share is not None
+    before = _residuals(data, predicted)
+    if data is not ungated:
+        alone = _residuals(ungated._replace(correlation=None), predicted)
+        before = before.where(~before.isnan(), alone)
+    if is_estimated(step):
+        after = _expected_residuals(data, predicted, step.share, local)
+    else:
+        after = _residuals(data, step.operator(moved.ensemble))
+    return torch.stack([before, after], 1)
+
+
+def _residuals(data: Data, predicted: Tensor) -> Tensor:
     """y − mean h(z) in units of the errors, ``(batch, Ny)``, and NaN where y is missing.
 
     Of correlated errors, each counts with the part that those before it do not explain.
@@ -34,9 +59,8 @@ def residuals(data: Data, predicted: Tensor) -> Tensor:
     )
 
 
-@torch.no_grad()
-def expected_residuals(data: Data, predicted: Tensor, share: Tensor, local: bool) -> Tensor:
-    """The `residuals` that a Kalman update by a ``share`` ``(batch,)`` would leave.
+def _expected_residuals(data: Data, predicted: Tensor, share: Tensor, local: bool) -> Tensor:
+    """Those that a Kalman update by a ``share`` ``(batch,)`` would leave.
 
     A ``local`` update is not confined to the members' span, and may fit each value by itself.
     """
@@ -79,7 +103,7 @@ class Taken(NamedTuple):
     """One step, with a share of zero in the entries that did not take it.
 
     Attributes:
-        residuals: Those before it, and those expected after it, ``(batch, 2, Ny)``.
+        residuals: From `around`.
     """
 
     share: Tensor
@@ -127,7 +151,7 @@ def _carried(before: Tensor, now: Tensor) -> Tensor:
 
 
 def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> None:
-    """Warn of final `residuals` far above the errors, or of a rejected value's ``pull``."""
+    """Warn of final residuals far above the errors, or of a rejected value's ``pull``."""
     sizes, count = found.abs().nan_to_num(0.0), (~found.isnan()).sum(1).to(found.dtype)
     total = sizes.square().sum(1)
     ninth = 2 / (9 * count.clamp_min(1))  # Wilson and Hilferty's quantile of a χ².
@@ -145,6 +169,21 @@ def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> Non
         )
     else:
         return
+    _distrust(source, entries, words, batch)
+
+
+def report_clipping(ensemble: Tensor, bounds: Bounds, source: object, batch: Batch) -> None:
+    """Warn if bounds that act after the fit has been judged will move the result far."""
+    shift = (bounds(ensemble) - ensemble).mean(1)
+    if (entries := (shift.abs() > ensemble.std(1)).any(1)).any():
+        words = (
+            "it fitted the data outside its bounds, and was then cut back to them; give the bounds "
+            "to the filter inside"
+        )
+        _distrust(source, entries, words, batch)
+
+
+def _distrust(source: object, entries: Tensor, words: str, batch: Batch) -> None:
     name, where = type(source).__name__, name_entries(batch.unflatten(entries))
     warn(f"{name} is not to be trusted in {where}: {words}", DivergenceWarning)
 
