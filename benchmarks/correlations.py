@@ -51,6 +51,22 @@ def accuracy():
         )
         for name, way in ways.items():
             row(name, *(_scores(way, members, *kind, error) for kind in kinds.values()))
+    _curve(ways)
+
+
+def _curve(ways):
+    table("A curve of 4 parameters through 200 values with an error of 0.1, M = 100", "filter", "")
+    t, rng = np.linspace(0, 1, 200), np.random.default_rng(0)
+    shapes = np.stack([t**0, t, np.sin(6 * t), 0.2 * np.cos(9 * t)])
+    covariance = np.linalg.inv(np.eye(4) + shapes @ shapes.T / 0.1**2)
+    priors, deviation = rng.normal(size=(20, 100, 4)), covariance.diagonal() ** 0.5
+    data = rng.normal(size=(20, 4)) @ shapes + 0.1 * rng.normal(size=(20, 200))
+    chosen = [(name, ways[name], 4) for name in ("Adaptive ES-MDA", "`ESRF`", "`EnKF`")]
+    for name, way, steps in (*chosen, ("`ESRF`, `steps=None`", ours, None)):
+        problems = enumerate(zip(priors, data, strict=True))
+        x = np.array([way(z, lambda z: z @ shapes, y, 0.1, steps, k) for k, (z, y) in problems])
+        errors = (x.mean(1) - data @ shapes.T @ covariance / 0.1**2) / deviation
+        row(name, f"{(errors**2).mean() ** 0.5:.2f}, {(x.std(1, ddof=1) / deviation).mean():.2f}")
 
 
 def speed(sizes=((400, 60, 40), (2000, 200, 100), (2000, 1000, 100))):

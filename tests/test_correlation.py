@@ -125,3 +125,30 @@ def test_no_tensor_holds_a_weight_for_every_component_and_value():
         observation = tl.Observation(randn(1000), 100.0, operator=slice(1000))
         tl.Tempered(tl.ESRF(localization=local()))(randn(12, 1500), observation)
     assert largest.elements < 1500 * 1000 / 4
+
+
+@pytest.mark.parametrize("make", [tl.ESRF, tl.EnKF, tl.NETF])
+def test_a_value_that_does_not_pass_tells_nothing_of_anothers_error(make):
+    ensemble = torch.linalg.qr(randn(400, 3).index_fill(1, torch.tensor(0), 1))[0][:, 1:] * 20
+    observation = tl.Observation([1.5, 1.5], covariance=[[1, 0.95], [0.95, 1]])
+    found = make(localization=local())(ensemble, observation)
+    close(found.mean(0), 0.75, 0.1)
+    close(found.std(0), 0.5**0.5, 0.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sharp_step_by_values_that_share_parameters_is_right_or_warned_of():
+    t = torch.linspace(0, 1, 50).double()
+    matrix, prior = torch.stack([t**0, t, (6 * t).sin(), (9 * t).cos() / 5], 1), randn(8, 50, 4)
+    y = randn(8, 4) @ matrix.T + 0.03 * randn(8, 50)
+    covariance = (torch.eye(4) + matrix.T @ matrix / 0.03**2).inverse()
+    mean, deviation = y @ matrix @ covariance / 0.03**2, covariance.diag().sqrt()
+    observation = tl.Observation(y, 0.03**2, operator=matrix)
+    for make, steps in ((tl.EnKF, 4), (tl.ESRF, None)):
+        found = tl.Tempered(make(localization=local()), steps)(prior, observation)
+        assert ((found.mean(1) - mean) / deviation).square().mean() < 0.6**2
+        assert 0.9 < (found.std(1) / deviation).mean() < 1.5
+    with pytest.warns(UserWarning, match="use EnKF"):
+        tl.Tempered(tl.ESRF(localization=local()), 4)(prior, observation)
+    repeated = tl.Observation(y, 0.03**2, operator=[0, 1] * 25)
+    tl.ESRF(localization=local())(prior, repeated)

@@ -19,6 +19,8 @@ from torch_letf.localization.sites import Block, Chunk, Layout
 from torch_letf.observation.observation import Observation
 
 _SHARPEST = 3e3  # Beyond this every value passes anyway, and (s / t)⁸ would overflow in float32.
+_NARROWED = 1 / 3  # Of the variance that a component's best value alone could leave.
+_EXAMINED = 64  # The components that have narrowed most.
 
 
 class CorrelationLocalization(Localization):
@@ -70,8 +72,8 @@ class CorrelationLocalization(Localization):
         threshold = batch.option(self, "threshold")
         if not traced() and (count <= 3 or (count <= threshold**2).any()):
             warn(
-                f"with {count} members, next to no correlation passes threshold="
-                f"{threshold.max():g}, so the ensemble will hardly move; use more than "
+                f"with {count} members, no correlation passes threshold="
+                f"{threshold.max():g} unless it is nearly 1; use more than "
                 f"{max(3, threshold.max().item() ** 2):.0f} members, or lower the threshold"
             )
         sharpness = max(0, count - 3) ** 0.5 / threshold[:, None, None]
@@ -105,6 +107,26 @@ class Correlations(NamedTuple):
         twice = r.mul_(0.5).add_(0.5).logit(torch.finfo(r.dtype).eps)  # 2 artanh r, kept finite.
         power = (twice * (self.sharpness[entries] / 2)).square().square().square()  # (s / t)⁸
         return power / (self.total[entries] + power)
+
+    @torch.no_grad()
+    def check_square_root(self, forecast: Tensor, analysis: Tensor) -> None:
+        """Warn if components narrow much, and by several values together.
+
+        Each has taken other values, so a square root leaves their covariances wrong, and the next
+        step turns that into a bias. Perturbed observations are right for any gain.
+        """
+        before, after = (spread_of(anomalies_of(x))[:, 0] for x in (forecast, analysis))
+        left = (after / before).nan_to_num(1.0).square()
+        left, index = left.topk(min(_EXAMINED, left.shape[1]), largest=False)
+        if not (left < _NARROWED).any():
+            return
+        r = product(self.components.take_along_dim(index[..., None], 1), self.values.mT)
+        if (left < _NARROWED * (1 - r.square().amax(2))).any():
+            warn(
+                "one step of ESRF with CorrelationLocalization has narrowed components sharply by "
+                "several values together, which leaves their covariances wrong, and after further "
+                "steps their means too; use EnKF, or Tempered with steps=None"
+            )
 
     @property
     def recorded(self) -> bool:

@@ -147,14 +147,19 @@ def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], T
     first, taper = window(tables[0], chunk)
     near = None if taper is None else chunk.block.neighbours
     found = [first, *[chunk.gather(table, near) for table in tables[1:]]]
+    correlation = None if data.correlation is None else _correlation(data, chunk, taper)
     if taper is not None:
         learned = recording(taper)  # The root has no derivative at zero.
         root = taper.where(taper > 0, 1.0).sqrt() * (taper > 0) if learned else taper.sqrt()
         own = near is not None and not (traced() or recording(root, *found))  # They are copies.
         found = [rows.mul_(root) if own else rows * root for rows in found]
-    if data.correlation is None:
+        if correlation is not None and chunk.block.weigh is not None:
+            # Such a taper is never zero. So it adds an error of its own to a value that it fades,
+            # or that value's error would count as known, and sharpen those correlated with it.
+            correlation = correlation * root * root.mT + torch.diag_embed(1 - taper[..., 0])
+    if correlation is None:
         return found, None
-    root = correlation_root(_correlation(data, chunk, taper))
+    root = correlation_root(correlation)
     widen = precise if recording(root, *found) else hosted  # The backward pass has products.
     solved = [restored(solve_lower(widen(root), widen(rows)), rows) for rows in found]
     return solved, diagonal(root).log().sum(1)

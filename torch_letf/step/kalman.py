@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, centred, identity, rotate, rows_of
-from torch_letf.core.modes import recording, unrecorded
+from torch_letf.core.modes import recording, traced, unrecorded
 from torch_letf.core.precision import product
 from torch_letf.kernels import kalman as kernel
 from torch_letf.localization import Localization
@@ -101,6 +101,8 @@ def kalman_stage(
         moved, stopped = _regressed(
             method, step, members, layout, tables, moderate, fraction, extras, options
         )
+        if (weigh := layout.blocks[0].weigh) is not None and not (method.perturbs or traced()):
+            weigh.check_square_root(members.ensemble, moved.ensemble)
         moved = capped(moved, members.ensemble) if getattr(method, "capped", False) else moved
     score = gaussian_score(step, localization, tables, moderate) if step.scored else None
     return Outcome(moved, members.ensemble, log_likelihood=score, faults=(*faults, *stopped))
