@@ -91,9 +91,7 @@ class PerMember:
     def call_and_read(self, read: Read, members: Any, /, *arguments: Any, **keywords: Any) -> Any:
         """For flat states, with ``read`` applied to each member's result."""
         members = torch.atleast_1d(as_tensor(members, "members"))
-        timed = _are_times(arguments, members.shape[:-2]) or _are_times(
-            arguments, members.shape[:-1]
-        )
+        timed = any(_are_times(arguments, members.shape[:end]) for end in (-2, -1))
         _check_shared(arguments[2 * timed :], members.shape[:-2])
         if timed:
             each = members.shape[arguments[0].ndim : -1].numel()

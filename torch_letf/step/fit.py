@@ -54,9 +54,8 @@ def _residuals(data: Data, predicted: Tensor) -> Tensor:
     """
     if data.deviation is None:
         return torch.full_like(data.value, torch.nan)
-    return _where_present(
-        data, *_whitened(data, data.value[..., None] - predicted.mean(1)[..., None])
-    )
+    difference = data.value - predicted.mean(1)
+    return _where_present(data, *_whitened(data, difference[..., None]))
 
 
 def _expected_residuals(data: Data, predicted: Tensor, share: Tensor, local: bool) -> Tensor:
