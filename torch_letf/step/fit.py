@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import centred, identity, solve_positive
+from torch_letf.core.linalg import anomalies_of, centred, identity, solve_positive, spread_of
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
 from torch_letf.localization.sites import ONE_SITE, Chunk
@@ -173,8 +173,8 @@ def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> Non
 
 def report_clipping(ensemble: Tensor, bounds: Bounds, source: object, batch: Batch) -> None:
     """Warn if bounds that act after the fit has been judged will move the result far."""
-    shift = (bounds(ensemble) - ensemble).mean(1)
-    if (entries := (shift.abs() > ensemble.std(1)).any(1)).any():
+    shift, spread = (bounds(ensemble) - ensemble).mean(1), spread_of(anomalies_of(ensemble))[:, 0]
+    if (entries := (shift.abs() > spread).any(1)).any():
         words = (
             "it fitted the data outside its bounds, and was then cut back to them; give the bounds "
             "to the filter inside"
