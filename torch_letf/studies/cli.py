@@ -24,7 +24,7 @@ from torch_letf.studies import (
 from torch_letf.studies.names import NAMES, is_kalman, named_filter
 from torch_letf.studies.output import open_folder
 from torch_letf.studies.setups import SET_UPS
-from torch_letf.studies.training import RECIPES, weights_of
+from torch_letf.studies.training import RECIPES
 
 # Each runs in under a minute on one core.
 _LORENZ_DEFAULTS = {
@@ -85,8 +85,6 @@ def _run_learn(out: Path | None, settings: dict[str, Any]) -> None:
     if settings["trained"] and settings["steps"] is not None:
         raise ValueError("--trained and --steps are both given; leave one out")
     names = list(dict.fromkeys(settings.pop("only")))
-    if settings["trained"] and names == list(RECIPES):  # Not every recipe has been trained.
-        names = [name for name in names if weights_of(name).exists()]
     sizes = {name: settings.pop(name) for name in ("repeats", "cycles", "spin_up")}
     given = {name: size for name, size in sizes.items() if size is not None}
     steps, fused = 0 if settings["trained"] else settings["steps"], settings.pop("fused")

@@ -65,6 +65,7 @@ BOARDS = {
             Row(35, Method("esrf", rejuvenation=0.2, lag=6)),
             Row(35, Method(_SECOND, 0.7, rejuvenation=0.2, lag=6)),
             _learned("lorenz63"),
+            _learned("lorenz63-lookback"),
         ]
     ),
     "lorenz96": Board(

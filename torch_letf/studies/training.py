@@ -36,7 +36,6 @@ class Recipe:
         steps: Of the optimiser. Each is on a ``window`` of cycles of a ``batch`` of truths.
         substeps: Runge–Kutta steps between observations in training, where fewer will do.
         supervised: Whether the loss is against the truth, and not the local likelihood.
-        restart: A step at which the rate has fallen to zero, and starts again.
     """
 
     set_up: str
@@ -50,14 +49,11 @@ class Recipe:
     substeps: int
     rate: float = 2e-3
     supervised: bool = True
-    restart: int = 0
 
     def rate_at(self, step: int) -> float:
         """The learning rate, which rises quickly and then falls to zero."""
-        restart = min(self.restart, self.steps)
-        first, last = (0, restart) if step < restart else (restart, self.steps)
-        decay = float(np.interp((step - first) / (last - first), *_DECAY))
-        return self.rate * min((step - first + 1) / _WARM_UP, decay)
+        decay = float(np.interp(step / self.steps, *_DECAY))
+        return self.rate * min((step + 1) / _WARM_UP, decay)
 
     def simulator(self) -> SetUp:
         """The set-up with the model that it is trained on."""
@@ -86,18 +82,16 @@ class Recipe:
 _LETKF = Method("esrf", radius=5.0, inflation=1.05)
 
 RECIPES = {
-    "bach": Recipe("bach", 10, _LETKF, 48, 4, 3000, 16, 6, 4),
-    "lorenz96": Recipe("lorenz96", 10, _LETKF, 48, 3, 2300, 16, 5, 3, restart=900),
-    "lorenz63": Recipe("lorenz63", 15, Method("esrf"), 32, 2, 4200, 64, 10, 3),
-    "lorenz63-lookback": Recipe("lorenz63", 15, Method("esrf", lookback=2), 32, 2, 3000, 64, 8, 3),
+    "bach": Recipe("bach", 10, _LETKF, 48, 4, 6000, 16, 6, 4),
+    "lorenz96": Recipe("lorenz96", 10, _LETKF, 48, 4, 6000, 16, 6, 3),
+    "lorenz63": Recipe("lorenz63", 15, Method("esrf"), 32, 2, 4800, 256, 10, 3),
+    "lorenz63-lookback": Recipe("lorenz63", 15, Method("esrf", lookback=2), 32, 2, 6000, 64, 8, 3),
     "bach-unsupervised": Recipe("bach", 10, _LETKF, 48, 3, 200, 16, 5, 4, supervised=False),
 }
 
 
 def trained(name: str) -> tl.Learned:
     """A recipe's filter as it comes with the package."""
-    if not weights_of(name).exists():
-        raise ValueError(f"the package has no trained {name}; leave out --trained to train it")
     letf = RECIPES[name].build()
     letf.load_state_dict(_loaded(weights_of(name)))
     return letf
