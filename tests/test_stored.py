@@ -4,7 +4,9 @@ import io
 import lzma
 import shutil
 from pathlib import Path
+from unittest import mock
 
+import pandas as pd
 import pytest
 import torch
 from support import close, seeded
@@ -13,7 +15,7 @@ import torch_letf as tl
 from torch_letf.studies.cli import main
 
 STORED = Path(__file__).parent / "stored"
-RESULTS = {release: torch.load(STORED / f"{release}-results.pt") for release in ("0.1", "0.2")}
+RESULTS = {x: torch.load(STORED / f"{x}-results.pt") for x in ("0.1", "0.2", "0.3")}
 
 
 def opened(release):
@@ -79,9 +81,44 @@ def test_a_pickled_layout_works_with_all_that_it_made():
         close(field, then["plain"][name])
 
 
-def test_an_exported_program_gives_the_same_results():
-    file = io.BytesIO(lzma.decompress((STORED / "0.2-exported.pt2.xz").read_bytes()))
-    then = torch.load(STORED / "0.2-exported.pt")
+@pytest.mark.skipif(int(pd.__version__[0]) < 3, reason="it holds indexes that pandas 3 pickled")
+def test_a_pickled_table_and_simulators_give_the_same_results():
+    parts = torch.load(STORED / "0.3-labelled.pt", weights_only=False)
+    then, forecast = RESULTS["0.3"]["fields"], RESULTS["0.3"]["forecast"][0]
+    assert parts["record"][1] is None
+    analysis = then["layout"].unflatten(parts["letf"](then["z"], parts["record"][2]))
+    close(analysis["T"].nan_to_num(), then["T"].nan_to_num())
+    close(tl.ESRF()(forecast, parts["observation"]), then["analysis"])
+    torch.manual_seed(1)
+    close(parts["model"](forecast, -1.0, 1.0), then["moved"])
+
+
+def test_a_stored_run_goes_on_with_its_time_and_its_window():
+    classes, results = opened("0.3")
+    first, whole = results["resumed"].values()
+    given = tl.ESRF(), lambda z, t0, t1: z.sin() + z, first, classes["series"][2:]
+    now = tl.assimilate(*given, times=whole.times[2:], lookback=2)
+    close(now.mean, whole.mean[2:])
+    assert torch.equal(now.rejected, whole.rejected[2:])
+
+
+def test_a_stored_checkpoint_needs_only_its_last_step(tmp_path):
+    simulator, results = (
+        mock.Mock(lambda z: z, side_effect=lambda z: z[..., :2].sinh()),
+        RESULTS["0.3"],
+    )
+    path = shutil.copy(STORED / "0.3-checkpoint.pt", tmp_path)
+    given = results["forecast"], tl.Observation([0.5, -0.5], 0.1, operator=simulator)
+    now = tl.Tempered(tl.EnKF(), 3, checkpoint=path).analyse(*given, generator=seeded(1))
+    assert simulator.call_count == 1
+    close(now.ensemble, results["calibrated"].ensemble)
+    close(now.fits, results["calibrated"].fits)
+
+
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_an_exported_program_gives_the_same_results(release):
+    file = io.BytesIO(lzma.decompress((STORED / f"{release}-exported.pt2.xz").read_bytes()))
+    then = torch.load(STORED / f"{release}-exported.pt")
     for now, found in zip(
         torch.export.load(file).module()(*then["given"]), then["found"], strict=True
     ):

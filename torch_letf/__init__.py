@@ -30,7 +30,7 @@ from torch_letf.step import bounds as _bounds
 
 sys.modules["torch_letf.bounds"] = _bounds  # Where pickles of release 0.1 look for it.
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ESRF",
