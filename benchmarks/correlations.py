@@ -76,7 +76,7 @@ def speed(sizes=((400, 60, 40), (2000, 200, 100), (2000, 1000, 100))):
     for size in sizes:
         problem = *_problem(*size), 4
         rivals = {jobs: partial(theirs, *problem, jobs=jobs) for jobs in (1, -1)}
-        *slow, fast = race(rivals | {"ours": partial(ours, *problem)}, rounds=1).values()
+        *slow, fast = race(rivals | {"ours": partial(ours, *problem)}).values()
         row(
             *(f"{x:,}" for x in size),
             figure(min(slow)),

@@ -48,7 +48,7 @@ def local_likelihood():
             ring = tl.Localization(4, period=z.shape[2], local_likelihood=local)
             rivals[local] = partial(tl.ESRF(localization=ring).analyse, z, y)
             rivals[local]()
-        local, default = race(rivals, rounds=1, threads=[1]).values()
+        local, default = race(rivals, threads=[1]).values()
         row(f"{values.numel():,}", micro(local / values.numel()), f"{figure(local / default)}×")
 
 
