@@ -140,3 +140,15 @@ def test_a_matrix_as_operator_ignores_autocast():
     with torch.autocast("cpu"):
         found = results()
     close(found, results(), 0)
+
+
+def test_an_own_analyse_does_not_hide_a_model_that_fails_on_the_way_back_to_the_present():
+    def model(z):
+        return z.where(z < 10, torch.nan)
+
+    observation = tl.Observation([[500.0], [0.0]], 1.0)
+    with pytest.warns(tl.ConvergenceWarning):
+        run = tl.assimilate(Analysing(), model, randn(2, 9, 1), [observation], lookback=1)
+    assert run.converged.tolist() == [[False, True]]
+    for numbers in (run.mean[..., 0], run.log_likelihood, run.ess, run.misfit):
+        assert numbers.isnan().tolist() == [[True, False]]

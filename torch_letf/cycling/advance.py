@@ -15,6 +15,7 @@ from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import Cycle
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
+from torch_letf.step.analysis import with_faults
 from torch_letf.step.bounds import bounds_of
 from torch_letf.step.call import Call, call_of
 from torch_letf.step.crashes import chosen, either
@@ -128,12 +129,11 @@ def _at_present(
         window = window.ending_with(call.ensemble(ensemble))
     if not gap and (bounds := bounds_of(set_up.letf)) is not None:  # or left the bounds.
         ensemble = chosen(observed, bounds(ensemble), ensemble)
-    return window, outcome._replace(
+    return window, with_faults(outcome, after.faults, call.step.batch)._replace(
         members=outcome.members._replace(ensemble=ensemble),
         forecast=chosen(observed, before.members.ensemble, ensemble),
         unspread=None,
         replaced=either(outcome.replaced, after.replaced),
-        faults=outcome.faults + after.faults,
     )
 
 

@@ -9,7 +9,7 @@ from torch.utils import _pytree
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.tracing import differentiable_once
-from torch_letf.step.faults import affected
+from torch_letf.step.faults import Faults, affected
 from torch_letf.step.types import Outcome
 from torch_letf.step.weights import effective_size
 
@@ -107,7 +107,7 @@ def analysis_of(ensemble: Tensor, outcome: Outcome, sites: int | None) -> Analys
     misfit = like.new_full((size,), torch.nan) if surprise is None else misfit_of(surprise)
     numbers = [weights, ess, differentiable_once(score), misfit]
     if (broken := affected(outcome.faults, "broken")) is not None:
-        numbers = [x.masked_fill(broken.view(-1, *(1,) * (x.ndim - 1)), torch.nan) for x in numbers]
+        numbers = [_unknown(x, broken) for x in numbers]
 
     flagged, rejected, replaced = affected(outcome.faults), outcome.rejected, outcome.replaced
     converged = like.new_ones(size, dtype=torch.bool) if flagged is None else ~flagged
@@ -121,6 +121,24 @@ def analysis_of(ensemble: Tensor, outcome: Outcome, sites: int | None) -> Analys
         taken = int((~outcome.tempering[:, 0].isnan()).any(0).sum())
         object.__setattr__(analysis, "_steps", batch.unflatten(outcome.tempering[..., :taken]))
     return analysis
+
+
+def with_faults(outcome: Outcome, faults: Faults, batch: Batch) -> Outcome:
+    """With faults that arose after the step, of which a user's own analysis cannot know."""
+    analysis, flagged = outcome.analysis, affected(faults)
+    if analysis is not None and flagged is not None:
+        changes: dict[str, Any] = {"converged": analysis.converged & ~batch.unflatten(flagged)}
+        if (broken := affected(faults, "broken")) is not None:
+            for name in ("weights", "ess", "log_likelihood", "misfit"):
+                if (numbers := getattr(analysis, name)) is not None:
+                    changes[name] = _unknown(numbers, batch.unflatten(broken))
+        analysis = replace(analysis, **changes)
+    return outcome._replace(faults=outcome.faults + faults, analysis=analysis)
+
+
+def _unknown(numbers: Tensor, entries: Tensor) -> Tensor:
+    """NaN in some entries, which are the leading dimensions."""
+    return numbers.masked_fill(entries[(..., *[None] * (numbers.ndim - entries.ndim))], torch.nan)
 
 
 def misfit_of(surprise: Tensor) -> Tensor:
