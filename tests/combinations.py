@@ -229,7 +229,7 @@ class Case(SimpleNamespace):
         with warnings.catch_warnings():
             for flagged in (tl.ConvergenceWarning, tl.DivergenceWarning):
                 warnings.simplefilter("ignore", flagged)
-            warnings.filterwarnings("ignore", ".*local_likelihood")
+            warnings.filterwarnings("ignore", ".*local_likelihood|most members of")
             if self.smoother == 0:
                 return tl.assimilate(**arguments | given)
             return tl.smooth(**arguments | given, lag=self.smoother)

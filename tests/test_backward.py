@@ -138,3 +138,19 @@ def test_an_inflation_that_the_pass_cannot_see_is_noticed():
     observations = tl.simulate(lorenz96, start, 120, variance=1.0)[1]
     with pytest.warns(tl.DivergenceWarning, match="far outside the filter's spread"):
         tl.smooth(Hidden(), lorenz96, start + randn(28, 40), observations)
+
+
+def test_a_cycle_that_replaces_most_members_cuts_the_pass_and_says_so():
+    """Half fail in the forecast, and the others on the way from the analysis to the present."""
+
+    def model(z, before, now):
+        crashed = (z > 10) == (torch.arange(6)[:, None] < 3)
+        crashed[1] = False
+        return z.masked_fill(crashed & (now == 3), np.nan)
+
+    observations = tl.Observation.series(torch.tensor([[0.5], [-0.5], [900.0]]).double(), 0.1)
+    given = tl.ESRF(replace_failed=True), model, randn(2, 6, 1)
+    with pytest.warns(UserWarning, match=r"most members of 1 of 2 entries \(0\) .* cycle 3"):
+        run = tl.smooth(*given, observations, times=[1, 2, 3], start=0, lookback=1)
+    close(run.mean[:2, 0], tl.smooth(*given, observations[:2], times=[1, 2], start=0).mean[:, 0])
+    close(run.mean[:, 1], tl.smooth(*given, observations, times=[1, 2, 4], start=0).mean[:, 1])

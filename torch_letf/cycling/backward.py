@@ -16,11 +16,13 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, anomalies_of, finite_part, magnitude
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.tracing import differentiable_once
+from torch_letf.core.warnings import name_entries, warn
 from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Layout
+from torch_letf.step.crashes import too_few
 
 _RIDGE = 1e-6  # Of the spread. The gradient of a singular fit is off by eps over its square.
 
@@ -79,6 +81,11 @@ def backward_pass(rows: list[Row], localization: Localization | None) -> Iterato
     smoothed = later.unspread
     while rows:
         row = _flat(rows.pop(), batch)
+        if later.replaced is not None and (cut := too_few(later.replaced)).any():
+            warn(
+                f"most members of {name_entries(batch.unflatten(cut))} were replaced in cycle "
+                f"{len(rows) + 2}, so smoothing starts afresh before it; use a shorter lookback"
+            )
         with without_autocast(batch.device):
             smoothed, informed = _step(row, later, smoothed, layout)
         later, shown = row, smoothed.where(informed, row.analysis)
@@ -95,14 +102,18 @@ def _flat(row: Row, batch: Batch) -> Row:
 def _step(row: Row, later: Row, smoothed: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
     """The smoothed ensemble of ``row``, and the entries of which later times tell anything.
 
-    They tell nothing if all are gaps, or if the entry fails. The pass then starts afresh.
+    They tell nothing if all are gaps, if the entry fails, or if most of its members were replaced.
+    The pass then starts afresh.
     """
     inputs = [row.unspread, row.analysis, later.forecast, smoothed]
     informed = (smoothed != later.forecast).flatten(1).any(1)[:, None, None]
     if not all(map(all_finite, inputs)):
         sound = torch.stack([x.isfinite().flatten(1).all(1) for x in inputs]).all(0)[:, None, None]
         inputs, informed = [x.where(sound, 0.0) for x in inputs], informed & sound
-    found = _smoothed(inputs, later.replaced, later.inflation, layout)
+    if (replaced := later.replaced) is not None:
+        enough = ~too_few(replaced)[:, None]
+        replaced, informed = replaced & enough, informed & enough[..., None]
+    found = _smoothed(inputs, replaced, later.inflation, layout)
     return found.where(informed, row.unspread), informed
 
 

@@ -15,6 +15,7 @@ from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
 from torch_letf.cycling.run import Run
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
+from torch_letf.step.crashes import too_few
 
 _PATIENCE = 5  # Cycles. A shorter record is not judged, as a filter's is not.
 _PAIRS = 3  # Of an analysis and its forecast: the last of those in cycles 2, 4, 8 and so on.
@@ -100,6 +101,7 @@ class Hindsight:
         layout = sites_of(self._localization, batch)
         for *pair, replaced in self._pairs:
             marks = None if replaced is None else replaced.reshape(batch.size, replaced.shape[-1])
+            marks = None if marks is None else marks & ~too_few(marks)[:, None]
             flat = (finite_part(batch.flatten(x, "ensemble", 2)) for x in pair)
             (_, analysis), (mean, forecast) = (survivors(x, marks) for x in flat)
             rows = finite_part(analysis / spread_of(analysis)).mT

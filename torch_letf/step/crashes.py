@@ -49,7 +49,7 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
         counts = (step.log_weights > -torch.inf)[..., None]
         causes = [(marks & counts, cause, column) for marks, cause, column in causes]
     failed = torch.stack([marks.any(2) for marks, _, _ in causes]).any(0)
-    hopeless = _too_few(failed) if step.replace else failed.any(1)
+    hopeless = too_few(failed) if step.replace else failed.any(1)
     faults = NO_FAULTS
     for marks, cause, column in causes:
         entries = hopeless & marks.flatten(1).any(1)
@@ -90,9 +90,10 @@ def either(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     return first if second is None else second if first is None else first | second
 
 
-def _too_few(failed: Tensor) -> Tensor:
-    left = (~failed).sum(1)
-    return (2 * left < failed.shape[1]) | (left < 2)
+def too_few(failed: Tensor) -> Tensor:
+    """The entries of ``(..., M)`` whose survivors cannot stand for the ensemble."""
+    left = (~failed).sum(-1)
+    return (2 * left < failed.shape[-1]) | (left < 2)
 
 
 def _check_length(step: Step, predicted: Tensor) -> None:
