@@ -178,3 +178,9 @@ def draw(
         return sampler(shape, dtype=like.dtype, device=like.device)
     draws = sampler(shape, dtype=like.dtype, device=generator.device, generator=generator)
     return draws.to(like.device)
+
+
+def keep(entries: Tensor, these: Tensor, others: Tensor | float) -> Tensor:
+    """``these`` in some ``entries`` ``(...)`` of the batch, and ``others`` in the rest."""
+    entries = entries.view((*entries.shape, *(1,) * (these.ndim - entries.ndim)))
+    return these.where(entries.to(these.device), others)

@@ -198,3 +198,9 @@ def finite_part(tensor: Tensor) -> Tensor:
 def all_finite(tensor: Tensor) -> bool:
     """True only if every number is known to be finite. One pass, and a wait for the device."""
     return not traced() and math.isfinite((tensor if tensor.numel() == 1 else tensor.sum()).item())
+
+
+def positive_root(values: Tensor) -> Tensor:
+    """The root where positive, and else zero. Unlike ``sqrt``, it has a finite gradient there."""
+    positive = values > 0
+    return values.where(positive, 1.0).sqrt() * positive

@@ -68,6 +68,12 @@ def needs_widening(tensor: Tensor) -> bool:
     )
 
 
+def moved_to(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on a device in its own dtype, or where it is if the device lacks that."""
+    homeless = tensor.dtype == torch.float64 and not has_float64(device.type)
+    return tensor if homeless else tensor.to(device)
+
+
 def hosted(tensor: Tensor) -> Tensor:
     """The tensor where it can be factorised: on its own device, or else on the CPU."""
     return tensor if has_float64(tensor.device.type) else tensor.cpu()

@@ -52,6 +52,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def distrust(name: str, entries: Tensor, words: str) -> None:
+    """Issue a `DivergenceWarning` for the entries of a batch-shaped mask."""
+    warn(f"{name} is not to be trusted in {name_entries(entries)}: {words}", DivergenceWarning)
+
+
 def name_entries(mask: Tensor) -> str:
     """Which entries of a batch-shaped mask are set, as in "2 of 8 entries (3, 5)"."""
     if mask.ndim == 0:

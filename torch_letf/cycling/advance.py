@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import fits
-from torch_letf.core.batch import Draws
+from torch_letf.core.batch import Draws, keep
 from torch_letf.core.linalg import all_finite
 from torch_letf.cycling.lookback import Repeatability, Window
-from torch_letf.cycling.model import Interval, keep
+from torch_letf.cycling.model import Interval
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import Cycle
 from torch_letf.filters.base import EnsembleFilter

@@ -110,10 +110,9 @@ def _step(row: Row, later: Row, smoothed: Tensor, layout: Layout) -> tuple[Tenso
     if not all(map(all_finite, inputs)):
         sound = torch.stack([x.isfinite().flatten(1).all(1) for x in inputs]).all(0)[:, None, None]
         inputs, informed = [x.where(sound, 0.0) for x in inputs], informed & sound
-    if (replaced := later.replaced) is not None:
-        enough = ~too_few(replaced)[:, None]
-        replaced, informed = replaced & enough, informed & enough[..., None]
-    found = _smoothed(inputs, replaced, later.inflation, layout)
+    if later.replaced is not None:
+        informed = informed & ~too_few(later.replaced)[:, None, None]
+    found = _smoothed(inputs, later.replaced, later.inflation, layout)
     return found.where(informed, row.unspread), informed
 
 

@@ -10,12 +10,11 @@ from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import finite_part, spread_of
 from torch_letf.core.precision import without_autocast
-from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
+from torch_letf.core.warnings import distrust
 from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
 from torch_letf.cycling.run import Run
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
-from torch_letf.step.crashes import too_few
 
 _PATIENCE = 5  # Cycles. A shorter record is not judged, as a filter's is not.
 _PAIRS = 3  # Of an analysis and its forecast: the last of those in cycles 2, 4, 8 and so on.
@@ -53,11 +52,8 @@ class Hindsight:
             if mask.any():
                 lag = "a lag of a few cycles" if self._lag is None else "a shorter lag"
                 local = "a" if self._localization is None else "a narrower"
-                warn(
-                    f"{self._name}'s smoother is not to be trusted in {name_entries(mask)}: "
-                    f"{words}; use {lag}, {local} localization or more members",
-                    DivergenceWarning,
-                )
+                advice = f"use {lag}, {local} localization or more members"
+                distrust(f"{self._name}'s smoother", mask, f"{words}; {advice}")
                 return
 
     def _symptoms(self, filtered: Run, smoothed: Run) -> Iterator[tuple[str, Tensor]]:
@@ -101,7 +97,6 @@ class Hindsight:
         layout = sites_of(self._localization, batch)
         for *pair, replaced in self._pairs:
             marks = None if replaced is None else replaced.reshape(batch.size, replaced.shape[-1])
-            marks = None if marks is None else marks & ~too_few(marks)[:, None]
             flat = (finite_part(batch.flatten(x, "ensemble", 2)) for x in pair)
             (_, analysis), (mean, forecast) = (survivors(x, marks) for x in flat)
             rows = finite_part(analysis / spread_of(analysis)).mT

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_letf.core.arrays import as_tensor
-from torch_letf.core.precision import has_float64, precise, restored
+from torch_letf.core.precision import moved_to, precise, restored
 from torch_letf.core.warnings import warn
 
 
@@ -64,8 +64,7 @@ class Inputs:
     def _converted(self, numbers: Tensor, name: str) -> Tensor:
         like = self._like
         if not self._cast:
-            homeless = numbers.dtype == torch.float64 and not has_float64(like.device.type)
-            return numbers if homeless else numbers.to(like.device)
+            return moved_to(numbers, like.device)
         cast = numbers.to(like.dtype)
         if not (self._warned or cast is numbers) and (loss := _loss(numbers, cast)):
             self._warned = True

@@ -7,10 +7,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torch_letf.core.batch import keep
 from torch_letf.core.linalg import all_finite, finite_part
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.warnings import warn
-from torch_letf.cycling.model import Interval, keep
+from torch_letf.cycling.model import Interval
 from torch_letf.step.call import Call
 from torch_letf.step.crashes import stand_ins
 

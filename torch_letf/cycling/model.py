@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.batch import keep
 from torch_letf.core.labels import call_and_read
 from torch_letf.core.precision import restored
 from torch_letf.observation.labelled import check_order, names_of
@@ -80,9 +81,3 @@ def keeping_order(model: Model, ensemble: ArrayLike) -> Model:
         if names and not isinstance(model, nn.Module)
         else model
     )
-
-
-def keep(entries: Tensor, these: Tensor, others: Tensor) -> Tensor:
-    """``these`` in some ``entries`` ``(...)`` of the batch, and ``others`` in the rest."""
-    entries = entries.view(*entries.shape, *(1,) * (these.ndim - entries.ndim))
-    return these.where(entries.to(these.device), others)

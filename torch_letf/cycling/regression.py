@@ -18,6 +18,7 @@ from torch_letf.core.precision import precise, restored
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
 from torch_letf.observation.observation import Observation
+from torch_letf.step.crashes import too_few
 from torch_letf.step.innovations import window
 
 _ROUNDINGS = 4  # Of a forecast's size: what differs by less between members tells nothing.
@@ -64,12 +65,15 @@ def sites_of(localization: Localization | None, batch: Batch) -> Layout:
 
 
 def survivors(ensemble: Tensor, replaced: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mean of ``(batch, M, Nz)`` without the ``replaced``, and anomalies of its covariance."""
+    """The mean of ``(batch, M, Nz)`` without the ``replaced``, and anomalies of its covariance.
+
+    An entry that would have too few members left keeps them all.
+    """
     anomalies = anomalies_of(ensemble)
     mean = ensemble[:, :1] - anomalies[:, :1]
     if replaced is None:
         return mean, anomalies
-    kept = (~replaced)[..., None].to(ensemble.dtype)
+    kept = (~replaced | too_few(replaced)[:, None])[..., None].to(ensemble.dtype)
     count = kept.sum(1, keepdim=True)
     offset = (anomalies * kept).sum(1, keepdim=True) / count
     return mean + offset, (anomalies - offset) * kept * ((kept.shape[1] - 1) / (count - 1)).sqrt()

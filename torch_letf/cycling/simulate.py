@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, fits, widened
-from torch_letf.core.batch import checked_generator, draw
+from torch_letf.core.batch import checked_generator, draw, keep
 from torch_letf.core.precision import restored, without_autocast
-from torch_letf.cycling.model import Model, keep, propagate
+from torch_letf.cycling.model import Model, propagate
 from torch_letf.cycling.schedule import Schedule
 from torch_letf.cycling.times import Own
 from torch_letf.observation.observation import Observation
@@ -70,6 +70,6 @@ def simulate(
     noise = draw(torch.randn, exact.shape, exact, checked_generator(generator))
     values = exact + noise * restored(variance.sqrt(), exact)
     if isinstance(schedule.times, Own):
-        values = keep(~schedule.times.kept.isnan(), values, values.new_full((), torch.nan))
+        values = keep(~schedule.times.kept.isnan(), values, torch.nan)
     observations = Observation.series(values, variance, operator=operator, locations=locations)
     return torch.stack(states), observations

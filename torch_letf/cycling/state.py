@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
 from torch_letf.core.arrays import widened
-from torch_letf.core.precision import has_float64, restored
+from torch_letf.core.precision import moved_to, restored
 from torch_letf.cycling import dates
 from torch_letf.cycling.health import Health
 from torch_letf.cycling.lookback import Window
@@ -48,8 +47,7 @@ class State(NamedTuple):
             return tree_map_only(Tensor, change, parts)
 
         def moved(x: Tensor) -> Tensor:
-            homeless = x.dtype == torch.float64 and not has_float64(ensemble.device.type)
-            return x if homeless else x.to(ensemble.device)
+            return moved_to(x, ensemble.device)
 
         def cast(x: Tensor) -> Tensor:
             return restored(x, ensemble)

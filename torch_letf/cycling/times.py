@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sized
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor, fits
 from torch_letf.core.precision import has_float64, precise, restored
+from torch_letf.core.spans import is_number
 from torch_letf.core.warnings import warn
 from torch_letf.cycling import dates
 from torch_letf.cycling.model import Interval
@@ -152,7 +152,7 @@ def _points_of(times: Any) -> tuple[Any, list[Any]]:
     if isinstance(times, Tensor):
         times = times.clone() if times.is_floating_point() else precise(times)
     points = list(times)
-    if all(isinstance(x, Real | Tensor) and not isinstance(x, np.timedelta64) for x in points):
+    if all(map(is_number, points)):
         kept: Any = as_tensor(times if isinstance(times, Tensor) else points, "times")
         points = list(kept) if any(isinstance(x, Tensor) for x in points) else kept.tolist()
         kept = kept.detach().clone()
@@ -199,6 +199,6 @@ def of_kind(time: Any, other: Any) -> Any:
     if isinstance(other, float | Tensor):
         time = as_tensor(time, "start").reshape(())
         return time.item() if isinstance(other, float) else restored(time, other)
-    if isinstance(time, Real | Tensor) and not isinstance(time, np.timedelta64):
+    if is_number(time):
         raise TypeError("a number is not a date")
     return dates.of_kind(time, other)

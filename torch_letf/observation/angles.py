@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_tensor
+from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import traced
 
 _DIRECTED = 0.5  # The length of the members' mean direction at a deviation of a fifth of a turn.
@@ -28,7 +29,7 @@ def as_period(period: ArrayLike, size: int) -> Tensor:
 def each_nearest(predicted: Tensor, target: Tensor, period: Tensor) -> Tensor:
     """Each prediction moved by whole periods, to within half of one from the target."""
     turns = ((predicted - target).detach() / period).round()
-    return predicted - period * turns.nan_to_num(0.0, 0.0, 0.0)
+    return predicted - period * finite_part(turns)
 
 
 def nearest(predicted: Tensor, value: Tensor, period: Tensor) -> Tensor:

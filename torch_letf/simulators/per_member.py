@@ -94,11 +94,7 @@ class PerMember:
         timed = any(_are_times(arguments, members.shape[:end]) for end in (-2, -1))
         _check_shared(arguments[2 * timed :], members.shape[:-2])
         if timed:
-            each = members.shape[arguments[0].ndim : -1].numel()
-            arguments = (
-                *[t.flatten().repeat_interleave(each) for t in arguments[:2]],
-                *arguments[2:],
-            )
+            arguments = times_by_row(arguments, members)
         found = self.on_rows(read, members.reshape(-1, members.shape[-1]), *arguments, **keywords)
         if isinstance(found, Mapping) or found.ndim > 2:
             what = "a dict" if isinstance(found, Mapping) else f"shape {tuple(found.shape[1:])}"
@@ -161,6 +157,12 @@ def called(function: Callable[..., Any], read: Read, /, *arguments: Any, **keywo
     if isinstance(function, PerMember):
         return function.on_rows(read, *arguments, **keywords)
     return read(function(*arguments, **keywords))
+
+
+def times_by_row(arguments: tuple[Any, ...], states: Tensor) -> tuple[Any, ...]:
+    """The arguments with each entry's own t0 and t1, the first two, repeated for its members."""
+    rows = states.shape[arguments[0].ndim : -1].numel()  # One, for a truth.
+    return *[t.flatten().repeat_interleave(rows) for t in arguments[:2]], *arguments[2:]
 
 
 def _result_of(future: Future[Any]) -> Any:

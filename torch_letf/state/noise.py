@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, fits
+from torch_letf.core.linalg import positive_root
 from torch_letf.core.options import NON_NEGATIVE
 from torch_letf.core.precision import restored
 from torch_letf.core.spans import Span, between, is_uneven
@@ -31,8 +32,7 @@ def noise_of(field: Field, deviation: Tensor, share: Any, part: Tensor) -> Tenso
     """Draws like the field's ``part`` of the states, with ``share`` times the variance."""
     size = _for_members(_by_component(restored(deviation, part), field), part, "the noise")
     if isinstance(share, Tensor):
-        passed = share > 0  # Not in padding, which is NaN. And the root has no derivative at zero.
-        root = restored(share.where(passed, 1.0).sqrt() * passed, part)
+        root = restored(positive_root(share), part)  # Zero in padding, which is NaN.
         return size * _for_members(root[..., None], part, "t0") * torch.randn_like(part)
     return size * share**0.5 * torch.randn_like(part)
 

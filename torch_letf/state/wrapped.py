@@ -1,6 +1,5 @@
 """A model on flat states, from a function on fields."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch_letf.core.labels import is_pandas
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import restored
 from torch_letf.core.spans import Span
-from torch_letf.simulators.per_member import called
+from torch_letf.simulators.per_member import called, times_by_row
 from torch_letf.state.aligning import aligned
 from torch_letf.state.fields import Field, checked_state, given_to
 from torch_letf.state.noise import Intervals, as_deviation, noise_of, share_of
@@ -89,8 +88,7 @@ def _with_times_by_row(arguments: tuple[Any, ...], states: Tensor) -> tuple[Any,
     shapes = {x.shape if isinstance(x, Tensor) and x.ndim else None for x in arguments[:2]}
     if len(arguments) < 2 or shapes not in ({states.shape[:-2]}, {states.shape[:-1]}):
         return arguments
-    rows = math.prod(states.shape[arguments[0].ndim : -1])  # One, for a truth.
-    return *[t.flatten().repeat_interleave(rows) for t in arguments[:2]], *arguments[2:]
+    return times_by_row(arguments, states)
 
 
 def _part(

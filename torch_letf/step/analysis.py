@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from torch_letf.core.batch import Batch
+from torch_letf.core.batch import Batch, keep
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.step.faults import Faults, affected
 from torch_letf.step.types import Outcome
@@ -107,7 +107,7 @@ def analysis_of(ensemble: Tensor, outcome: Outcome, sites: int | None) -> Analys
     misfit = like.new_full((size,), torch.nan) if surprise is None else misfit_of(surprise)
     numbers = [weights, ess, differentiable_once(score), misfit]
     if (broken := affected(outcome.faults, "broken")) is not None:
-        numbers = [_unknown(x, broken) for x in numbers]
+        numbers = [keep(~broken, x, torch.nan) for x in numbers]
 
     flagged, rejected, replaced = affected(outcome.faults), outcome.rejected, outcome.replaced
     converged = like.new_ones(size, dtype=torch.bool) if flagged is None else ~flagged
@@ -131,14 +131,9 @@ def with_faults(outcome: Outcome, faults: Faults, batch: Batch) -> Outcome:
         if (broken := affected(faults, "broken")) is not None:
             for name in ("weights", "ess", "log_likelihood", "misfit"):
                 if (numbers := getattr(analysis, name)) is not None:
-                    changes[name] = _unknown(numbers, batch.unflatten(broken))
+                    changes[name] = keep(batch.unflatten(~broken), numbers, torch.nan)
         analysis = replace(analysis, **changes)
     return outcome._replace(faults=outcome.faults + faults, analysis=analysis)
-
-
-def _unknown(numbers: Tensor, entries: Tensor) -> Tensor:
-    """NaN in some entries, which are the leading dimensions."""
-    return numbers.masked_fill(entries[(..., *[None] * (numbers.ndim - entries.ndim))], torch.nan)
 
 
 def misfit_of(surprise: Tensor) -> Tensor:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_letf.observation.observation import Observation
+from torch_letf.observation.operators import own_dtype
 from torch_letf.step.types import Indirect, Members, Step
 
 
@@ -27,10 +28,9 @@ def consult(network: Callable[..., Any], step: Step, members: Members, *more: Te
 
 def input_dtype(network: Callable[..., Any], ensemble: Tensor) -> torch.dtype:
     """That of the network's weights, if they have only one and it cannot take another."""
-    if not isinstance(network, nn.Module) or getattr(network, "takes_any_dtype", False):
+    if getattr(network, "takes_any_dtype", False):
         return ensemble.dtype
-    dtypes = {weight.dtype for weight in network.parameters() if weight.ndim > 1}
-    return dtypes.pop() if len(dtypes) == 1 else ensemble.dtype
+    return own_dtype(network) or ensemble.dtype
 
 
 def _shown(step: Step, predicted: Tensor | None, dtype: torch.dtype) -> Observation | None:

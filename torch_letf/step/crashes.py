@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_letf.core.batch import keep
 from torch_letf.core.linalg import all_finite, centred, finite_part
 from torch_letf.core.modes import maybe, traced
 from torch_letf.core.precision import product
@@ -82,7 +83,7 @@ def chosen(entries: Tensor | None, these: Tensor | None, others: T) -> T:
         return others
     if entries is None:
         return these
-    return torch.where(entries.view(-1, *(1,) * (these.ndim - 1)), these, others)
+    return keep(entries, these, others)
 
 
 def either(first: Tensor | None, second: Tensor | None) -> Tensor | None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import all_finite, rows_of
+from torch_letf.core.linalg import all_finite, positive_root, rows_of
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import product
 from torch_letf.localization import CorrelationLocalization, Localization
@@ -33,9 +33,7 @@ def _precision(step: Step) -> Tensor:
         return step.batch.full(0.0)[:, None]
     if step.share is None:
         return 1 / step.data.deviation
-    # The root has no derivative at zero.
-    root = step.share.where(step.share > 0, 1.0).sqrt() * (step.share > 0)
-    return root[:, None] / step.data.deviation
+    return positive_root(step.share)[:, None] / step.data.deviation
 
 
 def evidence_of(

@@ -11,7 +11,7 @@ from torch_letf.core.modes import maybe, traced
 from torch_letf.core.warnings import (
     ONE_MEMBER,
     ConvergenceWarning,
-    DivergenceWarning,
+    distrust,
     name_entries,
     warn,
 )
@@ -87,8 +87,7 @@ def report_weights(log_weights: Tensor | None, source: object, batch: Batch) -> 
         return
     alone = log_weights.amax(2) > math.log(0.999)
     if (entries := 2 * alone.sum(1) > alone.shape[1]).any():
-        name, where = type(source).__name__, name_entries(batch.unflatten(entries))
-        warn(f"{name} is not to be trusted in {where}: {ONE_MEMBER}", DivergenceWarning)
+        distrust(type(source).__name__, batch.unflatten(entries), ONE_MEMBER)
 
 
 def _described(fault: Fault) -> str:

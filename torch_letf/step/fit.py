@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, centred, identity, solve_positive, spread_of
 from torch_letf.core.precision import precise, restored
-from torch_letf.core.warnings import DivergenceWarning, name_entries, warn
+from torch_letf.core.warnings import distrust
 from torch_letf.localization.sites import ONE_SITE, Chunk
 from torch_letf.observation.operators import Located
 from torch_letf.step.analysis import misfit_of
@@ -168,7 +168,7 @@ def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> Non
         )
     else:
         return
-    _distrust(source, entries, words, batch)
+    distrust(type(source).__name__, batch.unflatten(entries), words)
 
 
 def report_clipping(ensemble: Tensor, bounds: Bounds, source: object, batch: Batch) -> None:
@@ -179,12 +179,7 @@ def report_clipping(ensemble: Tensor, bounds: Bounds, source: object, batch: Bat
             "it fitted the data outside its bounds, and was then cut back to them; give the bounds "
             "to the filter inside"
         )
-        _distrust(source, entries, words, batch)
-
-
-def _distrust(source: object, entries: Tensor, words: str, batch: Batch) -> None:
-    name, where = type(source).__name__, name_entries(batch.unflatten(entries))
-    warn(f"{name} is not to be trusted in {where}: {words}", DivergenceWarning)
+        distrust(type(source).__name__, batch.unflatten(entries), words)
 
 
 def _worst(sizes: Tensor) -> str:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import widened
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import all_finite, diagonal, solve_lower
+from torch_letf.core.linalg import all_finite, diagonal, positive_root, solve_lower
 from torch_letf.core.modes import maybe, recording, traced
 from torch_letf.core.precision import hosted, precise, restored
 from torch_letf.localization.sites import Block, Chunk, Layout
@@ -149,8 +149,7 @@ def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], T
     found = [first, *[chunk.gather(table, near) for table in tables[1:]]]
     correlation = None if data.correlation is None else _correlation(data, chunk, taper)
     if taper is not None:
-        learned = recording(taper)  # The root has no derivative at zero.
-        root = taper.where(taper > 0, 1.0).sqrt() * (taper > 0) if learned else taper.sqrt()
+        root = positive_root(taper) if recording(taper) else taper.sqrt()
         own = near is not None and not (traced() or recording(root, *found))  # They are copies.
         found = [rows.mul_(root) if own else rows * root for rows in found]
         if correlation is not None and chunk.block.weigh is not None:
