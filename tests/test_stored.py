@@ -15,7 +15,7 @@ import torch_letf as tl
 from torch_letf.studies.cli import main
 
 STORED = Path(__file__).parent / "stored"
-RESULTS = {x: torch.load(STORED / f"{x}-results.pt") for x in ("0.1", "0.2", "0.3")}
+RESULTS = {x: torch.load(STORED / f"{x}-results.pt") for x in ("0.1", "0.2", "0.3", "0.3.0")}
 
 
 def opened(release):
@@ -139,3 +139,39 @@ def test_a_released_command_resumes_in_its_own_folder(release, flags, tmp_path, 
     assert list(folder.parent.iterdir()) == [folder]
     for now, then in zip((folder / "results.csv").read_text().splitlines(), table, strict=True):
         assert now.startswith(then)
+
+
+# Each is something that a filter can be asked for, from a forecast and the stored observations.
+USES = {
+    "transform": lambda letf, z, given: [letf.transform(z, given["observations"][0], **drawing())],
+    "gradient": lambda letf, z, given: gradient_of(letf, z, given["observations"][1]),
+    "lag": lambda letf, z, given: smoothed(letf, z, given, lag=2),
+    "backward": lambda letf, z, given: smoothed(letf, z, given),
+    "lookback": lambda letf, z, given: smoothed(letf, z, given, lag=0, lookback=2),
+}
+
+
+def drawing():
+    return {"generator": seeded(1)}
+
+
+def gradient_of(letf, forecast, observation):
+    forecast = forecast.clone().requires_grad_()
+    found = letf.analyse(forecast, observation, **drawing())
+    return torch.autograd.grad(found.ensemble.sin().sum() + found.log_likelihood.sum(), forecast)
+
+
+def smoothed(letf, forecast, given, **keywords):
+    model = given["models"]["lorenz96"]
+    run = tl.smooth(letf, model, forecast, given["series"], **keywords, **drawing())
+    return run.mean, run.spread, run.log_likelihood, run.ess
+
+
+@pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning", "ignore:the gradient of log_l")
+@pytest.mark.parametrize("name", RESULTS["0.3.0"]["uses"])
+def test_a_pickled_filter_gives_the_same_transform_gradient_and_smoothed_runs(name):
+    classes, results = opened("0.3.0")
+    for use, then in results["uses"][name].items():
+        now = USES[use](classes["filters"][name], results["forecast"], classes)
+        for pair in zip(now, then, strict=True):
+            close(*pair, 1e-6)
