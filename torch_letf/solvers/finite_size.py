@@ -13,7 +13,7 @@ from torch_letf.core.linalg import eigh
 from torch_letf.core.modes import concrete, recording
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
-from torch_letf.solvers import graded, kalman
+from torch_letf.solvers import ill_conditioned, kalman
 from torch_letf.solvers.iteration import iterate
 
 _LONGEST_STEP = 0.7  # In log x. Longer ones could pass the nearest of several minima.
@@ -83,7 +83,7 @@ def _spectrum(a: Tensor, e: Tensor, eps: float) -> Tensors:
 
 @routine
 def graded_spectrum(a: Tensor, e: Tensor, eps: float) -> Tensors:
-    found = graded.factors(a, e, eps)
+    found = ill_conditioned.factors(a, e, eps)
     return found.shrink.mT.square(), found.vectors.mT @ found.weights, found.vectors.mT
 
 

@@ -25,7 +25,7 @@ from torch_letf.core.linalg import (
 from torch_letf.core.modes import recording
 from torch_letf.core.precision import precise, product, restored
 from torch_letf.core.tracing import Tensors, patch, routine
-from torch_letf.solvers import graded
+from torch_letf.solvers import ill_conditioned
 from torch_letf.solvers.roots import MILD, WEAK, inverse_root, weak_functions
 
 STIFF = 1e6
@@ -68,7 +68,7 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: 
     inputs = y, e, c, x
     y, e, c, x = inputs if most <= MILD else map(precise, inputs)
     if most > STIFF:
-        found = graded.update(c.sqrt() * y, c.sqrt() * e, x, eps)
+        found = ill_conditioned.update(c.sqrt() * y, c.sqrt() * e, x, eps)
         return [restored(part, inputs[0]) for part in found]
     products = gram(y)
     larger = beyond(most, products, c)
@@ -129,7 +129,7 @@ def energy(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
 def kalman_energy(y: Tensor, e: Tensor, c: Tensor, eps: float) -> Tensors:
     root = precise(c).sqrt()
     right = root * (y.shape[2] - 1) ** 0.5 * precise(e)
-    return [restored(graded.energy(root * precise(y), right, eps), y)]
+    return [restored(ill_conditioned.energy(root * precise(y), right, eps), y)]
 
 
 def gram(y: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from torch_letf.core.modes import recording, traced
 from torch_letf.core.precision import precise, restored
 from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
-from torch_letf.localization.earlier import earlier_values
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
+from torch_letf.localization.vecchia import earlier_values
 from torch_letf.observation.errors import correlation_root
 from torch_letf.solvers import kalman
 from torch_letf.step.evidence import log_density_table, summed_by_site
