@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, fits, widened
+from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, at_least_float32, fits
 from torch_letf.core.batch import checked_generator
 from torch_letf.core.labels import axes_of, lined_up
 from torch_letf.core.memory import check_matrices
@@ -28,7 +28,7 @@ def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
         ``(...)``.
     """
     truth = lined_up(truth, axes_of(estimate), "truth", "estimate")
-    estimate = widened(as_tensor(estimate, "estimate"))
+    estimate = at_least_float32(as_tensor(estimate, "estimate"))
     error = estimate - _as_truth(truth, estimate, "estimate")
     return torch.linalg.vector_norm(error, dim=-1) / error.shape[-1] ** 0.5
 
@@ -146,7 +146,7 @@ def _pairs(members: int, fair: bool) -> int:
 
 def _errors(ensemble: ArrayLike, truth: ArrayLike, ties: bool = False) -> Tensor:
     """Members minus truth, ``(..., Nz, M)``. For ``ties``, to a float32 truth's precision."""
-    axes, members = axes_of(ensemble), widened(as_members(ensemble))
+    axes, members = axes_of(ensemble), at_least_float32(as_members(ensemble))
     truth = lined_up(truth, [*axes[:-2], *axes[-1:]], "truth", "ensemble")
     if ties and (truth := as_tensor(truth, "truth")).dtype == torch.float32:
         members = members.float()

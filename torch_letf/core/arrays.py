@@ -75,14 +75,18 @@ def as_count(value: object, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def widened(tensor: Tensor) -> Tensor:
+def at_least_float32(tensor: Tensor) -> Tensor:
     """The tensor in the precision that it is computed in: half precision becomes float32."""
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
 def to_numpy_copy(tensor: Tensor) -> np.ndarray:
     """The numbers in an array of their own, with half precision as float32."""
-    return (widened(tensor) if tensor.is_floating_point() else tensor).numpy(force=True).copy()
+    return (
+        (at_least_float32(tensor) if tensor.is_floating_point() else tensor)
+        .numpy(force=True)
+        .copy()
+    )
 
 
 def readable(tensor: Tensor) -> np.ndarray:

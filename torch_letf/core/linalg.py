@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import recording, traced
-from torch_letf.core.precision import hosted, precise, product, restored
+from torch_letf.core.modes import needs_grad, traced
+from torch_letf.core.precision import cast_like, product, to_float64, to_linalg_device
 from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
 # cuSOLVER's batched eigh is reported to take 4 GB of workspace for 16,000 matrices, and its SVD
@@ -85,15 +85,17 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
 
 def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
     """`solve` for symmetric positive definite matrices."""
-    widen = precise if recording(matrices, right) else hosted  # The backward pass has products.
-    return restored(torch.cholesky_solve(widen(right), cholesky(widen(matrices))), right)
+    widen = (
+        to_float64 if needs_grad(matrices, right) else to_linalg_device
+    )  # The backward pass has products.
+    return cast_like(torch.cholesky_solve(widen(right), cholesky(widen(matrices))), right)
 
 
 def eigh(matrices: Tensor) -> Tensors:
     """The eigenvalues ``(n, 1, k)`` and vectors of positive semi-definite matrices."""
-    finite = hosted(finite_part(matrices))
+    finite = to_linalg_device(finite_part(matrices))
     parts = zip(*map(torch.linalg.eigh, finite.split(_MATRICES_A_CALL)), strict=True)
-    values, vectors = (restored(torch.cat(part), matrices) for part in parts)
+    values, vectors = (cast_like(torch.cat(part), matrices) for part in parts)
     return values.clamp_min(0)[:, None], vectors
 
 
@@ -107,7 +109,10 @@ def svd(matrices: Tensor) -> Tensors:
         else:
             basis = orthonormal_basis(matrices)
             small = product(basis.mT, matrices)
-    u, s, vh = (restored(x, matrices) for x in torch.linalg.svd(hosted(small), full_matrices=False))
+    u, s, vh = (
+        cast_like(x, matrices)
+        for x in torch.linalg.svd(to_linalg_device(small), full_matrices=False)
+    )
     return u if basis is None else product(basis, u), s[:, None], vh
 
 
@@ -119,18 +124,18 @@ def orthonormal_basis(columns: Tensor) -> Tensor:
 
 @routine
 def householder_basis(columns: Tensor) -> Tensors:
-    basis, triangle = torch.linalg.qr(hosted(columns))
-    return [restored(basis.where(diagonal(triangle)[:, None] >= 0, -basis), columns)]
+    basis, triangle = torch.linalg.qr(to_linalg_device(columns))
+    return [cast_like(basis.where(diagonal(triangle)[:, None] >= 0, -basis), columns)]
 
 
 def _cholesky_basis(columns: Tensor) -> Tensors:
     """Two passes of Cholesky QR, since on CUDA torch's own QR loops over its matrices."""
-    basis = precise(columns / magnitude(columns, 1))
+    basis = to_float64(columns / magnitude(columns, 1))
     eye = identity(basis.shape[2], basis)
     for ridge in (1e-14 * basis.shape[1], 0.0):
         basis = solve_lower(cholesky(basis.mT @ basis + ridge * eye), basis.mT).mT
     deficient = ~(norm(basis.mT @ basis - eye) < 1e-13).to(columns.device)
-    return patch(deficient, lambda: [restored(basis, columns)], householder_basis, [columns])
+    return patch(deficient, lambda: [cast_like(basis, columns)], householder_basis, [columns])
 
 
 def polar(matrices: Tensor) -> Tensor:

@@ -35,25 +35,25 @@ def traced() -> bool:
     return transformed() or (torch.compiler.is_compiling() and compiling())
 
 
-def maybe(mask: Tensor) -> bool:
+def may_be_true(mask: Tensor) -> bool:
     """False if ``mask`` is known to be all False. It guards work that then changes nothing."""
     return traced() or bool(mask.any())
 
 
-def recording(*tensors: Tensor | None) -> bool:
+def needs_grad(*tensors: Tensor | None) -> bool:
     """Whether a gradient may be asked for. Under ``vmap``, ``requires_grad`` does not tell."""
     if not torch.is_grad_enabled():
         return False
     return transformed() or any(x is not None and x.requires_grad for x in tensors)
 
 
-def unrecorded(*tensors: Tensor | None) -> AbstractContextManager[Any]:
+def skip_autograd(*tensors: Tensor | None) -> AbstractContextManager[Any]:
     """A context for work on these tensors alone, which is a sixth faster if they are small.
 
     If none needs a gradient, it skips autograd's bookkeeping as inference mode does. But its
     results are ordinary tensors, which may later take part in training.
     """
-    if traced() or recording(*tensors) or type(tensors[0]) is not Tensor:
+    if traced() or needs_grad(*tensors) or type(tensors[0]) is not Tensor:
         return nullcontext()
     return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import compiling, recording, static
+from torch_letf.core.modes import compiling, needs_grad, static
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -74,17 +74,17 @@ def moved_to(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor if homeless else tensor.to(device)
 
 
-def hosted(tensor: Tensor) -> Tensor:
+def to_linalg_device(tensor: Tensor) -> Tensor:
     """The tensor where it can be factorised: on its own device, or else on the CPU."""
     return tensor if has_float64(tensor.device.type) else tensor.cpu()
 
 
-def precise(tensor: Tensor) -> Tensor:
-    """The tensor in float64, on the CPU if its device has none. `restored` is the way back."""
-    return tensor if tensor.dtype == torch.float64 else hosted(tensor).double()
+def to_float64(tensor: Tensor) -> Tensor:
+    """The tensor in float64, on the CPU if its device has none. `cast_like` is the way back."""
+    return tensor if tensor.dtype == torch.float64 else to_linalg_device(tensor).double()
 
 
-def restored(tensor: Tensor, like: Tensor) -> Tensor:
+def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
     """On the device of ``like``, and if it is floating-point, of its dtype."""
     if tensor.dtype != like.dtype and tensor.is_floating_point():
         tensor = tensor.to(like.dtype)
@@ -111,7 +111,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype == torch.float32:
         if needs_widening(left):
             return bmm(left.double(), right.double()).float()
-        if recording(left, right):
+        if needs_grad(left, right):
             return _Product.apply(left, right.view_as(right) if left is right else right)
     return bmm(left, right)
 

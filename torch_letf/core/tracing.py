@@ -13,8 +13,15 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_letf.core.modes import compiling, exporting, recording, traced, transformed, unrecorded
-from torch_letf.core.precision import needs_widening, restored, without_autocast
+from torch_letf.core.modes import (
+    compiling,
+    exporting,
+    needs_grad,
+    skip_autograd,
+    traced,
+    transformed,
+)
+from torch_letf.core.precision import cast_like, needs_widening, without_autocast
 
 Tensors: TypeAlias = Sequence[Tensor]
 Routine: TypeAlias = Callable[..., Tensors]
@@ -58,12 +65,14 @@ def constant(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
     wide = needs_widening(like)
     if compiling():  # An exported program may be run with gradients on.
         arguments = tuple([x.detach() if isinstance(x, Tensor) else x for x in arguments])
-    with torch.no_grad(), without_autocast(like.device), unrecorded(like):
+    with torch.no_grad(), without_autocast(like.device), skip_autograd(like):
         if not wide:
             return function(*arguments)
         floats = (isinstance(x, Tensor) and x.is_floating_point() for x in arguments)
-        widened = [x.double() if real else x for x, real in zip(arguments, floats, strict=True)]
-        return [restored(result, like) for result in function(*widened)]
+        wide_arguments = [
+            x.double() if real else x for x, real in zip(arguments, floats, strict=True)
+        ]
+        return [cast_like(result, like) for result in function(*wide_arguments)]
 
 
 def patch(
@@ -99,7 +108,7 @@ def with_derivative(
     value: Tensor, inputs: Tensors, derivative: Routine, saved: Tensors, *settings: float
 ) -> Tensor:
     """Tie a `constant` to inputs whose gradients are ``derivative(grad, *saved, *settings)``."""
-    if not recording(*inputs):
+    if not needs_grad(*inputs):
         return value
     if not traced():
         saved = [x.clone() if x.is_inference() else x for x in saved]
@@ -142,7 +151,7 @@ def _with_rows(
 def _traced(
     name: str, settings: Sequence[float], rare: Tensor, results: Tensors, inputs: Tensors
 ) -> Tensors:
-    if recording(*results, *inputs):
+    if needs_grad(*results, *inputs):
         return _Patched.apply(name, settings, len(results), rare, *_distinct(*results, *inputs))
     return _call(name, settings, len(results), rare, *results, *inputs)
 

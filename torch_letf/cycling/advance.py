@@ -20,7 +20,7 @@ from torch_letf.step.bounds import bounds_of
 from torch_letf.step.call import Call, call_of
 from torch_letf.step.crashes import chosen, either
 from torch_letf.step.faults import report
-from torch_letf.step.reruns import shielded
+from torch_letf.step.reruns import call_without_nan_gradients
 from torch_letf.step.stale_operator import Watch
 from torch_letf.step.types import Outcome
 
@@ -55,7 +55,7 @@ class SetUp(NamedTuple):
     def forecast(self, states: Tensor, interval: Interval) -> Tensor:
         if not self.replace or interval.empty:
             return self.propagate(states, interval)
-        return shielded(lambda given: self.propagate(given, interval), states)
+        return call_without_nan_gradients(lambda given: self.propagate(given, interval), states)
 
     def call(self, ensemble: Tensor, observation: Observation | None) -> Call:
         given = ensemble, observation, None, self.generator

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
+from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, anomalies_of, finite_part, magnitude
 from torch_letf.core.precision import without_autocast
@@ -21,7 +21,7 @@ from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import Layout
+from torch_letf.localization.sites import SiteLayout
 from torch_letf.step.crashes import too_few
 
 _RIDGE = 1e-6  # Of the spread. The gradient of a singular fit is off by eps over its square.
@@ -61,7 +61,7 @@ def row_of(
     """``uninflated`` is the forecast as the step's transforms would move a past state."""
     inflation = None
     if uninflated is not None:
-        pair = (anomalies_of(finite_part(widened(x))) for x in (unspread, uninflated))
+        pair = (anomalies_of(finite_part(at_least_float32(x))) for x in (unspread, uninflated))
         inflation = _above_one(_slope(*pair))
     some = replaced is not None and bool(replaced.any())
     return Row(forecast, unspread, analysis, replaced if some else None, inflation)
@@ -74,7 +74,7 @@ def backward_pass(rows: list[Row], localization: Localization | None) -> Iterato
     """
     if not rows:
         return
-    batch, dtype = Batch(widened(rows[-1].analysis)), rows[-1].analysis.dtype
+    batch, dtype = Batch(at_least_float32(rows[-1].analysis)), rows[-1].analysis.dtype
     layout = sites_of(localization, batch)
     yield rows[-1].analysis
     later = _flat(rows.pop(), batch)
@@ -95,11 +95,13 @@ def backward_pass(rows: list[Row], localization: Localization | None) -> Iterato
 def _flat(row: Row, batch: Batch) -> Row:
     return Row._make(
         None if x is None else x.reshape(batch.size, *x.shape[len(batch.shape) :])
-        for x in row._replace(**{name: widened(getattr(row, name)) for name in Row._fields[:3]})
+        for x in row._replace(
+            **{name: at_least_float32(getattr(row, name)) for name in Row._fields[:3]}
+        )
     )
 
 
-def _step(row: Row, later: Row, smoothed: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+def _step(row: Row, later: Row, smoothed: Tensor, layout: SiteLayout) -> tuple[Tensor, Tensor]:
     """The smoothed ensemble of ``row``, and the entries of which later times tell anything.
 
     They tell nothing if all are gaps, if the entry fails, or if most of its members were replaced.
@@ -120,7 +122,7 @@ def _smoothed(
     ensembles: list[Tensor],
     replaced: Tensor | None,
     inflation: Tensor | None,
-    layout: Layout,
+    layout: SiteLayout,
 ) -> Tensor:
     """z − J f + (1 − 1 / λl) J f Q + J s / λl², with f and s less the forecast's mean.
 

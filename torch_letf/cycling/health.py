@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
+from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.warnings import ONE_MEMBER, DivergenceWarning, name_entries, warn
 from torch_letf.cycling.statistics import Stack, padded
@@ -106,7 +106,7 @@ def examined(health: Health, letf: EnsembleFilter, ensemble: Tensor, routine: bo
 
     A ``routine`` one falls on a multiple of the `period`. The other is at the end of a call.
     """
-    symptoms = dict(_symptoms(health, bounds_of(letf), widened(ensemble)))
+    symptoms = dict(_symptoms(health, bounds_of(letf), at_least_float32(ensemble)))
     masks = torch.stack([x.any(-1) for x in symptoms.values()]) & health.recent["converged"][-1]
     found, warned = bool(masks.any()), health.warned
     if found and (not warned or (health.wild > warned).any()):
@@ -167,7 +167,7 @@ def _spreads(health: Health, stack: Stack) -> dict[str, Tensor]:
     which analyses have changed it.
     """
     after, before, mean = (
-        widened(x.detach()) for x in (stack.spread, stack.forecast_spread, stack.mean)
+        at_least_float32(x.detach()) for x in (stack.spread, stack.forecast_spread, stack.mean)
     )
     first, zero = before[0].clone(), before.new_zeros(())
     old = health.spreads or {"first": first, "last": first, "static": first > 0}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
+from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import finite_part, spread_of
 from torch_letf.core.precision import without_autocast
@@ -57,8 +57,8 @@ class Hindsight:
                 return
 
     def _symptoms(self, filtered: Run, smoothed: Run) -> Iterator[tuple[str, Tensor]]:
-        before, after = widened(filtered.spread), widened(smoothed.spread)
-        mean, rounding = widened(filtered.mean), 100 * torch.finfo(filtered.mean.dtype).eps
+        before, after = at_least_float32(filtered.spread), at_least_float32(smoothed.spread)
+        mean, rounding = at_least_float32(filtered.mean), 100 * torch.finfo(filtered.mean.dtype).eps
         known = before > rounding * mean.abs()
         far = ((smoothed.mean - mean).hypot(after) / before).square().where(known, 0.0)
         lost = ~far.isfinite().all(0) | (far.clamp_max(4 * _FAR).mean(0) > _FAR)
@@ -71,7 +71,7 @@ class Hindsight:
         chance = self._overfit()
         if self._lag is not None:  # Each later analysis takes its share of the variance anew.
             assert filtered.forecast_spread is not None
-            taken = finite_part(1 - (before / widened(filtered.forecast_spread)).square())
+            taken = finite_part(1 - (before / at_least_float32(filtered.forecast_spread)).square())
             reach = taken.clamp_min(0).mean((0, -1))[..., None] * min(self._lag, len(before) / 2)
             chance = chance * reach
         spurious = (left < _LOST) & (chance > _CHANCE)
@@ -93,7 +93,7 @@ class Hindsight:
             share = (missed / fit.free().square() - missed).clamp_max(1)
             return share if self._lag is None else share + _FORGOTTEN * (1 - fit.free())
 
-        batch, shares = Batch(widened(self._pairs[0][0])), []
+        batch, shares = Batch(at_least_float32(self._pairs[0][0])), []
         layout = sites_of(self._localization, batch)
         for *pair, replaced in self._pairs:
             marks = None if replaced is None else replaced.reshape(batch.size, replaced.shape[-1])

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_letf.core.arrays import as_tensor
-from torch_letf.core.precision import moved_to, precise, restored
+from torch_letf.core.precision import cast_like, moved_to, to_float64
 from torch_letf.core.warnings import warn
 
 
@@ -72,7 +72,7 @@ class Inputs:
                 f"{name} is cast to the ensemble's {like.dtype}, which {loss}; pass "
                 "cast_inputs=False to keep its dtype"
             )
-        return restored(cast, like)
+        return cast_like(cast, like)
 
 
 def _numbers(given: Any, name: str) -> Tensor:
@@ -97,7 +97,7 @@ def _whole(tensors: list[Tensor]) -> bool:
 
 def _loss(numbers: Tensor, cast: Tensor) -> str | None:
     """What a cast has done to the numbers, if that is more than rounding them."""
-    before, after = (precise(x.detach()).nan_to_num(0.0) for x in (numbers, cast))
+    before, after = (to_float64(x.detach()).nan_to_num(0.0) for x in (numbers, cast))
     if not numbers.is_floating_point() and (cast.to(numbers.dtype) != numbers).any():
         return "changes its integers"
     if torch.equal(before, after):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_count, widened
+from torch_letf.core.arrays import ArrayLike, as_count, at_least_float32
 from torch_letf.core.batch import checked_generator
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.memory import check_record
@@ -235,4 +235,4 @@ def _no_past(ensemble: Tensor, lag: int | None) -> Tensor | None:
         return None
     check_record(4 * lag, ensemble, "use a shorter lag")
     *batch, members, components = ensemble.shape
-    return widened(ensemble).new_zeros(torch.Size(batch).numel(), components, lag, members)
+    return at_least_float32(ensemble).new_zeros(torch.Size(batch).numel(), components, lag, members)

@@ -10,10 +10,10 @@ from torch.utils._pytree import tree_map_only
 from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.batch import keep
 from torch_letf.core.labels import call_and_read
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.observation.labelled import check_order, names_of
 from torch_letf.observation.operators import own_dtype
-from torch_letf.step.reruns import shielded
+from torch_letf.step.reruns import call_without_nan_gradients
 
 Model = Callable[..., ArrayLike]
 
@@ -46,7 +46,11 @@ def propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
         return _called(model, states, interval)
     # The model moves idle entries too. Neither that nor a crash in it may reach a gradient.
     given = keep(interval.idle, states.detach(), states)
-    return keep(interval.idle, states, shielded(lambda z: _called(model, z, interval), given))
+    return keep(
+        interval.idle,
+        states,
+        call_without_nan_gradients(lambda z: _called(model, z, interval), given),
+    )
 
 
 def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
@@ -65,7 +69,7 @@ def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
             f"model maps shape {tuple(states.shape)} to {tuple(result.shape)}; it must return "
             "the shape that it is given, with the components last"
         )
-    return restored(result, states)
+    return cast_like(result, states)
 
 
 def keeping_order(model: Model, ensemble: ArrayLike) -> Model:

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, identity, orthonormal_basis, polar, spread_of
-from torch_letf.core.modes import recording
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.modes import needs_grad
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
+from torch_letf.localization.sites import ONE_SITE, Chunk, SiteLayout
 from torch_letf.observation.observation import Observation
 from torch_letf.step.crashes import too_few
 from torch_letf.step.innovations import window
@@ -57,7 +57,7 @@ class Fit(NamedTuple):
         return own @ polar(other.mT @ (self.left.mT @ self.left @ own)).mT
 
 
-def sites_of(localization: Localization | None, batch: Batch) -> Layout:
+def sites_of(localization: Localization | None, batch: Batch) -> SiteLayout:
     """The sites, with the state's own components for neighbours."""
     if localization is None:
         return ONE_SITE
@@ -83,7 +83,7 @@ def regressed(
     use: Callable[[Fit, Tensor], Tensor],
     values: Tensor,
     forecast: tuple[Tensor, Tensor, Tensor],
-    layout: Layout,
+    layout: SiteLayout,
     ridge: float,
 ) -> Tensor:
     """What ``use`` makes of each site's fit and its rows of ``values``, ``(batch, Nz, any)``.
@@ -109,15 +109,15 @@ def regressed(
     numbers = torch.arange(size, device=table.device).expand(len(table), -1)
 
     def at(chunk: Chunk) -> Tensor:
-        rows = precise(chunk.gather(values, chunk.block.components))
+        rows = to_float64(chunk.gather(values, chunk.block.components))
         near, taper = window(table, chunk)
         if taper is None:
-            return restored(use(_fit(near).sharpened(), rows), values)
+            return cast_like(use(_fit(near).sharpened(), rows), values)
         site, seen = (chunk.gather(numbers, x) for x in chunk.block[2:4])
         near = _tapered(near, taper, (seen[:, :, None] == site[:, None]).any(2, True), size)
-        return restored(use(_fit(near), rows), values)
+        return cast_like(use(_fit(near), rows), values)
 
-    results, recorded = [], recording(table, values)
+    results, recorded = [], needs_grad(table, values)
     for block in layout.blocks:
         own, near = (table.shape[1] if x is None else x.shape[1] for x in block[2:4])
         elements = max(own * values.shape[2], (near + count) * 4 * min(near, count))
@@ -140,7 +140,7 @@ def _tapered(near: Tensor, taper: Tensor, own: Tensor, components: int) -> Tenso
 def _fit(near: Tensor) -> Fit:
     """By QR, since the Gram matrix would lose a small ridge."""
     count = near.shape[2] // 2
-    near, error = precise(near).split([2 * count, 1], 2)
+    near, error = to_float64(near).split([2 * count, 1], 2)
     anomalies, other = (near / (error * (count - 1) ** 0.5)).split(count, 2)
     size = anomalies.shape[1]
     eye = identity(min(size, count), near).expand(len(near), -1, -1)

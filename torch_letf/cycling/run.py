@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble, to_numpy_copy
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.core.warnings import require, warn
 from torch_letf.cycling import dates
 from torch_letf.cycling.plot import draw_run
@@ -82,7 +82,7 @@ class Run(_Resumable):
         like = self.ensemble.to(*arguments, **keywords)
         if not like.is_floating_point():
             raise TypeError(f"a Run cannot be {like.dtype}; pass a floating-point dtype")
-        tensors = {name: restored(x, like) for name, x in self._tensors().items()}
+        tensors = {name: cast_like(x, like) for name, x in self._tensors().items()}
         run = replace(self, **tensors | {"ensemble": like})
         return _carrying(run, state_of(self).like(like))
 

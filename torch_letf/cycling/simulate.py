@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, fits, widened
+from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_float32, fits
 from torch_letf.core.batch import checked_generator, draw, keep
-from torch_letf.core.precision import restored, without_autocast
+from torch_letf.core.precision import cast_like, without_autocast
 from torch_letf.cycling.model import Model, propagate
 from torch_letf.cycling.schedule import Schedule
 from torch_letf.cycling.times import Own
@@ -58,7 +58,9 @@ def simulate(
         state = propagate(model, state, interval)
         states.append(state)
     with nullcontext() if callable(observe) else without_autocast(state.device):
-        exact = torch.stack([predict(observe, widened(z)[..., None, :])[..., 0, :] for z in states])
+        exact = torch.stack(
+            [predict(observe, at_least_float32(z)[..., None, :])[..., 0, :] for z in states]
+        )
 
     variance = as_tensor(variance, "variance")
     if not fits(variance.shape, exact.shape):
@@ -68,7 +70,7 @@ def simulate(
         )
     Observation(exact, variance)  # A negative variance must not pass as missing values.
     noise = draw(torch.randn, exact.shape, exact, checked_generator(generator))
-    values = exact + noise * restored(variance.sqrt(), exact)
+    values = exact + noise * cast_like(variance.sqrt(), exact)
     if isinstance(schedule.times, Own):
         values = keep(~schedule.times.kept.isnan(), values, torch.nan)
     observations = Observation.series(values, variance, operator=operator, locations=locations)

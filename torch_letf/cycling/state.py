@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
-from torch_letf.core.arrays import widened
-from torch_letf.core.precision import moved_to, restored
+from torch_letf.core.arrays import at_least_float32
+from torch_letf.core.precision import cast_like, moved_to
 from torch_letf.cycling import dates
 from torch_letf.cycling.health import Health
 from torch_letf.cycling.lookback import Window
@@ -50,7 +50,7 @@ class State(NamedTuple):
             return moved_to(x, ensemble.device)
 
         def cast(x: Tensor) -> Tensor:
-            return restored(x, ensemble)
+            return cast_like(x, ensemble)
 
         window = self.window
         if window is not None:
@@ -58,7 +58,7 @@ class State(NamedTuple):
                 x._replace(inputs=each(cast, x.inputs)) if x.cast else x for x in window[1]
             ]
             window = Window(each(cast, window.path), each(moved, tuple(intervals)))
-        health = each(lambda x: restored(x, widened(ensemble[..., :0])), self.health)
+        health = each(lambda x: cast_like(x, at_least_float32(ensemble[..., :0])), self.health)
         return self._replace(ensemble=ensemble, window=window, health=health)
 
     def stored(self) -> dict[str, Any]:

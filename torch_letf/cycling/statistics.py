@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
+from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite
 from torch_letf.step.analysis import analysis_of
@@ -60,7 +60,7 @@ def stacked(cycles: Sequence[Cycle], sites: int | None) -> Stack:
 def moments(ensembles: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The means and the spreads of ensembles ``(..., M, Nz)``, as ``(K, ..., Nz)``."""
     stack = torch.stack(list(ensembles)) if len(ensembles) > 1 else ensembles[0][None]
-    rows, sound = widened(stack.mT.contiguous()), None
+    rows, sound = at_least_float32(stack.mT.contiguous()), None
     if rows.requires_grad and not all_finite(rows):  # Keep 0 × NaN out of the others' gradients.
         sound = rows.isfinite().all(-1)
         rows = rows.where(sound[..., None], 0.0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor, fits
-from torch_letf.core.precision import has_float64, precise, restored
+from torch_letf.core.precision import cast_like, has_float64, to_float64
 from torch_letf.core.spans import is_number
 from torch_letf.core.warnings import warn
 from torch_letf.cycling import dates
@@ -138,7 +138,7 @@ def _for_each_entry(given: Any, name: str, leading: int, batch: torch.Size) -> T
             f"{(*outer, *batch)}" + ", with time first" * leading
         )
     _refuse(numbers.isinf(), f"{name} is infinite at index {{}}; pad with NaN")
-    numbers = precise(numbers).reshape((*outer, *(1,) * (len(batch) - len(inner)), *inner))
+    numbers = to_float64(numbers).reshape((*outer, *(1,) * (len(batch) - len(inner)), *inner))
     return numbers.expand((*outer, *batch))
 
 
@@ -150,7 +150,7 @@ def _refuse(wrong: Tensor, message: str) -> None:
 def _points_of(times: Any) -> tuple[Any, list[Any]]:
     """For the record, and one by one."""
     if isinstance(times, Tensor):
-        times = times.clone() if times.is_floating_point() else precise(times)
+        times = times.clone() if times.is_floating_point() else to_float64(times)
     points = list(times)
     if all(map(is_number, points)):
         kept: Any = as_tensor(times if isinstance(times, Tensor) else points, "times")
@@ -198,7 +198,7 @@ def of_kind(time: Any, other: Any) -> Any:
     """``time`` as the same kind of number or date as ``other``."""
     if isinstance(other, float | Tensor):
         time = as_tensor(time, "start").reshape(())
-        return time.item() if isinstance(other, float) else restored(time, other)
+        return time.item() if isinstance(other, float) else cast_like(time, other)
     if is_number(time):
         raise TypeError("a number is not a date")
     return dates.of_kind(time, other)

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_ensemble
 from torch_letf.core.batch import Batch, checked_generator
 from torch_letf.core.linalg import anomalies_of, identity
-from torch_letf.core.modes import maybe, traced
+from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
-from torch_letf.core.precision import product, restored
+from torch_letf.core.precision import cast_like, product
 from torch_letf.filters import overrides
 from torch_letf.localization import Localization, localizations_of
 from torch_letf.observation.observation import Observation
@@ -221,7 +221,7 @@ class EnsembleFilter(Configurable):
         if not isinstance(matrix, Tensor) or matrix.shape != (count, members, members):
             found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
             raise ValueError(f"matrix returned {found}; return {(count, members, members)}")
-        return Moved(product(rows, restored(matrix, rows)) - rows)
+        return Moved(product(rows, cast_like(matrix, rows)) - rows)
 
     def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
         """The options and draws of one stage, each ``(batch, ...)``. All sites share them."""
@@ -315,7 +315,7 @@ class EnsembleFilter(Configurable):
         observed = None
         if step.data is not None and step.data.present is not None and step.log_weights is None:
             observed = step.data.present.any(1)
-            if not maybe(observed):  # A gap draws no random number.
+            if not may_be_true(observed):  # A gap draws no random number.
                 step = step._replace(batch=Batch(step.batch.like, torch.Generator()))
         step = about(step, members)
         if self.scale is not None:

@@ -16,8 +16,8 @@ from torch.nn.functional import pad
 
 from torch_letf.core.files import verified, write_atomically
 from torch_letf.core.linalg import finite_part
-from torch_letf.core.modes import recording, traced
-from torch_letf.core.precision import restored
+from torch_letf.core.modes import needs_grad, traced
+from torch_letf.core.precision import cast_like
 from torch_letf.observation.operators import Located
 from torch_letf.step.reruns import default_generators
 from torch_letf.step.types import Members, Step
@@ -33,7 +33,7 @@ class Journal:
     def __init__(
         self, path: str | os.PathLike[str], letf: nn.Module, step: Step, members: Members
     ) -> None:
-        if traced() or recording(members.ensemble):
+        if traced() or needs_grad(members.ensemble):
             raise _no_gradient()
         if not step.alone:
             raise ValueError(
@@ -63,13 +63,13 @@ class Journal:
             call = self._calls[self._count - 1]
             if _differ(sums, call["sums"]):
                 raise self._refusal(f"other settings: run {self._count} had other members")
-            predicted = restored(call["predicted"], ensemble)
+            predicted = cast_like(call["predicted"], ensemble)
             if self._cheap and _differ(finite_part(self._operator(ensemble)), predicted):
                 raise self._refusal("other data: its operator had other points")
             self._rewind(call["generators"])
             return predicted
         predicted = self._operator(ensemble)
-        if recording(predicted):
+        if needs_grad(predicted):
             raise _no_gradient()
         kept = predicted.to("cpu", copy=True)
         self._calls.append({"sums": sums, "predicted": kept, "generators": self._states()})

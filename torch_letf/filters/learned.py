@@ -11,7 +11,7 @@ from torch_letf.filters.wrapper import Wrapper
 from torch_letf.observation.observation import Observation
 from torch_letf.step.context import consult, input_dtype
 from torch_letf.step.crashes import chosen
-from torch_letf.step.faults import Fault, occurred
+from torch_letf.step.faults import Fault, fault_if_any
 from torch_letf.step.types import Members, Outcome, Step
 
 
@@ -55,7 +55,7 @@ class Learned(Wrapper):
         faults = outcome.faults
         if not all_finite(corrected):
             cause = "the network's result is not finite; a missing value reaches it as NaN"
-            faults += occurred(Fault(~corrected.isfinite().flatten(1).all(1), cause))
+            faults += fault_if_any(Fault(~corrected.isfinite().flatten(1).all(1), cause))
         return outcome.with_ensemble(corrected)._replace(faults=faults)
 
     def _corrected(self, step: Step, members: Members, analysis: Tensor) -> Tensor:

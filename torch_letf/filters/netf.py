@@ -18,9 +18,9 @@ from torch_letf.core.linalg import (
     solve_positive,
     to_coordinates,
 )
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import needs_grad
 from torch_letf.core.options import choice
-from torch_letf.core.precision import product, restored
+from torch_letf.core.precision import cast_like, product
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.kernels.launch import call, finished, launch, usable
@@ -56,7 +56,7 @@ class NETF(EnsembleFilter):
             return Moved(spread - deviations)
         inputs, (components, members) = (rows, problem.log_weights), rows.shape[1:]
         plain = rows is problem.anomalies and components < min(members - 1, _MOST_FUSED)
-        if problem.fused and plain and not recording(*inputs) and usable("netf", rows):
+        if problem.fused and plain and not needs_grad(*inputs) and usable("netf", rows):
             return Moved(*call(fused_netf, lambda rows, _: [rows], inputs))
         return Moved(_optimal_change(problem, rows))
 
@@ -149,8 +149,8 @@ def _symmetric(log_weights: Tensor, values: Tensor) -> Tensor:
     # log t = u + exp(u − 2) shortens the tail at large t.
     u = torch.arange(-digits, 2 + math.log(digits), spacing, dtype=torch.float64, device="cpu")
     log_t = u + (u - 2).exp()
-    node_weights = restored(2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp()), values)
-    c = (log_weights[:, None] - 2 * restored(log_t, values)[:, None]).sigmoid()
+    node_weights = cast_like(2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp()), values)
+    c = (log_weights[:, None] - 2 * cast_like(log_t, values)[:, None]).sigmoid()
     total = c.sum(2, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
     rows, weighted = values.mT, node_weights.expand(c.shape[0], 1, -1)
     means = product(rows, c.mT) / total.mT

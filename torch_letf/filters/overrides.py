@@ -19,7 +19,7 @@ from torch_letf.core.modes import traced
 from torch_letf.step.analysis import Analysis
 from torch_letf.step.call import Call
 from torch_letf.step.crashes import Work, chosen
-from torch_letf.step.faults import Fault, occurred
+from torch_letf.step.faults import Fault, fault_if_any
 from torch_letf.step.types import Members, Outcome, Step
 
 _visit: ContextVar["Visit | None"] = ContextVar("visit", default=None)
@@ -98,7 +98,7 @@ class Visit:
         if analysis is not None:
             score = step.batch.flatten(analysis.log_likelihood, "log_likelihood")
             flagged = step.batch.flatten(analysis.converged, "converged") == 0
-            faults = outcome.faults or occurred(Fault(flagged, f"{whose} says so", "inexact"))
+            faults = outcome.faults or fault_if_any(Fault(flagged, f"{whose} says so", "inexact"))
             outcome = outcome._replace(log_likelihood=score, faults=faults, analysis=analysis)
         if outcome.observed is not None:  # A gap keeps its forecast, but for replaced members.
             kept = members.ensemble.where(

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.deterministic import running_total
-from torch_letf.core.precision import precise
+from torch_letf.core.precision import to_float64
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
 from torch_letf.step.particle import Weighted
@@ -27,8 +27,8 @@ class SIR(EnsembleFilter):
 
     def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
         members = rows.shape[2]
-        edges = running_total(precise(problem.log_weights.detach().softmax(1)))
-        ticks = torch.arange(members, device=edges.device) + precise(problem.extras[0])
+        edges = running_total(to_float64(problem.log_weights.detach().softmax(1)))
+        ticks = torch.arange(members, device=edges.device) + to_float64(problem.extras[0])
         # Ticks stay below the last edge, so a member of zero weight is never drawn.
         ticks = ticks / members * edges[:, -1:] * (1 - 1e-15)
         parents = torch.searchsorted(edges, ticks, right=True).clamp_max(members - 1)

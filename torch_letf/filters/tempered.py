@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_count, as_tensor
-from torch_letf.core.modes import maybe
+from torch_letf.core.modes import may_be_true
 from torch_letf.core.options import ESS_FRACTION, Option
 from torch_letf.core.progress import LateBar
 from torch_letf.core.warnings import Once
@@ -23,7 +23,7 @@ from torch_letf.localization import localizations_of
 from torch_letf.step import fit
 from torch_letf.step.crashes import chosen, either, guarded, restored_where
 from torch_letf.step.evidence import evidence_of, layout_of
-from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
+from torch_letf.step.faults import NO_FAULTS, Fault, affected, fault_if_any, only
 from torch_letf.step.gate import Verdict, gated
 from torch_letf.step.kalman import gaussian_data
 from torch_letf.step.types import Members, Outcome, Step
@@ -122,7 +122,7 @@ class Tempered(Wrapper):
                     taken = outcome.share.detach() * going
                     log.append(fit.Taken(taken, outcome.residuals, outcome.rejected))
                 left = (left - outcome.share).where(going, 0.0)
-                if not maybe(left > 0):
+                if not may_be_true(left > 0):
                     break
                 members, step = found.members, step._replace(log_weights=None)
                 bar.show(left, whole)
@@ -155,7 +155,7 @@ class Tempered(Wrapper):
             wanted = self._largest(left, step, members)
             if fraction is not None:
                 cause = "tempering took max_steps steps; raise that, or lower target_ess"
-                faults = occurred(Fault(wanted < 1, cause, "inexact"))
+                faults = fault_if_any(Fault(wanted < 1, cause, "inexact"))
         share = left * (wanted if fraction is None else fraction)
         outcome = self.letf.run_step(step._replace(share=share, alone=False), members)
 
@@ -190,7 +190,7 @@ class Tempered(Wrapper):
 
 def _joined(before: Outcome, now: Outcome, tried: Tensor, took: Tensor, index: int) -> Outcome:
     """The outcome of one more step, which some entries have ``tried`` and fewer ``took``."""
-    score, mask = before.log_likelihood, None if not maybe(~took) else took
+    score, mask = before.log_likelihood, None if not may_be_true(~took) else took
     if score is not None and now.log_likelihood is not None:
         score = score + now.log_likelihood.where(took, 0.0)
     rejected = now.rejected

@@ -10,7 +10,7 @@ from torch_letf.core.memory import chunk_size
 from torch_letf.core.modes import compiling, traced
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, launch, usable
-from torch_letf.localization.sites import Layout
+from torch_letf.localization.sites import SiteLayout
 from torch_letf.solvers import kalman
 from torch_letf.solvers.finite_size import squared_inflation
 
@@ -32,7 +32,7 @@ class Sites(NamedTuple):
     taper: Tensor
 
 
-def takes(layout: Layout, observed: Tensor, components: int, times: int) -> bool:
+def takes(layout: SiteLayout, observed: Tensor, components: int, times: int) -> bool:
     """Whether the kernel can do every site. ``times`` counts the present and the past."""
     values, members = observed.shape[1:]
     for block in layout.blocks:
@@ -48,7 +48,7 @@ def takes(layout: Layout, observed: Tensor, components: int, times: int) -> bool
 
 def update(
     values: Tensor,
-    layout: Layout,
+    layout: SiteLayout,
     tables: Tensors,
     gain: Tensor,
     noise: Tensor | None,

@@ -6,8 +6,8 @@ A problem that a kernel leaves unsolved goes to the tensor code, which has the l
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import recording
-from torch_letf.core.precision import product, restored
+from torch_letf.core.modes import needs_grad
+from torch_letf.core.precision import cast_like, product
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, finished, launch, usable
 from torch_letf.solvers.base import Solution, Solver
@@ -24,7 +24,7 @@ def transported(
     solver: Transport, points: Tensor, weights: Tensor, options: Tensors, fused: bool
 ) -> Solution:
     """``solver.solve``."""
-    recorded = recording(points, weights, *options)
+    recorded = needs_grad(points, weights, *options)
     if fused and points.shape[2] == 1 and not recorded and _takes("exact", solver, Exact, points):
         return call(fused_exact, _matrices, (points, weights))  # type: ignore[return-value]
     if not (fused and _takes("sinkhorn", solver, Sinkhorn, points)):
@@ -44,7 +44,7 @@ def corrected(
     inputs = plan, weights, points
     if not (fused and _takes("riccati", solver, Riccati, points)):
         matrix, converged = solver.solve(plan, weights, points if points.shape[2] else None)
-    elif recording(plan, weights, rows):
+    elif needs_grad(plan, weights, rows):
         root, converged, unit = call(
             fused_riccati, _roots, (*inputs, rows[:, :0]), solver.max_iter, solver.tol
         )
@@ -94,7 +94,7 @@ def fused_sinkhorn(
     found, solved = _matrices(*given)
     arguments = given[0].mT, *given[1:], found, solved, tol, matched
     launch("sinkhorn", count, 60 * members**2, *arguments, members=members)
-    return finished(solved, (restored(found, weights), solved), by_tensors, inputs)
+    return finished(solved, (cast_like(found, weights), solved), by_tensors, inputs)
 
 
 @routine

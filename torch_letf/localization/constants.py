@@ -12,25 +12,25 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.modes import concrete, in_plain_mode, static
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.localization.neighbours import pack
 from torch_letf.localization.places import group, picked, unplaced
-from torch_letf.localization.sites import Block, Layout
+from torch_letf.localization.sites import Block, SiteLayout
 from torch_letf.observation.network import thawed
 from torch_letf.observation.observation import Observation
 
 
-def known_layout(owner: Any, network: Any, form: tuple[Any, ...]) -> Layout:
+def known_layout(owner: Any, network: Any, form: tuple[Any, ...]) -> SiteLayout:
     """For a network that is a constant too."""
     return rebuilt(_searched(owner, owner._key, *concrete((network, *form))))
 
 
-def dense_layout(owner: Any, observation: Observation, batch: Batch) -> Layout:
+def dense_layout(owner: Any, observation: Observation, batch: Batch) -> SiteLayout:
     """For a network that the program learns only when it runs: the separations of all pairs."""
     form = batch.like.shape[-1], observation.value.shape[-1], batch.dtype, batch.device
     plain, sites = _all_pairs(owner, owner._key, *concrete(form))
     layout, observed = rebuilt(plain), observed_tensor(owner, observation, batch)
-    apart = restored(owner._places.geometry.between(sites, observed), batch.like)[None]
+    apart = cast_like(owner._places.geometry.between(sites, observed), batch.like)[None]
     blocks = [
         block._replace(taper=apart if block.sites is None else apart[:, block.sites[:, 0]])
         if block.neighbours is not None
@@ -45,7 +45,7 @@ def observed_tensor(owner: Any, observation: Observation, batch: Batch) -> Tenso
     if observation.locations is None:
         points = _points(owner, owner._key, concrete(batch.like.shape[-1]), batch.device)
         return points[picked(observation, len(points)).to(points.device)]
-    given = precise(observation.locations.detach()).to(batch.device)
+    given = to_float64(observation.locations.detach()).to(batch.device)
     return owner._places.canonical_tensor(given.reshape(observation.value.shape[-1], -1))
 
 
@@ -84,13 +84,13 @@ def _all_pairs(owner: Any, _key: str, size: int, count: int, *form: Any) -> Any:
     return in_plain_mode(make)
 
 
-def as_constant(layout: Layout) -> tuple[Any, ...]:
+def as_constant(layout: SiteLayout) -> tuple[Any, ...]:
     """Bare tuples, which the compiler can keep as a constant."""
     return tuple(map(tuple, layout.blocks)), *layout[1:]
 
 
-def rebuilt(plain: tuple[Any, ...]) -> Layout:
+def rebuilt(plain: tuple[Any, ...]) -> SiteLayout:
     blocks = [Block(*block) for block in plain[0]]
     # The compiler cannot ask whether a constant requires a gradient, but a detached one it can.
     blocks = [x if x.taper is None else x._replace(taper=x.taper.detach()) for x in blocks]
-    return Layout(blocks, *plain[1:])
+    return SiteLayout(blocks, *plain[1:])

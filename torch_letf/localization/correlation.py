@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, magnitude, spread_of
-from torch_letf.core.modes import recording, traced
+from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.options import POSITIVE, Configurable, Option
 from torch_letf.core.precision import product
 from torch_letf.core.warnings import warn
 from torch_letf.localization.geometry import Geometry
 from torch_letf.localization.localization import Localization
 from torch_letf.localization.places import Places
-from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.observation.observation import Observation
 
 _SHARPEST = 3e3  # Beyond this every value passes anyway, and (s / t)⁸ would overflow in float32.
@@ -58,12 +58,12 @@ class CorrelationLocalization(Localization):
     def _out_of_range(self) -> list[Tensor]:
         return Configurable._out_of_range(self)
 
-    def layout(self, observation: Observation, batch: Batch) -> Layout:
+    def layout(self, observation: Observation, batch: Batch) -> SiteLayout:
         raise ValueError("this needs places, which a correlation does not give; use a Localization")
 
     def layout_for(
         self, ensemble: Tensor, predicted: Tensor, precision: Tensor, batch: Batch
-    ) -> Layout:
+    ) -> SiteLayout:
         """The sites of members ``(batch, M, Nz)`` with the predictions ``(batch, M, Ny)``.
 
         ``precision`` is one over each error's deviation in this step, ``(batch, Ny or 1)``.
@@ -82,7 +82,7 @@ class CorrelationLocalization(Localization):
         signal = signal.clamp_max(torch.finfo(signal.dtype).max ** 0.25).square()
         weigh = Correlations(_directions(ensemble), _directions(predicted), sharpness, 1 + signal)
         sites = torch.arange(size, device=ensemble.device)
-        return Layout([Block(size, None, sites[:, None], weigh=weigh)], sites)
+        return SiteLayout([Block(size, None, sites[:, None], weigh=weigh)], sites)
 
 
 class Correlations(NamedTuple):
@@ -130,7 +130,7 @@ class Correlations(NamedTuple):
 
     @property
     def recorded(self) -> bool:
-        return recording(*self)
+        return needs_grad(*self)
 
 
 def _directions(members: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torch_letf.localization import constants, tapers
 from torch_letf.localization.geometry import Geometry, as_period
 from torch_letf.localization.places import Grid, Places, as_points, group
 from torch_letf.localization.search import Query, Search
-from torch_letf.localization.sites import Layout
+from torch_letf.localization.sites import SiteLayout
 from torch_letf.observation.network import Network, network_of
 from torch_letf.observation.observation import Observation
 
@@ -116,7 +116,7 @@ class Localization(Configurable):
     def same_sites(self, other: "Localization", components: int) -> bool:
         return constants.same_sites(self, other, self._key + other._key, concrete(components))
 
-    def layout(self, observation: Observation, batch: Batch) -> Layout:
+    def layout(self, observation: Observation, batch: Batch) -> SiteLayout:
         """The sites of the batch's ensemble, and their neighbours in ``observation``."""
         network, form = network_of(observation), (batch.like.shape[-1], batch.dtype, batch.device)
         if observation._columns and not compiling():
@@ -164,7 +164,7 @@ class Localization(Configurable):
 
     def _searched(
         self, observation: Observation | Network, network: object, form: Any, blind: bool
-    ) -> Layout:
+    ) -> SiteLayout:
         """The blocks hold the taper, or the separations if it `_varies`."""
         return self._search.layout(self._places, self._query(blind), observation, network, form)
 
@@ -192,7 +192,7 @@ class Localization(Configurable):
     def _largest(self) -> float:
         return self.radius if self._most is None else self._most
 
-    def _tapered(self, layout: Layout, batch: Batch) -> Layout:
+    def _tapered(self, layout: SiteLayout, batch: Batch) -> SiteLayout:
         """Turn the blocks' separations into weights."""
         blocks = [
             b if b.taper is None else b._replace(taper=self._weights(b.taper, batch))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor, readable
 from torch_letf.core.warnings import warn
-from torch_letf.localization.sites import Block, Layout
+from torch_letf.localization.sites import Block, SiteLayout
 
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
 """For each pair its site, its observation, and their distance, separations or taper."""
@@ -92,7 +92,7 @@ def pack(
     padding: float,
     dtype: torch.dtype,
     device: torch.device,
-) -> Layout:
+) -> SiteLayout:
     """The layout for these sites.
 
     Args:
@@ -137,4 +137,4 @@ def pack(
         return None if (np.diff(laid_out) > 0).all() else tensor(np.argsort(laid_out))
 
     covered = bool((is_global | (counts > 0)).all())
-    return Layout(blocks, tensor(site_of), inverse(all_sites), inverse(all_components), covered)
+    return SiteLayout(blocks, tensor(site_of), inverse(all_sites), inverse(all_components), covered)

@@ -10,7 +10,7 @@ from torch_letf.localization import tapers
 from torch_letf.localization.geometry import Geometry
 from torch_letf.localization.neighbours import Pairs, pack
 from torch_letf.localization.places import Places, group, unplaced
-from torch_letf.localization.sites import Layout
+from torch_letf.localization.sites import SiteLayout
 from torch_letf.observation.network import Network
 from torch_letf.observation.observation import Observation
 
@@ -35,7 +35,7 @@ class _Found(NamedTuple):
     key: tuple[object, ...]
     network: object
     observed: np.ndarray
-    layout: Layout
+    layout: SiteLayout
     reached: bool
 
 
@@ -52,7 +52,7 @@ class Search:
         observation: Observation | Network,
         network: object,
         form: tuple[Any, ...],
-    ) -> Layout:
+    ) -> SiteLayout:
         """For a state whose number of components, dtype and device are ``form``."""
         key, kept = (query, *form), self._kept
         if kept is None or kept.key != key or network is None or kept.network != network:
@@ -90,7 +90,7 @@ def pairs_within(geometry: Geometry, query: Query, a: np.ndarray, b: np.ndarray)
 
 def _searched(
     places: Places, query: Query, observed: np.ndarray, components: int, *form: Any
-) -> tuple[Layout, bool]:
+) -> tuple[SiteLayout, bool]:
     """The layout, and whether any site is near any value, as far as both have a place."""
     site_of, sites = group(places.of_state(components))
     is_global, pairs = unplaced(sites), pairs_within(places.geometry, query, sites, observed)

@@ -88,7 +88,7 @@ class Chunk(NamedTuple):
         return rows.reshape(rows.shape[0] * index.shape[0], index.shape[1], *table.shape[2:])
 
 
-class Layout(NamedTuple):
+class SiteLayout(NamedTuple):
     """All the sites, in blocks.
 
     Attributes:
@@ -124,7 +124,7 @@ class Layout(NamedTuple):
         return [x.unflatten(0, (x.shape[0] // block.size, block.size)) for x, block in pairs]
 
 
-ONE_SITE = Layout((Block(1),))
+ONE_SITE = SiteLayout((Block(1),))
 """The layout without localization."""
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.localization.neighbours import to_numpy
 from torch_letf.observation.operators import own_dtype
 
@@ -70,7 +70,7 @@ def at(taper: Taper, distance: Tensor, radius: Tensor | float) -> Tensor:
     """The taper with its gradients. It is zero at a distance that is not finite."""
     near = distance < torch.inf
     r = distance.where(near, 0.0) / radius
-    values = restored(_called(taper, r.flatten()), r).view(r.shape)
+    values = cast_like(_called(taper, r.flatten()), r).view(r.shape)
     return values.where(near & (values > _NEGLIGIBLE), 0.0)
 
 

@@ -13,20 +13,20 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.modes import concrete, in_plain_mode, static, traced
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.localization import constants
 from torch_letf.localization.localization import Localization
 from torch_letf.localization.neighbours import pack
 from torch_letf.localization.places import unplaced
 from torch_letf.localization.search import pairs_within
-from torch_letf.localization.sites import Block, Layout
+from torch_letf.localization.sites import Block, SiteLayout
 from torch_letf.observation.network import Network, network_of, thawed
 from torch_letf.observation.observation import Observation
 
-_LAST: WeakKeyDictionary[Localization, tuple[object, Layout]] = WeakKeyDictionary()
+_LAST: WeakKeyDictionary[Localization, tuple[object, SiteLayout]] = WeakKeyDictionary()
 
 
-def earlier_values(owner: Localization, observation: Observation, batch: Batch) -> Layout:
+def earlier_values(owner: Localization, observation: Observation, batch: Batch) -> SiteLayout:
     """A layout with one site for each value, whose ``components`` is that value."""
     form = batch.like.shape[-1], batch.dtype, batch.device
     if not traced():
@@ -40,7 +40,7 @@ def earlier_values(owner: Localization, observation: Observation, batch: Batch) 
 
 def _searched(
     owner: Localization, observation: Observation | Network, blind: bool, size: int, *form: Any
-) -> Layout:
+) -> SiteLayout:
     """The blocks hold separations. The last search is kept."""
     places, query = owner._places, owner._query(blind)._replace(taper=None)
     points = places.of_values(observation, size)
@@ -68,7 +68,7 @@ def _known(owner: Localization, _key: str, network: Any, *form: Any) -> tuple[An
     )
 
 
-def _all_pairs(owner: Localization, observation: Observation, batch: Batch) -> Layout:
+def _all_pairs(owner: Localization, observation: Observation, batch: Batch) -> SiteLayout:
     """For a network that a traced program learns only when it runs."""
     points = constants.observed_tensor(owner, observation, batch)
     numbers = torch.arange(len(points), device=points.device)
@@ -76,8 +76,8 @@ def _all_pairs(owner: Localization, observation: Observation, batch: Batch) -> L
     apart = owner._places.geometry.between(points, points)
     apart = apart.masked_fill(points.isnan().all(1)[:, None], 0.0)
     apart = apart.masked_fill(~_before(points, near, own)[..., None], torch.inf)
-    parts = [restored(x, batch.like) for x in (own, near, apart[None])]
-    return Layout([Block(len(points), None, *parts)])
+    parts = [cast_like(x, batch.like) for x in (own, near, apart[None])]
+    return SiteLayout([Block(len(points), None, *parts)])
 
 
 def _before(points: Tensor, one: Tensor, other: Tensor) -> Tensor:

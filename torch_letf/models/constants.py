@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from torch_letf.core.arrays import fits
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 
 
 def constant_for(model: nn.Module, name: str, state: Tensor) -> float | Tensor:
@@ -21,4 +21,4 @@ def constant_for(model: nn.Module, name: str, state: Tensor) -> float | Tensor:
             f"{tuple(state.shape[:-1])}; for an ensemble pass (..., 1) for one value a filter, "
             "or (..., M) for one a member"
         )
-    return restored(value, state)
+    return cast_like(value, state)

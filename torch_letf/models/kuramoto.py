@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
+from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_float32
 from torch_letf.core.options import Configurable, positive_number
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 
 _CONTOUR = 32  # Points of the half circle over which the method's coefficients are averaged.
 
@@ -40,8 +40,8 @@ class KuramotoSivashinsky(Configurable):
             )
         if given.numel() == 0:  # MKL's transform refuses an empty batch.
             return given.clone()
-        state = widened(given)
-        k, whole, half, q, f1, f2, f3 = restored(self._coefficients(size), state)
+        state = at_least_float32(given)
+        k, whole, half, q, f1, f2, f3 = cast_like(self._coefficients(size), state)
         slope = -0.5j * k
 
         def advection(spectrum: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
-from torch_letf.core.modes import compiling, exporting, recording, transformed
+from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_float32
+from torch_letf.core.modes import compiling, exporting, needs_grad, transformed
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
 from torch_letf.kernels.launch import usable
 from torch_letf.kernels.lorenz import advance
@@ -33,11 +33,11 @@ class _Flow(Configurable):
         """Advance states ``(..., Nz)`` by ``steps`` steps of ``dt``."""
         given = as_tensor(z, "z")
         self._check(given.shape[-1] if given.ndim else 0)
-        state = widened(given)
+        state = at_least_float32(given)
         constants = [constant_for(self, name, state) for name in self._ranges]
         tensors = [x for x in constants if isinstance(x, Tensor)]
         # An exported program may be asked for a gradient later.
-        fixed = not (recording(state, *tensors) or exporting())
+        fixed = not (needs_grad(state, *tensors) or exporting())
         looped = fixed and compiling() and not transformed() and hasattr(torch, "while_loop")
         fused = compiling() if self.fused is None else self.fused
         if fused and fixed and not (looped and state.numel() <= _FEW) and usable("lorenz", state):

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, widened
+from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_float32
 from torch_letf.core.memory import chunk_size
 from torch_letf.core.options import NON_NEGATIVE, Configurable, Option, positive_number
-from torch_letf.core.precision import product, restored
+from torch_letf.core.precision import cast_like, product
 from torch_letf.models.constants import constant_for
 
 
@@ -54,7 +54,7 @@ class QuasiGeostrophic(Configurable):
             raise ValueError(
                 f"z has {size} components; QuasiGeostrophic takes a flat square grid, (..., 129²)"
             )
-        state = widened(given)
+        state = at_least_float32(given)
         constants = [
             constant_for(self, name, state) + torch.zeros_like(state[..., 0])
             for name in self._ranges
@@ -70,13 +70,13 @@ class QuasiGeostrophic(Configurable):
         """All fields below are those of the interior, and zero on the boundary."""
         cells = psi.shape[1] - 1
         angles = torch.arange(1, cells, dtype=torch.float64, device="cpu") * math.pi / cells
-        sines = restored(
+        sines = cast_like(
             (2 / cells) ** 0.5 * (angles[:, None] * angles * cells / math.pi).sin(), psi
         )
         sines = sines.expand(len(psi), -1, -1)
-        curvature = restored(-((2 * cells * (angles / 2).sin()) ** 2), psi)
+        curvature = cast_like(-((2 * cells * (angles / 2).sin()) ** 2), psi)
         inverse = 1 / (curvature[:, None] + curvature - froude)
-        wind = restored(2 * math.pi * (2 * angles).sin(), psi)[:, None]
+        wind = cast_like(2 * math.pi * (2 * angles).sin(), psi)[:, None]
 
         def stream(q: Tensor) -> Tensor:
             return product(product(sines, product(product(sines, q), sines) * inverse), sines)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, widened
+from torch_letf.core.arrays import ArrayLike, as_tensor, at_least_float32
 from torch_letf.core.batch import checked_generator, draw
 from torch_letf.core.deterministic import running_total
 from torch_letf.core.memory import chunk_size
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
-from torch_letf.core.precision import precise
+from torch_letf.core.precision import to_float64
 
 Constants = dict[str, Tensor]
 Maps = tuple[Tensor, Tensor]
@@ -132,7 +132,7 @@ class SceneWalk(Configurable):
         for duration in durations[:-1]:
             maps = self._relax(maps, path[-1], duration, constants)
             potential = _potential(maps, constants)
-            edges = running_total(precise(_probability(potential, potential, constants)))
+            edges = running_total(to_float64(_probability(potential, potential, constants)))
             ticks = draw(torch.rand, (count, 1), edges, generator)
             cell = torch.searchsorted(edges, ticks * edges[:, -1:])[:, 0].to(x.device)
             path.append(torch.stack([x[cell % len(x)], y[cell // len(x)]], 1))
@@ -140,7 +140,7 @@ class SceneWalk(Configurable):
 
     def _constants(self) -> tuple[torch.Size, Constants]:
         """Their common shape, and each as a column ``(count, 1)``, or ``(1, 1)`` if shared."""
-        like = widened(self.saliency)
+        like = at_least_float32(self.saliency)
         values = {name: as_tensor(self._option(name), name).to(like) for name in self._ranges}
         try:
             shape = torch.broadcast_shapes(*(value.shape for value in values.values()))
@@ -151,7 +151,7 @@ class SceneWalk(Configurable):
         return shape, {name: value.reshape(-1, 1) for name, value in flat.items()}
 
     def _path(self, positions: ArrayLike, durations: ArrayLike, name: str) -> tuple[Tensor, Tensor]:
-        like = widened(self.saliency)
+        like = at_least_float32(self.saliency)
         positions, durations = as_tensor(positions, name), as_tensor(durations, "durations")
         if durations.ndim != 1 or len(durations) == 0:
             raise ValueError(f"durations has shape {tuple(durations.shape)}; pass (n,), in seconds")
@@ -161,7 +161,7 @@ class SceneWalk(Configurable):
         return positions.to(like), durations.to(like)
 
     def _centres(self) -> tuple[Tensor, Tensor]:
-        (x0, x1, y0, y1), like = self.extent, widened(self.saliency)
+        (x0, x1, y0, y1), like = self.extent, at_least_float32(self.saliency)
         y, x = ((torch.arange(n, device=like.device).to(like) + 0.5) / n for n in like.shape)
         return x0 + (x1 - x0) * x, y0 + (y1 - y0) * y
 
@@ -172,7 +172,7 @@ class SceneWalk(Configurable):
         return row.long() * columns + column.long()
 
     def _start(self) -> Maps:
-        uniform = torch.full_like(widened(self.saliency), _START).reshape(1, -1)
+        uniform = torch.full_like(at_least_float32(self.saliency), _START).reshape(1, -1)
         return uniform, uniform
 
     def _relax(self, maps: Maps, position: Tensor, duration: Tensor, constants: Constants) -> Maps:
@@ -182,7 +182,7 @@ class SceneWalk(Configurable):
 
         width = constants["sigma_a"].square()
         window = ((down / width)[:, :, None] + (across / width)[:, None]).flatten(1)
-        attention = (window + _log(widened(self.saliency)).flatten()).softmax(1)
+        attention = (window + _log(at_least_float32(self.saliency)).flatten()).softmax(1)
         width = constants["sigma_f"].square()
         inhibition = (down / width).softmax(1)[:, :, None] * (across / width).softmax(1)[:, None]
 

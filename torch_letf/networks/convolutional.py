@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from torch_letf.core.arrays import ArrayLike, as_count
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.networks.features import Correction, as_climate, innovations_of, zeroed
 from torch_letf.networks.grid import components_on, neighbours_of
 from torch_letf.observation.observation import Observation
@@ -82,7 +82,7 @@ class Convolutional(Correction):
         there = (self.cells < len(self.place))[:, None]
         before, old, wide = self.moments(self._on_grid(forecast).where(there, self.centre))
         after, new, narrow = self.moments(self._on_grid(analysis).where(there, self.centre))
-        seen = restored(self._on_grid(_placed(forecast, observation)) * self.scale, wide) * wide
+        seen = cast_like(self._on_grid(_placed(forecast, observation)) * self.scale, wide) * wide
         filtered = self.filters(_about(torch.cat([new, old], -1), self.near))
         links = (new / narrow).mT @ filtered / new.shape[-2]
         local = [after, 3 * (after - before), wide.log() + 1, narrow.log() + 1, seen.asinh()]
@@ -95,7 +95,7 @@ class Convolutional(Correction):
         found = self.last(hidden).squeeze(-2).unflatten(-1, (3 + _FILTERS, -1))
         stretch, back, gates = found[..., 1:, :].tanh().split([1, 1, _FILTERS], -2)
         change = found[..., :1, :] * narrow + stretch * new + back * (old - new) + filtered @ gates
-        change = restored(change * self.scale, analysis).transpose(-3, -2).flatten(-2)
+        change = cast_like(change * self.scale, analysis).transpose(-3, -2).flatten(-2)
         return analysis + pad(change, (0, 1)).index_select(-1, self.place)
 
     def _on_grid(self, rows: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ def _placed(forecast: Tensor, observation: Observation) -> Tensor:
     index = observed_components(operator, forecast.shape[-1])
     if index is not None:
         empty = rows.new_zeros(*rows.shape[:-1], forecast.shape[-1])
-        return empty.index_add(-1, restored(index, rows) % forecast.shape[-1], rows)
+        return empty.index_add(-1, cast_like(index, rows) % forecast.shape[-1], rows)
     try:
         predicted, pull = torch.func.vjp(lambda z: predict(operator, z), forecast)[:2]
     except (RuntimeError, TypeError) as error:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.linalg import centred, diagonal
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.core.warnings import warn
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import predict
@@ -81,7 +81,7 @@ class Correction(nn.Module):
         """Of values whose last dimension is that of ``centre``, with the members first of two."""
         mean, anomalies = centred(values)
         unit = self.scale.where(self.scale > 0, torch.inf)
-        mean, anomalies = (restored(x / unit, unit) for x in (mean - self.centre, anomalies))
+        mean, anomalies = (cast_like(x / unit, unit) for x in (mean - self.centre, anomalies))
         variance = anomalies.square().sum(-2, keepdim=True) / (values.shape[-2] - 1)
         if not traced() and (mean.square() + variance > _FAR**2).any():
             warn(
@@ -97,14 +97,14 @@ def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
     predicted = getattr(observation, "predicted", None)
     if predicted is None:
         predicted = observation.nearest(predict(observation.operator, forecast, observation._read))
-    value = restored(observation.value, predicted).unsqueeze(-2)
+    value = cast_like(observation.value, predicted).unsqueeze(-2)
     present = ~value.isnan()
     mean, anomalies = centred(predicted.where(present, 0.0))
     error = spread = anomalies.square().mean(-2, keepdim=True)
     if observation.variance is not None:
-        error = restored(torch.atleast_1d(observation.variance), spread).unsqueeze(-2)
+        error = cast_like(torch.atleast_1d(observation.variance), spread).unsqueeze(-2)
     elif observation.covariance is not None:
-        error = restored(diagonal(observation.covariance), spread).unsqueeze(-2)
+        error = cast_like(diagonal(observation.covariance), spread).unsqueeze(-2)
     present = present & (error > 0)
     error, difference = error.where(present, 1.0), value.where(present, 0.0) - mean
     precision = (spread + error).rsqrt() * present

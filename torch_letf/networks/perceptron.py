@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from torch_letf.core.arrays import ArrayLike, as_count
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.networks.features import Correction, as_climate, innovations_of, zeroed
 from torch_letf.observation.observation import Observation
 
@@ -37,7 +37,7 @@ class Perceptron(Correction):
         self.check(forecast, observation, len(self.scale))
         before, old, wide = self.moments(forecast)
         after, new, narrow = self.moments(analysis)
-        seen = [restored(x, old) for x in innovations_of(forecast, observation)]
+        seen = [cast_like(x, old) for x in innovations_of(forecast, observation)]
         (innovation, predicted, _, log_weights), count = seen, old.shape[-2]
         links = predicted.mT @ (old / wide) / (count - 1)
         weights = log_weights.softmax(-2) * count
@@ -54,7 +54,7 @@ class Perceptron(Correction):
             hidden = block(*hidden)
         shift, stretch, back = self.last(hidden[0]).chunk(3, -1)
         change = shift * narrow + stretch.tanh() * new + back.tanh() * (before + old - after - new)
-        return analysis + restored(change * self.scale, analysis)
+        return analysis + cast_like(change * self.scale, analysis)
 
 
 class _Block(nn.Module):

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
+from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import product, restored
+from torch_letf.core.precision import cast_like, product
 from torch_letf.observation.errors import correlation_root, standardised
 from torch_letf.observation.likelihood import Likelihood, checked
 
@@ -21,7 +21,7 @@ def gaussian_errors(variance: Tensor | None, covariance: Tensor | None, batch: B
     name = "variance" if covariance is None else "covariance"
     variance = variance if covariance is None else diagonal(covariance)
     assert variance is not None
-    variance = torch.atleast_1d(widened(variance))
+    variance = torch.atleast_1d(at_least_float32(variance))
     if variance.shape[-1] != size and not (covariance is None and variance.shape[-1] == 1):
         raise ValueError(
             f"{name} is for {variance.shape[-1]} value(s) but the operator gives {size}; pass "
@@ -44,7 +44,7 @@ def sampled(likelihood: Likelihood, predicted: Tensor, generator: torch.Generato
     distribution = checked(likelihood(predicted.where(~failed, 0.5)), predicted)
     with _seeded_by(generator, predicted.device):
         found = distribution.rsample() if distribution.has_rsample else distribution.sample()
-    return restored(found, predicted).where(~failed, torch.nan)
+    return cast_like(found, predicted).where(~failed, torch.nan)
 
 
 @contextmanager

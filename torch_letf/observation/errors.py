@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
+from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.linalg import diagonal, identity
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import hosted, restored
+from torch_letf.core.precision import cast_like, to_linalg_device
 
 _ASYMMETRY = 1e-4  # Of a correlation: more than rounding, even in float32.
 
 
 def standardised(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Standard deviations and correlations. A component with no variance counts as N(0, 1)."""
-    covariance = widened(covariance)
+    covariance = at_least_float32(covariance)
     known = diagonal(covariance) > 0
     covariance = among(known, covariance)
     deviation = diagonal(covariance).sqrt()
@@ -27,7 +27,7 @@ def among(kept: Tensor, matrices: Tensor) -> Tensor:
 
 def correlation_root(correlation: Tensor) -> Tensor:
     """The lower Cholesky factor."""
-    root, failure = torch.linalg.cholesky_ex(hosted((correlation + correlation.mT) / 2))
+    root, failure = torch.linalg.cholesky_ex(to_linalg_device((correlation + correlation.mT) / 2))
     if traced():
         root = root.masked_fill(failure[..., None, None] > 0, torch.nan)
     elif failure.any():
@@ -35,7 +35,7 @@ def correlation_root(correlation: Tensor) -> Tensor:
             f"covariance is not positive definite in {correlation.dtype} (from its leading "
             f"{int(failure.max())} rows on); check it, or add a small number to its diagonal"
         )
-    return restored(root, correlation)
+    return cast_like(root, correlation)
 
 
 def check_covariance(covariance: Tensor) -> None:

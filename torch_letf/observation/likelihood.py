@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torch_letf.core.arrays import fits
-from torch_letf.core.modes import maybe, recording, traced
+from torch_letf.core.modes import may_be_true, needs_grad, traced
 
 Likelihood = Callable[[Tensor], Distribution]
 
@@ -44,9 +44,11 @@ def log_densities(likelihood: Likelihood, predicted: Tensor, value: Tensor) -> t
         if joint:
             terms = terms.masked_fill(missing.any(-1, keepdim=True), torch.nan)
             missing = missing.all(-1, keepdim=True)
-        if recording(terms):
+        if needs_grad(terms):
             broken = missing | ~terms.isfinite()
-            if maybe(broken) or any(maybe(x == 0) for x in _rates(distribution).values()):
+            if may_be_true(broken) or any(
+                may_be_true(x == 0) for x in _rates(distribution).values()
+            ):
                 terms = _with_safe_gradient(likelihood, predicted, value, terms.detach(), broken)
     return terms.masked_fill(missing, 0.0), joint
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, ends, fits, widened
+from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, at_least_float32, ends, fits
 from torch_letf.core.batch import Batch, checked_generator
 from torch_letf.core.labels import axes_of, column_names
 from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
-from torch_letf.core.precision import restored, without_autocast
+from torch_letf.core.precision import cast_like, without_autocast
 from torch_letf.observation import angles
 from torch_letf.observation.drawing import gaussian_errors, sampled
 from torch_letf.observation.errors import check_covariance
@@ -159,7 +159,7 @@ class Observation:
             ``(..., M, Ny)``, with NaN where the variance is NaN.
         """
         members, generator = as_members(ensemble), checked_generator(generator)
-        predicted = predict(self.operator, widened(members), self._read)
+        predicted = predict(self.operator, at_least_float32(members), self._read)
         if self.likelihood is not None:
             return sampled(self.likelihood, predicted, generator).to(members.dtype)
         with without_autocast(predicted.device):
@@ -175,7 +175,7 @@ class Observation:
         """Predictions ``(..., M, Ny)``, moved by whole periods to be near the value."""
         if self.period is None or predicted.shape[-1] != self.value.shape[-1]:
             return predicted
-        value, period = (restored(x, predicted) for x in (self.value, self.period))
+        value, period = (cast_like(x, predicted) for x in (self.value, self.period))
         return angles.nearest(predicted, value, period)
 
     def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> "Observation":

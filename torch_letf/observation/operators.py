@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_letf.core.arrays import ArrayLike, as_tensor, ends
 from torch_letf.core.labels import Read, call_and_read
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import product, restored, without_autocast
+from torch_letf.core.precision import cast_like, product, without_autocast
 
 Operator: TypeAlias = slice | Tensor | Callable[[Tensor], Tensor] | None
 """The whole state (None), a slice, integer indices, a matrix, or a function."""
@@ -143,7 +143,7 @@ def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Ten
         return states[..., operator]
     indices = observed_components(operator, states.shape[-1])
     if indices is not None:
-        return states[..., restored(indices, states)]
+        return states[..., cast_like(indices, states)]
     if isinstance(operator, Tensor):
         if operator.shape[1] != states.shape[-1]:
             raise ValueError(
@@ -152,7 +152,7 @@ def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Ten
             )
         rows = states.reshape(1, -1, states.shape[-1])
         with without_autocast(states.device):
-            flat = product(rows, restored(operator, states).mT[None])
+            flat = product(rows, cast_like(operator, states).mT[None])
         return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
     given = states.to(own_dtype(operator) or states.dtype)
@@ -163,7 +163,7 @@ def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Ten
             f"operator maps shape {tuple(states.shape)} to {tuple(predicted.shape)}; it must "
             "change only the last dimension, so keep that one with z[..., :1] or keepdim=True"
         )
-    return restored(predicted, states)
+    return cast_like(predicted, states)
 
 
 def own_dtype(function: object) -> torch.dtype | None:

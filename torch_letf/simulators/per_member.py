@@ -20,9 +20,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_letf.core.arrays import as_tensor, to_numpy_copy
 from torch_letf.core.labels import Read
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import needs_grad
 from torch_letf.core.options import positive_number
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.warnings import warn
 from torch_letf.simulators.attempt import Attempt, failure_of, too_late
@@ -120,7 +120,7 @@ class PerMember:
             for index, result in finished:
                 results[index] = kept(result, read)
                 bar.update()
-        return mapped(lambda x: restored(x, like), stacked(results))
+        return mapped(lambda x: cast_like(x, like), stacked(results))
 
     def _results(self, attempts: Sequence[Attempt]) -> Generator[tuple[int, Any], None, None]:
         """Each member's number and result, as they come. Whatever ends it cancels the rest."""
@@ -196,7 +196,7 @@ def _plain(value: Any) -> Any:
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    if recording(tensor):
+    if needs_grad(tensor):
         raise TypeError(
             "per_member got a tensor that needs a gradient, but its function has none; detach "
             "the tensor, or use torch.no_grad()"

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, widened
+from torch_letf.core.arrays import ArrayLike, as_tensor, at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_matrices, chunk_size
-from torch_letf.core.modes import maybe, traced
+from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.options import Configurable
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.tracing import differentiable_once
@@ -29,7 +29,7 @@ class Solver(Configurable):
 
     def _solve_batch(self, given: Tensor, weights: ArrayLike) -> Tensor:
         """Check, flatten and chunk ``(..., M, N)`` and its weights around ``solve``."""
-        matrices = widened(given)
+        matrices = at_least_float32(given)
         batch, members = Batch(matrices), given.shape[-2]
         check_matrices(members, matrices, kept=batch.size)
         weights = as_weights(weights, batch, members)
@@ -46,7 +46,7 @@ class Solver(Configurable):
         with without_autocast(batch.device):
             solutions = [self.solve(*chunk) for chunk in zip(*parts, strict=True)]
         result, converged = (torch.cat(part) for part in zip(*solutions, strict=True))
-        if maybe(~finite):
+        if may_be_true(~finite):
             result = result.where(finite[:, None, None], torch.nan)
         for failed, cause in (
             (~finite, "the input is not finite, or every weight is zero"),
@@ -80,7 +80,7 @@ def as_transform(matrix: ArrayLike) -> Tensor:
     matrix = as_tensor(matrix, "D")
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < 2:
         raise ValueError(f"D has shape {tuple(matrix.shape)}; pass (..., M, M) with M of 2 or more")
-    sums = widened(matrix.detach()).sum(-2)
+    sums = at_least_float32(matrix.detach()).sum(-2)
     wrong = sums.isfinite() & ((sums - 1).abs() > 0.02)
     if not traced() and wrong.any():
         raise ValueError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.deterministic import running_total
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.tracing import Tensors, constant, opaque, routine
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable, match_mean
@@ -44,19 +44,19 @@ def _optimal_plans(points: Tensor, weights: Tensor) -> Tensors:
 
 @routine
 def network_simplex(points: Tensor, weights: Tensor) -> Tensors:
-    cost = cost_matrix(precise(points.detach())).nan_to_num_(0.0, 0.0, 0.0)
+    cost = cost_matrix(to_float64(points.detach())).nan_to_num_(0.0, 0.0, 0.0)
     found = _simplex(cost.cpu().numpy(), weights.detach().cpu().double().numpy())
-    return [restored(torch.from_numpy(part), weights) for part in found]
+    return [cast_like(torch.from_numpy(part), weights) for part in found]
 
 
 def _monotone_plan(points: Tensor, weights: Tensor) -> Tensor:
     """Lay the members on [0, M] in order: dᵢⱼ is the overlap of weight i with unit interval j."""
     order = points.detach().argsort(dim=1, stable=True)
     rank = order.argsort(dim=1)
-    edges = torch.nn.functional.pad(running_total(precise(weights.gather(1, order))), (1, 0))
+    edges = torch.nn.functional.pad(running_total(to_float64(weights.gather(1, order))), (1, 0))
     edges = edges / edges[:, -1:] * points.shape[1]
     covered = (edges[:, :, None] - rank[:, None].to(edges.device)).clamp(0, 1).diff(dim=1)
-    covered = restored(covered, weights)
+    covered = cast_like(covered, weights)
     return covered.gather(1, rank[:, :, None].expand_as(covered))
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh
-from torch_letf.core.modes import concrete, recording
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.modes import concrete, needs_grad
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
 from torch_letf.solvers import ill_conditioned, kalman
 from torch_letf.solvers.iteration import iterate
@@ -22,7 +22,7 @@ _LONGEST_STEP = 0.7  # In log x. Longer ones could pass the nearest of several m
 def squared_inflation(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor) -> Tensor:
     """x ``(n, 1, 1)``, for the arguments of `kalman.update` and the certainty xN."""
     x, slope, unexplained, basis = constant(_solve, y, d, gain, certainty)
-    if not recording(y, d, gain, certainty):
+    if not needs_grad(y, d, gain, certainty):
         return x
     # F stays zero, so dx = −dF / F′. The basis spans the rows of Y, which is all that matters.
     weights = kalman.update(y, d, gain * x, basis)[0]
@@ -54,14 +54,14 @@ class _Search(NamedTuple):
 
 @routine
 def finite_size_root(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor, eps: float) -> Tensors:
-    members, root = y.shape[2], precise(gain).sqrt()
-    variances, weights, basis = _spectrum(root * precise(y), root * precise(d), eps)
+    members, root = y.shape[2], to_float64(gain).sqrt()
+    variances, weights, basis = _spectrum(root * to_float64(y), root * to_float64(d), eps)
     unexplained = 1 - (1 - variances).sum(1, keepdim=True) / members
     zero = torch.zeros_like(root)
-    constants = variances, weights.square(), *_prior(unexplained, precise(certainty), members)
+    constants = variances, weights.square(), *_prior(unexplained, to_float64(certainty), members)
     start = _Search(zero, zero + 1, zero - torch.inf, zero + torch.inf)
     log_x, slope = iterate(_newton, start, constants, limit=400, stride=4, results=2)
-    return [restored(x, y) for x in (log_x.exp(), slope.clamp_min(1e-3), unexplained, basis)]
+    return [cast_like(x, y) for x in (log_x.exp(), slope.clamp_min(1e-3), unexplained, basis)]
 
 
 def _spectrum(a: Tensor, e: Tensor, eps: float) -> Tensors:

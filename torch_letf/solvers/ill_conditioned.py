@@ -20,7 +20,7 @@ from torch_letf.core.linalg import (
     svd,
     to_coordinates,
 )
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import needs_grad
 from torch_letf.core.tracing import Tensors, constant
 
 
@@ -45,7 +45,7 @@ def update(a: Tensor, e: Tensor, values: Tensor, eps: float) -> Tensors:
     v, t, gain, w, residual, _ = factors(a, e, eps)
     along = values @ v
     change = (along * (t - 1)) @ v.mT
-    if recording(a, e):
+    if needs_grad(a, e):
         da, de = a - a.detach(), e - e.detach()
         pull = da.mT @ residual
         w = w + pull + v @ ((t * t - 1).mT * (v.mT @ pull) + gain.mT @ (de - da @ w))
@@ -57,7 +57,7 @@ def update(a: Tensor, e: Tensor, values: Tensor, eps: float) -> Tensors:
     return values @ w, change
 
 
-def energy(a: Tensor, e: Tensor, eps: float) -> Tensor:
+def negative_log_likelihood(a: Tensor, e: Tensor, eps: float) -> Tensor:
     """(|e − A w|² + |w|² + log det H) / 2, ``(n,)``."""
     v, _, gain, w, residual, log_root = factors(a, e, eps)
     value = (residual.square().sum((1, 2)) + w.square().sum((1, 2))) / 2 + log_root
@@ -77,11 +77,11 @@ def _factorise(a: Tensor, e: Tensor, eps: float) -> Tensors:
 
     # The residual of a precise row cancels. Lᵀ residual = w gives it instead.
     square = lower.gather(1, pivots.expand_as(root))
-    precise = (diagonal(square) > 1)[..., None].cummin(1).values
-    flags = torch.zeros_like(e[..., :1]).scatter_add(1, pivots, precise.to(e.dtype))
+    exact_rows = (diagonal(square) > 1)[..., None].cummin(1).values
+    flags = torch.zeros_like(e[..., :1]).scatter_add(1, pivots, exact_rows.to(e.dtype))
     residual = (e - lower @ w).masked_fill(flags > 0, 0.0)
-    square = square.where(precise & precise.mT, eye)
-    right = (w - lower.mT @ residual).where(precise, 0.0)
+    square = square.where(exact_rows & exact_rows.mT, eye)
+    right = (w - lower.mT @ residual).where(exact_rows, 0.0)
     found = torch.linalg.solve_triangular(square.mT, right, upper=True)
     residual = residual.scatter_add(1, pivots.expand_as(found), found)
 

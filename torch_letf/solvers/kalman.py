@@ -22,8 +22,8 @@ from torch_letf.core.linalg import (
     solve_lower,
     solve_positive,
 )
-from torch_letf.core.modes import recording
-from torch_letf.core.precision import precise, product, restored
+from torch_letf.core.modes import needs_grad
+from torch_letf.core.precision import cast_like, product, to_float64
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers import ill_conditioned
 from torch_letf.solvers.roots import MILD, WEAK, inverse_root, weak_functions
@@ -66,20 +66,20 @@ def perturbed(y: Tensor, e: Tensor, c: Tensor, noise: Tensor) -> Tensor:
 def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: float) -> Tensors:
     """`update` by the method for norms up to ``most``, which hands larger ones on."""
     inputs = y, e, c, x
-    y, e, c, x = inputs if most <= MILD else map(precise, inputs)
+    y, e, c, x = inputs if most <= MILD else map(to_float64, inputs)
     if most > STIFF:
         found = ill_conditioned.update(c.sqrt() * y, c.sqrt() * e, x, eps)
-        return [restored(part, inputs[0]) for part in found]
+        return [cast_like(part, inputs[0]) for part in found]
     products = gram(y)
     larger = beyond(most, products, c)
 
     def common() -> Tensors:
         gain = _unless(larger, c)
         root = inverse_root(gain * finite_part(products), mild=most <= MILD)
-        return [restored(part, inputs[0]) for part in _apply(y, e, gain, x, root)]
+        return [cast_like(part, inputs[0]) for part in _apply(y, e, gain, x, root)]
 
     further = STIFF if most <= MILD else 2 * STIFF
-    return patch(restored(larger, inputs[0]), common, kalman_update, inputs, further, eps)
+    return patch(cast_like(larger, inputs[0]), common, kalman_update, inputs, further, eps)
 
 
 def _apply(y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor) -> Tensors:
@@ -93,7 +93,7 @@ def _apply(y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor) -> Tensors:
     return product(gain, e), product(-reduced, y)
 
 
-def energy(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
+def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
     """(c eᵀ (I + c Y Yᵀ)⁻¹ e (M − 1) + log det(I + c Y Yᵀ)) / 2: the innovation's −log density."""
     free = y.shape[2] - 1
     if y.shape[1] == 1:
@@ -102,7 +102,7 @@ def energy(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
         half = ((e / total) * e * (c * free) + total.log()) / 2
         return (half - unit.log() if isinstance(unit, Tensor) else half).view(-1)
     inputs, eps = (y, e, c), torch.finfo(y.dtype).eps
-    y, e, c = map(precise, inputs)
+    y, e, c = map(to_float64, inputs)
     products = gram(y)
     stiff = beyond(STIFF, products, c)
 
@@ -119,23 +119,23 @@ def energy(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
                 (1, 2)
             )
         return [
-            restored(misfit * gain.view(-1) * free / 2 + diagonal(root).log().sum(1), inputs[0])
+            cast_like(misfit * gain.view(-1) * free / 2 + diagonal(root).log().sum(1), inputs[0])
         ]
 
-    return patch(restored(stiff, inputs[0]), common, kalman_energy, inputs, eps)[0]
+    return patch(cast_like(stiff, inputs[0]), common, kalman_energy, inputs, eps)[0]
 
 
 @routine
 def kalman_energy(y: Tensor, e: Tensor, c: Tensor, eps: float) -> Tensors:
-    root = precise(c).sqrt()
-    right = root * (y.shape[2] - 1) ** 0.5 * precise(e)
-    return [restored(ill_conditioned.energy(root * precise(y), right, eps), y)]
+    root = to_float64(c).sqrt()
+    right = root * (y.shape[2] - 1) ** 0.5 * to_float64(e)
+    return [cast_like(ill_conditioned.negative_log_likelihood(root * to_float64(y), right, eps), y)]
 
 
 def gram(y: Tensor) -> Tensor:
     """The smaller of Y Yᵀ and YᵀY."""
     y = y if y.shape[1] < y.shape[2] else y.mT
-    if not recording(y):
+    if not needs_grad(y):
         return product(y, y.mT)
     half = product(y, y.detach().mT)  # By symmetry, one product gives both factors' gradients.
     return half + (half - half.detach()).mT

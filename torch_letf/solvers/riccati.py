@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.core.linalg import cholesky, diagonal, identity, magnitude, norm
 from torch_letf.core.options import positive_number
-from torch_letf.core.precision import bmm, precise, restored
+from torch_letf.core.precision import bmm, cast_like, to_float64
 from torch_letf.core.tracing import Tensors, constant, opaque, routine, with_derivative
 from torch_letf.solvers.base import Solution, Solver, as_transform
 from torch_letf.solvers.iteration import iterate
@@ -179,9 +179,9 @@ def _covariance_probes(
     if components <= members:
         return rows
     # Any P with the same PᵀP serves. The ridge covers its null vector, and only tightens the test.
-    gram = precise(rows).mT @ precise(rows)
+    gram = to_float64(rows).mT @ to_float64(rows)
     ridge = (diagonal(gram) * 1e-13 * members + 1e-300)[:, None] * identity(members, gram)
-    return restored(cholesky(gram + ridge).mT, rows)
+    return cast_like(cholesky(gram + ridge).mT, rows)
 
 
 def differentiable_root(
@@ -200,8 +200,8 @@ def riccati_derivative(
     """The gradients of the plan and the weights, from X dΔ + dΔ Xᵀ = dS − X dBᵀ − dB Xᵀ."""
 
     def target_of(rows: Tensor) -> Tensor:
-        target, own_unit = _target(precise(weights[rows, :, None]))
-        return target * (own_unit / precise(unit[rows])).square()
+        target, own_unit = _target(to_float64(weights[rows, :, None]))
+        return target * (own_unit / to_float64(unit[rows])).square()
 
     adjoint, root = solve_adjoint(root, grad + grad.mT, tol, target_of)
     # With Λw = 0, the gradient of S = M (W − wwᵀ) is M diag(Λ), which does not cancel.

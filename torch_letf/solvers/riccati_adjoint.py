@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import identity, magnitude, norm, solve
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.solvers.iteration import iterate, keep_better, select
 from torch_letf.solvers.riccati_steps import (
     DAMPING,
@@ -64,12 +64,12 @@ def solve_adjoint(
     adjoint, error = iterate(_relax, state, constants, limit=_LIMIT, stride=STRIDE, results=2)
     left = (~(error <= 1)).nonzero()[:, 0]
     if len(left):
-        rough, *problem = map(precise, select(left, (root, right, spread, share)))
+        rough, *problem = map(to_float64, select(left, (root, right, spread, share)))
         target = target_of(left)
         allowed = norm(target) * max(tol * _SHARPER, 1e-12)
         sharp = double(without_means(rough), Equation(target, allowed, target[:, :0]), _LIMIT)[0]
-        adjoint[left] = restored(_smith(tol, sharp, *problem), root)
-        root = root.index_copy(0, left, restored(sharp, root))
+        adjoint[left] = cast_like(_smith(tol, sharp, *problem), root)
+        root = root.index_copy(0, left, cast_like(sharp, root))
     return adjoint.mul_(size), root
 
 

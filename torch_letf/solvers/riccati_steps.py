@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import diagonal, identity, norm, solve
-from torch_letf.core.precision import bmm, precise, restored
+from torch_letf.core.precision import bmm, cast_like, to_float64
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers.iteration import iterate, keep_better
 
@@ -112,9 +112,9 @@ def riccati_steps(*given: Any) -> Tensors:
 @routine
 def riccati_doubling(root: Tensor, error: Tensor, start: Tensor, *rest: Any) -> Tensors:
     *parts, limit, warm = rest
-    first, equation = precise(start), Equation(*map(precise, parts))
+    first, equation = to_float64(start), Equation(*map(to_float64, parts))
     first = _guess(first, equation.target)[0] if warm else first
-    doubled, least = (restored(x, root) for x in double(first, equation, int(limit)))
+    doubled, least = (cast_like(x, root) for x in double(first, equation, int(limit)))
     found = keep_better(root, error, doubled, least)
     if not warm:
         return found

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
-from torch_letf.core.modes import compiling, recording, transformed
-from torch_letf.core.precision import product, restored
+from torch_letf.core.modes import compiling, needs_grad, transformed
+from torch_letf.core.precision import cast_like, product
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
 
 WEAK = 4.0
@@ -50,7 +50,7 @@ def _pays_across(gram: Tensor, rows: Tensor) -> bool:
 
     A backward pass through that layout loses more than the forward one gains.
     """
-    if compiling() or gram.device.type != "cpu" or recording(gram, rows):
+    if compiling() or gram.device.type != "cpu" or needs_grad(gram, rows):
         return False
     return gram.shape[1] <= _SMALL and gram.shape[0] >= _LONG
 
@@ -72,7 +72,7 @@ def _times_across(left: Tensor, right: Tensor) -> Tensor:
 def _combinations(terms: Tensors, dim: int) -> Tensors:
     """Each pair of the `_fit`'s rows applied to the terms, side by side along ``dim``."""
     side, like = len(terms), terms[0]
-    table = restored(_FITS[side], like)
+    table = cast_like(_FITS[side], like)
     flat = product(table[None], torch.stack(list(terms)).view(1, side, -1))
     pairs = flat.view(side, 2, *like.shape)
     return pairs.movedim(1, dim + 1).flatten(dim + 1, dim + 2).unbind()

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_ensemble, widened
+from torch_letf.core.arrays import ArrayLike, as_ensemble, at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, diagonal, magnitude, solve_positive
-from torch_letf.core.modes import recording
-from torch_letf.core.precision import precise, product, restored
+from torch_letf.core.modes import needs_grad
+from torch_letf.core.precision import cast_like, product, to_float64
 from torch_letf.core.tracing import Tensors, routine, with_derivative
 from torch_letf.solvers.base import Solver, as_transform, as_weights
 
@@ -29,7 +29,9 @@ class Transport(Solver):
             D, ``(..., M, M)``, with Dᵀ1 = 1 and D1 = Mw. NaN where the input is not finite.
         """
         ensemble = as_ensemble(ensemble)
-        return self._solve_batch(anomalies_of(widened(ensemble)), weights).to(ensemble.dtype)
+        return self._solve_batch(anomalies_of(at_least_float32(ensemble)), weights).to(
+            ensemble.dtype
+        )
 
 
 def first_order(D: ArrayLike, weights: ArrayLike) -> Tensor:
@@ -43,7 +45,7 @@ def first_order(D: ArrayLike, weights: ArrayLike) -> Tensor:
         ``(..., M, M)``, with the same anomalies as ``D``, unit column sums and row sums Mw.
     """
     given = as_transform(D)
-    matrix = widened(given)
+    matrix = at_least_float32(given)
     batch = Batch(matrix)
     weights = batch.unflatten(as_weights(weights, batch, matrix.shape[-1]))
     return match_mean(matrix, weights / weights.sum(-1, keepdim=True)).to(given.dtype)
@@ -65,7 +67,7 @@ def cost_matrix(points: Tensor, largest: Tensor | None = None) -> Tensor:
     # The largest is at least 1, unless all members coincide.
     most = cost.amax((1, 2)).clamp_min(0.5)
     factor = ((1 if largest is None else largest) / most).view(-1, 1, 1)
-    return cost * factor if recording(cost, factor) else cost.mul_(factor)
+    return cost * factor if needs_grad(cost, factor) else cost.mul_(factor)
 
 
 def differentiable(plan: Tensor, weights: Tensor, log_kernel: Tensor | None = None) -> Tensor:
@@ -84,8 +86,8 @@ def plan_derivative(grad: Tensor, plan: Tensor, entropic: float) -> Tensors:
     # The row means pass through match_mean, whatever the plan.
     mean = grad.mean(-1, keepdim=True)
     grad = grad - mean
-    links = precise(plan if entropic else plan.sign())
-    f, g = (restored(part, grad) for part in _fit_potentials(precise(grad), links))
+    links = to_float64(plan if entropic else plan.sign())
+    f, g = (cast_like(part, grad) for part in _fit_potentials(to_float64(grad), links))
     of_weights = (f + mean)[..., 0] * plan.shape[-1]
     return [of_weights, grad.sub_(f).sub_(g).mul_(plan)] if entropic else [of_weights]
 

@@ -15,7 +15,7 @@ from torch.distributions.constraints import Constraint
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, readable
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 
 Coordinates: TypeAlias = Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]
 """For each name, its dimensions, values and attributes."""
@@ -85,7 +85,7 @@ class Field:
         values = self.values(z, fill)
         if self.aside is None or z.shape[-2:-1] != self.aside[1].shape[:1]:
             return values
-        cells, own = self.aside[0].to(z.device), restored(self.aside[1], z)
+        cells, own = self.aside[0].to(z.device), cast_like(self.aside[1], z)
         flat = values.reshape(*z.shape[:-1], -1)
         own = own.where(~own.isnan(), fill).expand(*z.shape[:-1], -1)
         return flat.index_copy(-1, cells, own).view(values.shape)
@@ -97,7 +97,7 @@ class Field:
         flat = values.detach().reshape(*values.shape[: values.ndim - len(self.shape)], -1)
         if flat.shape[-2:-1] != self.aside[1].shape[:1]:
             return
-        found, own = flat[..., self.aside[0].to(flat.device)], restored(self.aside[1], flat)
+        found, own = flat[..., self.aside[0].to(flat.device)], cast_like(self.aside[1], flat)
         absent = own.isnan() & (found.isnan() | (found == fill))
         failed = flat.isnan().all(-1, keepdim=True) & (fill == 0)  # In a model, which got zeros.
         if not (failed | absent | torch.isclose(found, own, 1e-6, 0)).all():

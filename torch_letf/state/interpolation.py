@@ -21,7 +21,7 @@ from torch_letf.core.labels import (
     is_xarray,
     plain_name,
 )
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.core.units import check_units
 from torch_letf.observation.operators import Located
 from torch_letf.state.axes import is_longitude, kind_of, meaning
@@ -73,7 +73,7 @@ class Interpolation(Located):
         corners = states[..., self._cells.to(states.device)]
         # Differences from one corner, so that a constant field is met exactly.
         first = corners[..., :1]
-        return first[..., 0] + ((corners - first) * restored(self._weights, states)).sum(-1)
+        return first[..., 0] + ((corners - first) * cast_like(self._weights, states)).sum(-1)
 
     def locations_in(self, axes: Sequence[Any] | None) -> np.ndarray:
         axes = tuple(axes or [(name,) for name in self._given or self._field.dims])

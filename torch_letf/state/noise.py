@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, fits
 from torch_letf.core.linalg import positive_root
 from torch_letf.core.options import NON_NEGATIVE
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.core.spans import Span, between, is_uneven
 from torch_letf.core.warnings import warn
 from torch_letf.state.aligning import aligned
@@ -30,9 +30,9 @@ def as_deviation(given: ArrayLike, field: Field) -> Tensor:
 
 def noise_of(field: Field, deviation: Tensor, share: Any, part: Tensor) -> Tensor:
     """Draws like the field's ``part`` of the states, with ``share`` times the variance."""
-    size = _for_members(_by_component(restored(deviation, part), field), part, "the noise")
+    size = _for_members(_by_component(cast_like(deviation, part), field), part, "the noise")
     if isinstance(share, Tensor):
-        root = restored(positive_root(share), part)  # Zero in padding, which is NaN.
+        root = cast_like(positive_root(share), part)  # Zero in padding, which is NaN.
         return size * _for_members(root[..., None], part, "t0") * torch.randn_like(part)
     return size * share**0.5 * torch.randn_like(part)
 

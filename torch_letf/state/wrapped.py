@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_letf.core.arrays import ArrayLike
 from torch_letf.core.labels import is_pandas
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import restored
+from torch_letf.core.precision import cast_like
 from torch_letf.core.spans import Span
 from torch_letf.simulators.per_member import called, times_by_row
 from torch_letf.state.aligning import aligned
@@ -97,7 +97,7 @@ def _part(
     """The field's components after the call."""
     if field.name not in found:
         return states[..., field.start : field.stop]
-    values = restored(found[field.name], states)
+    values = cast_like(found[field.name], states)
     if values.shape != (wanted := (*leading, *field.shape)):
         raise ValueError(
             f"the function returned field {field.name!r} with shape "

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core import cf
-from torch_letf.core.arrays import to_numpy_copy, widened
+from torch_letf.core.arrays import at_least_float32, to_numpy_copy
 from torch_letf.core.warnings import require
 from torch_letf.cycling.run import Run, batch_names
 from torch_letf.filters.base import Analysis
@@ -134,6 +134,9 @@ def _statistics(field: Field, run: Run) -> dict[str, tuple[Tensor, dict[str, Any
             note = {"comment": "the mean of the unconstrained state, mapped to the field's values"}
             found[f"{when}centre"] = field.values(mean, torch.nan), attrs | note
     if field.transform is not None and run.ensembles is not None:
-        values, axis = field.values(widened(run.ensembles), torch.nan), run.ensembles.ndim - 2
+        values, axis = (
+            field.values(at_least_float32(run.ensembles), torch.nan),
+            run.ensembles.ndim - 2,
+        )
         found |= {"mean": (values.mean(axis), attrs), "spread": (values.std(axis), of_spread)}
     return found

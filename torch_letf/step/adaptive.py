@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of, spread_of
-from torch_letf.localization.sites import Layout
+from torch_letf.localization.sites import SiteLayout
 from torch_letf.step.types import Members
 
 _CHANCE = 3.0  # χ² is below it in 92 % of the cycles.
 
 
-def inflated(members: Members, factor: Tensor, layout: Layout) -> Members:
+def inflated(members: Members, factor: Tensor, layout: SiteLayout) -> Members:
     """With the present anomalies times ``factor``, ``(batch, sites)``. The past gets none."""
     more, ensemble, transform = factor - 1, members.ensemble, members.transform
     own = more if layout.site_of is None else more.index_select(1, layout.site_of)

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike, widened
+from torch_letf.core.arrays import ArrayLike, at_least_float32
 from torch_letf.core.linalg import magnitude
 from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable, Range
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.solvers.iteration import iterate
 
@@ -57,7 +57,7 @@ class Bounds(Configurable):
                     f"bounds has a {name} of shape {tuple(limit.shape)} for {components} "
                     f"components; pass None, a number or ({components},)"
                 )
-            limits.append(restored(limit, like).expand(components))
+            limits.append(cast_like(limit, like).expand(components))
         low, high = limits
         if not traced() and (low > high).any():
             first = int((low > high).nonzero()[0])
@@ -77,7 +77,7 @@ def _open(limit: ArrayLike, infinity: float) -> ArrayLike:
 
 @routine
 def confined(members: Tensor, low: Tensor, high: Tensor) -> Tensors:
-    return [restored(_confine(precise(members), precise(low), precise(high)), members)]
+    return [cast_like(_confine(to_float64(members), to_float64(low), to_float64(high)), members)]
 
 
 def _confine(members: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -159,5 +159,5 @@ def confined_by(letf: nn.Module, ensemble: Tensor) -> Tensor:
     """An ensemble ``(..., M, Nz)`` inside the filter's bounds, if it has any."""
     if (bounds := bounds_of(letf)) is None:
         return ensemble
-    flat = widened(ensemble).reshape(-1, *ensemble.shape[-2:])
+    flat = at_least_float32(ensemble).reshape(-1, *ensemble.shape[-2:])
     return bounds(flat).reshape(ensemble.shape).to(ensemble.dtype)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.arrays import ArrayLike, as_tensor, widened
+from torch_letf.core.arrays import ArrayLike, as_tensor, at_least_float32
 from torch_letf.core.batch import Batch, Draws
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import traced
@@ -18,9 +18,9 @@ from torch_letf.core.tracing import differentiable_once
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import Located, predict
 from torch_letf.step.crashes import Work, kept_where_failed
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.step.innovations import data_of
-from torch_letf.step.reruns import shielded
+from torch_letf.step.reruns import call_without_nan_gradients
 from torch_letf.step.stale_operator import Watch
 from torch_letf.step.types import Indirect, Members, Outcome, Step
 
@@ -82,7 +82,7 @@ def call_of(
             "Observation(value, variance), a series to assimilate(), or log-likelihoods as "
             "log_weights="
         )
-    batch = Batch(widened(ensemble), generator)
+    batch = Batch(at_least_float32(ensemble), generator)
     members = Members(batch.flatten(batch.like, "ensemble", 2))
     data, faults, prior, offset, operator = None, NO_FAULTS, None, None, None
     if observation is not None:
@@ -106,7 +106,11 @@ def call_of(
             return apply(states)
         assert data is not None
         with autocast():
-            predicted = shielded(apply, states, data.present) if replace else apply(states)
+            predicted = (
+                call_without_nan_gradients(apply, states, data.present)
+                if replace
+                else apply(states)
+            )
         if autocast is nullcontext:  # Else it may round a small move away.
             stale(states, predicted)
         return predicted
@@ -150,4 +154,4 @@ def _log_weights(log_weights: Any, batch: Batch) -> tuple[Tensor, Tensor, Faults
     cause = "the log-weight of member {member} is NaN or inf; use -inf to leave a member out"
     fault = Fault(marks.any(1), cause, marks=marks[..., None])
     flat = flat.masked_fill(fault.entries[:, None], 0.0)
-    return flat, batch.flatten(top, "log_weights"), occurred(fault)
+    return flat, batch.flatten(top, "log_weights"), fault_if_any(fault)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_letf.core.linalg import anomalies_of, magnitude
 from torch_letf.core.memory import chunk_size
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import precise, restored
-from torch_letf.localization.sites import Chunk, Layout
+from torch_letf.core.precision import cast_like, to_float64
+from torch_letf.localization.sites import Chunk, SiteLayout
 from torch_letf.solvers import kalman, lanczos
 
 _FEWEST = 128  # Components. Fewer are solved as fast one by one.
@@ -20,7 +20,7 @@ _TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-9}
 _WEIGHTS = 2**17  # Of a chunk, so that they stay in the cache through all steps.
 
 
-def takes(layout: Layout, observed: Tensor, times: int, certainty: Tensor | None) -> bool:
+def takes(layout: SiteLayout, observed: Tensor, times: int, certainty: Tensor | None) -> bool:
     """Whether `update` can do it. ``times`` counts the present and the past."""
     block = layout.blocks[0]
     if block.weigh is None or block.weigh.recorded or traced():
@@ -29,7 +29,7 @@ def takes(layout: Layout, observed: Tensor, times: int, certainty: Tensor | None
 
 
 def update(
-    values: Tensor, layout: Layout, tables: Sequence[Tensor], gain: Tensor, noise: Tensor | None
+    values: Tensor, layout: SiteLayout, tables: Sequence[Tensor], gain: Tensor, noise: Tensor | None
 ) -> tuple[Tensor, None]:
     """As the kernel's `update`: it overwrites ``values`` ``(batch, Nz, 1, M)``."""
     (block,), (batch, size, count) = layout.blocks, tables[0].shape
@@ -37,13 +37,13 @@ def update(
     entries, rows = max(1, problems // block.size), min(problems, block.size)
     for first in range(0, batch, entries):
         these = slice(first, min(batch, first + entries))
-        shared = [None if x is None else precise(x[these]) for x in (*tables, noise)]
+        shared = [None if x is None else to_float64(x[these]) for x in (*tables, noise)]
         for start in range(0, block.size, rows):
             sites = slice(start, min(block.size, start + rows))
             taper = block.weigh(Chunk(block, these.start, these.stop, sites.start, sites.stop))
             own, tol = values[these, sites, 0], _TOLERANCES[values.dtype]
-            weights = precise(taper * gain[these, sites, None])
-            own += restored(_change(precise(anomalies_of(own, 2)), weights, tol, *shared), own)  # type: ignore[arg-type]
+            weights = to_float64(taper * gain[these, sites, None])
+            own += cast_like(_change(to_float64(anomalies_of(own, 2)), weights, tol, *shared), own)  # type: ignore[arg-type]
     return values, None
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_letf.core.batch import keep
 from torch_letf.core.linalg import all_finite, centred, finite_part
-from torch_letf.core.modes import maybe, traced
+from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.precision import product
-from torch_letf.step.faults import NO_FAULTS, Fault, affected, occurred, only
+from torch_letf.step.faults import NO_FAULTS, Fault, affected, fault_if_any, only
 from torch_letf.step.types import Members, Outcome, Step, predict_flat
 
 T = TypeVar("T", Tensor, Tensor | None)
@@ -54,7 +54,7 @@ def guarded(work: Work, step: Step, members: Members) -> Outcome:
     faults = NO_FAULTS
     for marks, cause, column in causes:
         entries = hopeless & marks.flatten(1).any(1)
-        faults += occurred(Fault(entries, cause, "broken", marks, column))
+        faults += fault_if_any(Fault(entries, cause, "broken", marks, column))
     if members.past is not None:
         members = members._replace(past=finite_part(members.past))
     if step.replace:
@@ -218,11 +218,11 @@ def kept_where_failed(outcome: Outcome, given: Members) -> Outcome:
     if not all_finite(ensemble):
         overflowed = ~ensemble.isfinite().flatten(1).all(1)
         cause = "the analysis overflowed; rescale the state, or use float64"
-        faults += occurred(Fault(overflowed, cause))
+        faults += fault_if_any(Fault(overflowed, cause))
     if not faults:
         return outcome
     failed = affected(faults, "broken", "impossible")
-    if failed is None or not maybe(failed):
+    if failed is None or not may_be_true(failed):
         return outcome._replace(faults=faults)
     return outcome._replace(
         members=restored_where(failed, given, outcome.members),

@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import all_finite, positive_root, rows_of
-from torch_letf.core.modes import maybe, recording, traced
+from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import product
 from torch_letf.localization import CorrelationLocalization, Localization
-from torch_letf.localization.sites import ONE_SITE, Chunk, Layout
+from torch_letf.localization.sites import ONE_SITE, Chunk, SiteLayout
 from torch_letf.observation.likelihood import log_densities
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.step.innovations import Data, whitened, window
 from torch_letf.step.types import Members, Step
 
 
-def layout_of(step: Step, localization: Localization | None, members: Members) -> Layout:
+def layout_of(step: Step, localization: Localization | None, members: Members) -> SiteLayout:
     if localization is None:
         return ONE_SITE
     if step.observation is None:
@@ -37,7 +37,7 @@ def _precision(step: Step) -> Tensor:
 
 
 def evidence_of(
-    step: Step, members: Members, layout: Layout, *, gaussian: bool
+    step: Step, members: Members, layout: SiteLayout, *, gaussian: bool
 ) -> tuple[Tensor, Tensor | None, Faults]:
     """The members' log-likelihoods.
 
@@ -93,7 +93,7 @@ def _relative(residuals: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_density_table(
-    step: Step, data: Data, predicted: Tensor, layout: Layout
+    step: Step, data: Data, predicted: Tensor, layout: SiteLayout
 ) -> tuple[Tensor, Faults]:
     assert step.observation is not None
     assert step.observation.likelihood is not None
@@ -109,12 +109,12 @@ def log_density_table(
         marks = ~(table < torch.inf)
         cause = "the likelihood of value {column} is NaN or inf for member {member}"
         fault = Fault(marks.flatten(1).any(1), f"{cause}; keep its parameters valid", marks=marks)
-        table, faults = table.masked_fill(fault.entries[:, None, None], 0.0), occurred(fault)
+        table, faults = table.masked_fill(fault.entries[:, None, None], 0.0), fault_if_any(fault)
     return table.mT.contiguous(), faults
 
 
 def summed_by_site(
-    data: Data, table: Tensor, layout: Layout, correlated: bool
+    data: Data, table: Tensor, layout: SiteLayout, correlated: bool
 ) -> tuple[Tensor, Tensor]:
     """Tapered sums of log densities, or of correlated residuals' with the constants left out."""
 
@@ -135,7 +135,7 @@ def summed_by_site(
     results = []
     for block in layout.blocks:
         elements = data.elements(block, table.shape[2] if correlated or not block.weigh else 8)
-        chunks = block.chunks(table.shape[0], elements, table, recording(table, block.taper))
+        chunks = block.chunks(table.shape[0], elements, table, needs_grad(table, block.taper))
         results.append([local(chunk) for chunk in chunks])
     sums, constants = ([[chunk[i] for chunk in block] for block in results] for i in (0, 1))
     return layout.by_site(sums), layout.by_site(constants)
@@ -145,7 +145,7 @@ def _weighed(weights: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
     """The sums for sites that all see the same ``(entries, Ny, M)``, as one product."""
     zero = terms.isneginf()
     total = product(weights, terms.masked_fill(zero, 0.0)).flatten(0, 1)
-    if maybe(zero):
+    if may_be_true(zero):
         excluded = product(weights.detach(), zero.to(weights.dtype)).flatten(0, 1) > 0
         return total.masked_fill(excluded, -torch.inf), total[:, 0]
     return total, total[:, 0]

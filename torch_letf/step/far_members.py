@@ -5,24 +5,26 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import maybe, traced
+from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.tracing import Tensors, constant, patch, routine
-from torch_letf.localization.sites import Layout
-from torch_letf.step.faults import Fault, Faults, occurred
+from torch_letf.localization.sites import SiteLayout
+from torch_letf.step.faults import Fault, Faults, fault_if_any
 from torch_letf.step.types import Members
 
 _FAR = 1e3  # Times the members' median distance. Up to here, rounding costs three digits at most.
 
 
 def has_light_members(log_weights: Tensor) -> Tensor | None:
-    """The entries with a weight that is NaN, or small enough for `tamed`. None is no entry."""
+    """The entries with a weight that is NaN, or small enough for `replace_far_members`, or None."""
     least = math.log(torch.finfo(log_weights.dtype).eps / _FAR)
     if not traced() and (log_weights.numel() == 0 or log_weights.min().item() >= least):
         return None
     return ~(log_weights.amin((1, 2)) >= least)
 
 
-def tamed(members: Members, log_weights: Tensor, layout: Layout, light: Tensor) -> Members:
+def replace_far_members(
+    members: Members, log_weights: Tensor, layout: SiteLayout, light: Tensor
+) -> Members:
     """Put the heaviest member's value in place of one that is far out and too light to matter."""
     ensemble, eps = members.ensemble, torch.finfo(members.ensemble.dtype).eps
     by_component = log_weights if layout.site_of is None else log_weights[:, layout.site_of]
@@ -55,7 +57,7 @@ def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
 
 
-def swamped(anomalies: Tensor, predicted: Tensor) -> tuple[Faults, bool]:
+def check_member_range(anomalies: Tensor, predicted: Tensor) -> tuple[Faults, bool]:
     """A Kalman stage has no weights to drop such a member by, so it is a fault.
 
     Args:
@@ -71,7 +73,7 @@ def swamped(anomalies: Tensor, predicted: Tensor) -> tuple[Faults, bool]:
     ):
         return (), True
     large = anomalies.detach().abs().amax(2, keepdim=True) > limit
-    if not maybe(large):
+    if not may_be_true(large):
         return (), True
     sizes = predicted.detach().mT.abs()
     distance = sizes - sizes.amin(2, keepdim=True)
@@ -82,4 +84,4 @@ def swamped(anomalies: Tensor, predicted: Tensor) -> tuple[Faults, bool]:
     cause = "member {member} lies so far out that the others are lost in its rounding"
     advice = "let the model return NaN for it, and pass replace_failed=True"
     marks = (lost & (distance == far)).mT
-    return occurred(Fault(lost.flatten(1).any(1), f"{cause}; {advice}", marks=marks)), False
+    return fault_if_any(Fault(lost.flatten(1).any(1), f"{cause}; {advice}", marks=marks)), False

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import maybe, traced
+from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.warnings import (
     ONE_MEMBER,
     ConvergenceWarning,
@@ -43,9 +43,9 @@ Faults: TypeAlias = tuple[Fault, ...]
 NO_FAULTS: Faults = ()
 
 
-def occurred(fault: Fault) -> Faults:
+def fault_if_any(fault: Fault) -> Faults:
     """The fault, unless it is known not to have occurred."""
-    return (fault,) if maybe(fault.entries) else ()
+    return (fault,) if may_be_true(fault.entries) else ()
 
 
 def affected(faults: Iterable[Fault], *kinds: Kind) -> Tensor | None:
@@ -60,7 +60,7 @@ def affected(faults: Iterable[Fault], *kinds: Kind) -> Tensor | None:
 def only(faults: Faults, entries: Tensor) -> Faults:
     """The faults as far as they concern some ``entries``."""
     kept = [fault._replace(entries=fault.entries & entries) for fault in faults]
-    return tuple([fault for fault in kept if maybe(fault.entries)])
+    return tuple([fault for fault in kept if may_be_true(fault.entries)])
 
 
 def report(faults: Faults, source: object, batch: Batch, advice: str = "") -> None:

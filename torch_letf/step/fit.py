@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, centred, identity, solve_positive, spread_of
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.warnings import distrust
 from torch_letf.localization.sites import ONE_SITE, Chunk
 from torch_letf.observation.operators import Located
@@ -68,7 +68,7 @@ def _expected_residuals(data: Data, predicted: Tensor, share: Tensor, local: boo
     mean, anomalies = centred(predicted.mT, 2)
     spread, found = _whitened(data, anomalies, data.value[..., None] - mean)
     scaled = spread * (share[:, None, None] / (spread.shape[2] - 1)).sqrt()
-    joint = restored(_updated(precise(scaled), precise(found)), found)
+    joint = cast_like(_updated(to_float64(scaled), to_float64(found)), found)
     apart = found / (1 + scaled.square().sum(2, keepdim=True))
     better = apart.square().sum(1, keepdim=True) < joint.square().sum(1, keepdim=True)
     return _where_present(data, apart.where(better, joint) if local else joint)

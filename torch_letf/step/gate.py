@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import centred, spread_of
-from torch_letf.core.modes import maybe, traced
+from torch_letf.core.modes import may_be_true, traced
 from torch_letf.step.types import Step
 
 _FEW = 2048  # On so few numbers one slow pass is faster than a dozen quick ones.
@@ -45,7 +45,7 @@ def gated(step: Step, predicted: Tensor | None, width: float = 1) -> tuple[Step,
         gate = gate * width
         rejected = (data.value - mean).abs() > gate * deviation
         rejected = rejected if data.present is None else rejected & data.present
-        if maybe(rejected):
+        if may_be_true(rejected):
             data = data.without(rejected)
             cost = ((deviation * math.sqrt(2 * math.pi)).log() + gate**2 / 2).where(rejected, 0.0)
             cost = cost.sum(1)

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import widened
+from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite, diagonal, positive_root, solve_lower
-from torch_letf.core.modes import maybe, recording, traced
-from torch_letf.core.precision import hosted, precise, restored
-from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.core.modes import may_be_true, needs_grad, traced
+from torch_letf.core.precision import cast_like, to_float64, to_linalg_device
+from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.observation import angles
 from torch_letf.observation.errors import among, correlation_root, standardised
 from torch_letf.observation.observation import Observation
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
 
 
 class Data(NamedTuple):
@@ -85,12 +85,14 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
         data = data.without(value.isnan())
         if observation.gate is None:
             infinite = value.abs() == torch.inf
-            faults = occurred(Fault(infinite.any(1), "a value is infinite; make it NaN to skip it"))
+            faults = fault_if_any(
+                Fault(infinite.any(1), "a value is infinite; make it NaN to skip it")
+            )
             data = data.without(infinite)
     observation.check_errors()
     correlation = None
     if observation.variance is not None:
-        variance = widened(observation.variance)
+        variance = at_least_float32(observation.variance)
         variance = variance if variance.ndim else variance[None]
         if data.present is not None:
             variance = variance.where((variance > 0) & (variance < torch.inf), 1.0)
@@ -114,7 +116,7 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     return data._replace(deviation=deviation, correlation=correlation), faults
 
 
-def seen(data: Data, layout: Layout) -> Tensor | None:
+def seen(data: Data, layout: SiteLayout) -> Tensor | None:
     """Whether each site sees any value, ``(batch, sites)``. None if all do."""
     if data.present is None and layout.covered:
         return None
@@ -149,8 +151,8 @@ def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], T
     found = [first, *[chunk.gather(table, near) for table in tables[1:]]]
     correlation = None if data.correlation is None else _correlation(data, chunk, taper)
     if taper is not None:
-        root = positive_root(taper) if recording(taper) else taper.sqrt()
-        own = near is not None and not (traced() or recording(root, *found))  # They are copies.
+        root = positive_root(taper) if needs_grad(taper) else taper.sqrt()
+        own = near is not None and not (traced() or needs_grad(root, *found))  # They are copies.
         found = [rows.mul_(root) if own else rows * root for rows in found]
         if correlation is not None and chunk.block.weigh is not None:
             # Such a taper is never zero. So it adds an error of its own to a value that it fades,
@@ -159,8 +161,10 @@ def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], T
     if correlation is None:
         return found, None
     root = correlation_root(correlation)
-    widen = precise if recording(root, *found) else hosted  # The backward pass has products.
-    solved = [restored(solve_lower(widen(root), widen(rows)), rows) for rows in found]
+    widen = (
+        to_float64 if needs_grad(root, *found) else to_linalg_device
+    )  # The backward pass has products.
+    solved = [cast_like(solve_lower(widen(root), widen(rows)), rows) for rows in found]
     return solved, diagonal(root).log().sum(1)
 
 
@@ -173,7 +177,7 @@ def _correlation(data: Data, chunk: Chunk, taper: Tensor | None) -> Tensor:
         if data.present is None:
             return correlation
         used = chunk.of_entries(data.present)
-        return among(used if maybe(used != used[:1]) else used[:1], correlation)
+        return among(used if may_be_true(used != used[:1]) else used[:1], correlation)
     used = taper[..., 0] > 0
     used = used if data.present is None else used & chunk.gather(data.present, near)
     near = near[chunk.start : chunk.stop]

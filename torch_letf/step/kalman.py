@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, centred, identity, rotate, rows_of
-from torch_letf.core.modes import recording, traced, unrecorded
+from torch_letf.core.modes import needs_grad, skip_autograd, traced
 from torch_letf.core.precision import product
 from torch_letf.kernels import kalman as kernel
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.step import componentwise
 from torch_letf.step.adaptive import capped, inflated
 from torch_letf.step.evidence import layout_of
-from torch_letf.step.far_members import swamped
+from torch_letf.step.far_members import check_member_range
 from torch_letf.step.faults import Faults
 from torch_letf.step.innovations import Data, seen, whitened
 from torch_letf.step.score import gaussian_score
@@ -94,10 +94,10 @@ def kalman_stage(
     # A subclass's own code, or a taper that is computed on the way, may have parameters.
     closed = options is not None and layout.blocks[0].weigh is None
     inputs = *members, *data, step.share, fraction, *extras, *[x.taper for x in layout.blocks]
-    with unrecorded(*inputs) if closed else nullcontext():
+    with skip_autograd(*inputs) if closed else nullcontext():
         mean, anomalies = centred(rows_of(predicted), 2)
         tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
-        faults, moderate = swamped(tables[0], predicted)
+        faults, moderate = check_member_range(tables[0], predicted)
         moved, stopped = _regressed(
             method, step, members, layout, tables, moderate, fraction, extras, options
         )
@@ -112,7 +112,7 @@ def _regressed(
     method: KalmanMethod,
     step: Step,
     members: Members,
-    layout: Layout,
+    layout: SiteLayout,
     tables: Sequence[Tensor],
     moderate: bool,
     fraction: Tensor | None,
@@ -150,7 +150,7 @@ def _regressed(
         width = method.working_width(count, components, data.width(block))
         return width, max(data.elements(block, count), _POWERS * min(count, data.width(block)) ** 2)
 
-    recorded = recording(*tables, power, *extras)
+    recorded = needs_grad(*tables, power, *extras)
     if options is not None and data.correlation is None and not recorded:
         shortcut = _shortcut(step.fuses(method.fused), members, layout, tables[0], options)
         if shortcut is not None:
@@ -161,11 +161,11 @@ def _regressed(
 
 
 def _shortcut(
-    fused: bool, members: Members, layout: Layout, observed: Tensor, options: KernelOptions
+    fused: bool, members: Members, layout: SiteLayout, observed: Tensor, options: KernelOptions
 ) -> Shortcut | None:
     """Lanczos' method or the kernel, if one fits. They have no derivative and form no transform."""
     tapers = [block.taper for block in layout.blocks]
-    if members.transform is not None or recording(members.ensemble, members.past, *tapers):
+    if members.transform is not None or needs_grad(members.ensemble, members.past, *tapers):
         return None
     times = 1 if members.past is None else 1 + members.past.shape[2]
     if componentwise.takes(layout, observed, times, options.certainty):
@@ -185,7 +185,7 @@ def _gain(ensemble: Tensor, power: Tensor | None, active: Tensor | None) -> Tens
 def _at_once(
     shortcut: Shortcut,
     members: Members,
-    layout: Layout,
+    layout: SiteLayout,
     tables: Sequence[Tensor],
     gain: Tensor,
     noise: Tensor | None,

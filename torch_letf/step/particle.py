@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import needs_grad
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Block, Chunk
 from torch_letf.step.evidence import evidence_of, layout_of
-from torch_letf.step.far_members import has_light_members, tamed
-from torch_letf.step.faults import NO_FAULTS, Fault, occurred
+from torch_letf.step.far_members import has_light_members, replace_far_members
+from torch_letf.step.faults import NO_FAULTS, Fault, fault_if_any
 from torch_letf.step.innovations import seen
 from torch_letf.step.score import is_local, local_weighted_score, watched
 from torch_letf.step.types import Members, Outcome, Step
@@ -90,9 +90,9 @@ def particle_stage(
     if (light := has_light_members(log_weights)) is not None:
         empty = given.amax(2).isneginf().any(1)
         cause = "every member has a likelihood of zero; check the value, or use heavier tails"
-        if impossible := occurred(Fault(empty, cause, "impossible")):
+        if impossible := fault_if_any(Fault(empty, cause, "impossible")):
             log_weights = given.masked_fill(empty[:, None, None], 0.0).log_softmax(2)
-        members = tamed(members, log_weights, layout, light)
+        members = replace_far_members(members, log_weights, layout, light)
 
     count = members.ensemble.shape[1]
     extras = method.stage_extras(step.batch, count)
@@ -108,7 +108,7 @@ def particle_stage(
     def size(block: Block, components: int) -> tuple[int, int]:
         return method.working_width(count, components, 0), 0
 
-    recorded = recording(log_weights, *extras)
+    recorded = needs_grad(log_weights, *extras)
     update = Update(layout, move, size, active, step.scale, recorded, method.copies_members)
     moved, stopped = update.apply(members)
     score = score if whole is None else watched(log_mean_exp(whole), step, count)

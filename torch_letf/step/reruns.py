@@ -21,7 +21,7 @@ from torch_letf.core.warnings import warn
 _ATTEMPTS = 8  # One is enough with torch's global generator, and two with any other of torch's.
 
 
-def shielded(
+def call_without_nan_gradients(
     function: Callable[[Tensor], Tensor], states: Tensor, needed: Tensor | None = None
 ) -> Tensor:
     """``function(states)``, for ``(..., M, N)``. Only its ``needed`` ``(..., N)`` can crash."""

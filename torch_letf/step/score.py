@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import solve_lower
-from torch_letf.core.modes import recording, traced
-from torch_letf.core.precision import precise, restored
+from torch_letf.core.modes import needs_grad, traced
+from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import ONE_SITE, Block, Chunk, Layout
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout
 from torch_letf.localization.vecchia import earlier_values
 from torch_letf.observation.errors import correlation_root
 from torch_letf.solvers import kalman
@@ -44,15 +44,21 @@ def gaussian_score(
         return tables[0].sum((1, 2))
     share = step.batch.full(1.0) if step.share is None else step.share
 
-    def energy(chunk: Chunk) -> Tensor:
+    def negative_log_likelihood(chunk: Chunk) -> Tensor:
         (observed, innovation), log_root = whitened(data, chunk, *tables)
         power = chunk.of_entries(share)
-        found = kalman.energy(observed, innovation, power.view(-1, 1, 1) / (count - 1), moderate)
+        found = kalman.negative_log_likelihood(
+            observed, innovation, power.view(-1, 1, 1) / (count - 1), moderate
+        )
         return found if log_root is None else found + power * log_root
 
     constant = -data.log_constant() * share
     if not is_local(step, localization):
-        return watched(constant - _at_sites(energy, data, ONE_SITE, tables[0])[:, 0], step, count)
+        return watched(
+            constant - _at_sites(negative_log_likelihood, data, ONE_SITE, tables[0])[:, 0],
+            step,
+            count,
+        )
     earlier = _earlier(step, localization)
     tables, log_root = _decorrelated(data, earlier, tables)
 
@@ -67,7 +73,7 @@ def gaussian_score(
 
 
 def _conditional_energy(y: Tensor, e: Tensor, taper: Tensor, c: Tensor, moderate: bool) -> Tensor:
-    """`kalman.energy` of the last value given the others, with their covariances to it tapered.
+    """−log p of the last value given the others, with their covariances to it tapered.
 
     A neighbour keeps the part τ of its anomalies, and the variance that it loses joins its error's.
     Unlike the covariance times a matrix of tapers, this is positive for any taper, and of low rank.
@@ -75,7 +81,9 @@ def _conditional_energy(y: Tensor, e: Tensor, taper: Tensor, c: Tensor, moderate
     variance = (c * y * y).sum(2, keepdim=True).clamp_max(torch.finfo(y.dtype).max)
     unit = (1 + (1 - taper * taper) * variance).rsqrt()
     y, e = y * (taper * unit), e.where(taper > 0, 0.0) * unit
-    return kalman.energy(y, e, c, moderate) - kalman.energy(y[:, :-1], e[:, :-1], c, moderate)
+    return kalman.negative_log_likelihood(y, e, c, moderate) - kalman.negative_log_likelihood(
+        y[:, :-1], e[:, :-1], c, moderate
+    )
 
 
 def local_weighted_score(step: Step, members: Members, localization: Localization | None) -> Tensor:
@@ -125,24 +133,26 @@ def watched(score: Tensor, step: Step, members: int) -> Tensor:
     return score
 
 
-def _earlier(step: Step, localization: Localization | None) -> Layout:
+def _earlier(step: Step, localization: Localization | None) -> SiteLayout:
     assert localization is not None
     assert step.observation is not None
     return earlier_values(localization, step.observation, step.batch)
 
 
-def _with_own(layout: Layout) -> Layout:
+def _with_own(layout: SiteLayout) -> SiteLayout:
     """Each value as its own last neighbour."""
 
-    def widened(block: Block) -> Block:
+    def with_own(block: Block) -> Block:
         near = torch.cat([block.neighbours, block.components], 1)  # type: ignore[list-item]
         taper = torch.nn.functional.pad(block.taper, (0, 1), value=1.0)  # type: ignore[arg-type]
         return block._replace(neighbours=near, taper=taper)
 
-    return layout._replace(blocks=[widened(block) for block in layout.blocks])
+    return layout._replace(blocks=[with_own(block) for block in layout.blocks])
 
 
-def _decorrelated(data: Data, earlier: Layout, tables: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+def _decorrelated(
+    data: Data, earlier: SiteLayout, tables: list[Tensor]
+) -> tuple[list[Tensor], Tensor]:
     """Tables whose errors are independent, and the log of the factor that this divides out.
 
     Each row loses what the errors of its neighbours tell of its own. Their correlations are known
@@ -157,9 +167,9 @@ def _decorrelated(data: Data, earlier: Layout, tables: list[Tensor]) -> tuple[li
         assert taper is not None
         kept, correlation = (taper / _FADING).clamp_max(1), _correlation(data, chunk, taper)
         correlation = correlation * kept * kept.mT + torch.diag_embed(1 - kept[..., 0].square())
-        root = correlation_root(precise(correlation))
-        found = solve_lower(root, precise(rows.where(taper > 0, 0.0)))[:, -1]
-        return restored(torch.cat([found, root[:, -1, -1:].log()], 1), rows)
+        root = correlation_root(to_float64(correlation))
+        found = solve_lower(root, to_float64(rows.where(taper > 0, 0.0)))[:, -1]
+        return cast_like(torch.cat([found, root[:, -1, -1:].log()], 1), rows)
 
     found = _at_sites(last_row, data, _with_own(earlier), joined)
     *tables, log_root = found.split([*(table.shape[2] for table in tables), 1], 2)
@@ -167,12 +177,12 @@ def _decorrelated(data: Data, earlier: Layout, tables: list[Tensor]) -> tuple[li
 
 
 def _at_sites(
-    function: Callable[[Chunk], Tensor], data: Data, layout: Layout, table: Tensor
+    function: Callable[[Chunk], Tensor], data: Data, layout: SiteLayout, table: Tensor
 ) -> Tensor:
     """A function's results ``(n, ...)`` for all chunks, as ``(batch, sites, ...)``."""
     (batch, _, count), results = table.shape, []
     for block in layout.blocks:
-        recorded = recording(table, data.value, block.taper)
+        recorded = needs_grad(table, data.value, block.taper)
         chunks = block.chunks(batch, data.elements(block, count), table, recorded)
         results.append([function(chunk) for chunk in chunks])
     return layout.by_site(results)

@@ -12,7 +12,7 @@ from torch_letf.core.linalg import (
     solve_lower,
     spread_of,
 )
-from torch_letf.core.precision import precise, product, restored
+from torch_letf.core.precision import cast_like, product, to_float64
 
 
 def relax(ensemble: Tensor, forecast: Tensor, weight: Tensor) -> Tensor:
@@ -46,9 +46,9 @@ def _condensed(rows: Tensor, ridge: float) -> Tensor:
     Random combinations of its Nz rows are distributed like those of A's M rows. Q comes from a
     Cholesky factor because that is smooth at any rank, where the derivative of QR is not.
     """
-    columns = precise(rows.mT.contiguous())
+    columns = to_float64(rows.mT.contiguous())
     units = columns / magnitude(columns, 2)
     gram = product(units, units.mT)
     gram = gram + torch.diag_embed(ridge * diagonal(gram).clamp_min(1))
     basis = solve_lower(cholesky(gram), units)
-    return restored(product(basis, columns.mT), rows)
+    return cast_like(product(basis, columns.mT), rows)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_letf.core.linalg import anomalies_of, finite_part, identity, rows_of
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import maybe, recording, traced
+from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import product
-from torch_letf.localization.sites import Block, Chunk, Layout
+from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.step.adaptive import inflated
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, occurred
+from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.step.types import Members
 
 _WORTH_A_WAIT = 2**22  # Numbers that take longer to pass over than a device takes to answer.
@@ -50,7 +50,7 @@ class Update(NamedTuple):
         dense: Whether D does not depend on the anomalies, cannot fail, and is worth forming.
     """
 
-    layout: Layout
+    layout: SiteLayout
     move: Callable[[Chunk, Tensor, Tensor], Moved]
     size: Callable[[Block, int], tuple[int, int]]
     active: Tensor | None = None
@@ -64,7 +64,7 @@ class Update(NamedTuple):
         if self.dense and _is_wide(self, members):
             return _in_slabs(self, members), NO_FAULTS
         states, layout = rows_of(members.ensemble), self.layout  # A site is whole rows.
-        recorded = self.recorded or recording(states, members.past)
+        recorded = self.recorded or needs_grad(states, members.past)
         results = []
         for block in layout.blocks:
             elements = _elements(self, block, members, recorded)
@@ -86,7 +86,7 @@ class Update(NamedTuple):
         if flags and (traced() or not all(x.all() for x in flags)):
             stopped = ~layout.by_site(parts(3)).all(1)
             cause = "a solver hit its max_iter; raise that, or its tol"
-            faults = occurred(Fault(stopped, cause, "inexact"))
+            faults = fault_if_any(Fault(stopped, cause, "inexact"))
         moved = Members(layout.by_component(parts(0)).mT, None, past, transform)
         if results[0][0][4] is not None:
             moved = inflated(moved, layout.by_site(parts(4)).flatten(1), layout)
@@ -96,7 +96,7 @@ class Update(NamedTuple):
 def _is_wide(update: Update, members: Members) -> bool:
     """Whether one D moves a large state, and nothing else is asked for."""
     ensemble, (block, *_) = members.ensemble, update.layout.blocks
-    if traced() or update.recorded or recording(ensemble) or ensemble.device.type != "cpu":
+    if traced() or update.recorded or needs_grad(ensemble) or ensemble.device.type != "cpu":
         return False
     alone = members.past is None and members.transform is None and block.components is None
     return alone and ensemble.shape[2] >= max(2 * ensemble.shape[1], 4 * _SLAB / ensemble.shape[1])
@@ -160,7 +160,7 @@ def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> li
         anomalies = anomalies / scale
         if values is own and members.transform is None and not update.copies:
             rows, unit = anomalies, scale
-    if active is not None and recording(rows):  # An idle site has the identity's gradient.
+    if active is not None and needs_grad(rows):  # An idle site has the identity's gradient.
         same, moves = anomalies is rows, active.view(-1, 1, 1)
         rows = rows.where(moves, rows.detach())
         anomalies = rows if same else anomalies.where(moves, anomalies.detach())
@@ -175,7 +175,7 @@ def _moved(update: Update, chunk: Chunk, states: Tensor, members: Members) -> li
             inflation, torch.ones_like(inflation), active.view(-1, 1, 1), False
         )
     result = change if update.copies else values + change
-    if active is not None and (traced() or result.numel() < _WORTH_A_WAIT or maybe(~active)):
+    if active is not None and (traced() or result.numel() < _WORTH_A_WAIT or may_be_true(~active)):
         result = _unless_idle(result, values, active.view(-1, 1, 1), update.copies)
         converged = None if converged is None else converged | ~active
 
@@ -194,6 +194,6 @@ def _unless_idle(result: Tensor, unchanged: Tensor, moves: Tensor, copies: bool)
     An idle site keeps the result's gradient, so that an alpha at 0 or 1 can be learned away from
     there.
     """
-    if recording(result) and not copies:
+    if needs_grad(result) and not copies:
         unchanged = unchanged.detach() + finite_part(result - result.detach())
     return result.where(moves, unchanged)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import recording
+from torch_letf.core.modes import needs_grad
 from torch_letf.core.tracing import Tensors, constant, opaque, routine
 
 _SMALLEST_POWER = 1e-20
@@ -19,7 +19,7 @@ def effective_size(weights: Tensor) -> Tensor:
 
 def log_mean_exp(terms: Tensor) -> Tensor:
     """log mean exp over the last dimension, with a finite gradient where all terms are −inf."""
-    if not recording(terms):
+    if not needs_grad(terms):
         return terms.logsumexp(-1) - math.log(terms.shape[-1])
     empty = terms.amax(-1) == -torch.inf
     total = terms.masked_fill(empty[..., None], 0.0).logsumexp(-1)
@@ -56,7 +56,7 @@ def largest_power(log_likelihood: Tensor, prior: Tensor | None, target: Tensor) 
     # A few roundings of slack, so that equal weights meet a target of 1.
     wanted = target[:, None] * centred.shape[2] * (1 - 4 * torch.finfo(centred.dtype).eps)
     power, slope = constant(_search, fixed, centred, wanted, prior is not None)
-    if not recording(fixed, centred, wanted):
+    if not needs_grad(fixed, centred, wanted):
         return power
     surplus = effective_size(_weights(fixed, centred, power)) - wanted
     inside = (power > 0) & (power < 1) & (slope < 0)
