@@ -1,7 +1,6 @@
 """Ensemble data assimilation as PyTorch layers."""
 
-import sys
-
+from torch_letf import compat as compat
 from torch_letf import metrics, models, networks
 from torch_letf.core.warnings import ConvergenceWarning, DivergenceWarning
 from torch_letf.cycling.assimilation import assimilate, cycle, forecast, smooth
@@ -26,9 +25,6 @@ from torch_letf.solvers.riccati import EulerRiccati, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
 from torch_letf.solvers.transport import first_order
 from torch_letf.state.layout import StateLayout
-from torch_letf.step import bounds as _bounds
-
-sys.modules["torch_letf.bounds"] = _bounds  # Where pickles of release 0.1 look for it.
 
 __version__ = "0.3.0"
 

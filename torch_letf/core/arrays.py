@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torch_letf.core import cf
 from torch_letf.core.labels import axes_of, lined_up
-from torch_letf.core.modes import compiling, transformed
+from torch_letf.core.modes import compiling
 from torch_letf.core.precision import has_float64
+from torch_letf.core.private import transformed
 from torch_letf.core.warnings import warn
 
 ArrayLike: TypeAlias = Any

@@ -8,19 +8,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
+from torch_letf.core.private import below_autograd, has_fake_tensors, transformed
 
-transformed = torch._C._are_functorch_transforms_active
-"""Whether the code runs inside ``vmap`` or another transform of ``torch.func``."""
+T = TypeVar("T")
 
 
 def compiling() -> bool:
     """Whether ``torch.compile`` or ``torch.export`` is recording the code in this thread."""
     if not torch.compiler.is_compiling():  # This is true in all threads while any one compiles.
         return False
-    fake = torch._C._TorchDispatchModeKey.FAKE
-    return torch.compiler.is_dynamo_compiling() or torch._C._get_dispatch_mode(fake) is not None
+    return torch.compiler.is_dynamo_compiling() or has_fake_tensors()
 
 
 def exporting() -> bool:
@@ -55,16 +52,7 @@ def skip_autograd(*tensors: Tensor | None) -> AbstractContextManager[Any]:
     """
     if traced() or needs_grad(*tensors) or type(tensors[0]) is not Tensor:
         return nullcontext()
-    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
-
-
-def static(function: F) -> F:
-    """Let the compiler call ``function`` while it traces, and keep the result as a constant.
-
-    This is ``torch.compiler.assume_constant_result``, which would load the compiler on import.
-    """
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
+    return below_autograd()
 
 
 def concrete(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar, TypeAlias
@@ -100,11 +101,11 @@ class Configurable(nn.Module):
             if not traced():
                 self._ranges[name].check(value, name)
                 self._check_computed(name, value)
-        for store in (self.__dict__, self._parameters, self._buffers, self._modules):
-            store.pop(name, None)
+        with suppress(AttributeError):
+            delattr(self, name)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             # A copy, so that load_state_dict does not write into the caller's tensor.
-            self._buffers[name] = value if value.requires_grad else value.clone()
+            self.register_buffer(name, value if value.requires_grad else value.clone())
         else:
             super().__setattr__(name, value)
 

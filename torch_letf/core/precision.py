@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import compiling, needs_grad, static
+from torch_letf.core.modes import compiling, needs_grad
+from torch_letf.core.private import static
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -11,7 +11,6 @@ from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torch_letf.core.modes import (
     compiling,
@@ -22,6 +21,7 @@ from torch_letf.core.modes import (
     transformed,
 )
 from torch_letf.core.precision import cast_like, needs_widening, without_autocast
+from torch_letf.core.private import in_forward_mode
 
 Tensors: TypeAlias = Sequence[Tensor]
 Routine: TypeAlias = Callable[..., Tensors]
@@ -121,7 +121,7 @@ def differentiable_once(result: Tensor) -> Tensor:
     """``result``, refusing the derivatives that would take a solver's output for a constant."""
     if compiling():  # The compiler refuses a second derivative itself.
         return _exported(result) if exporting() else result
-    if forward_ad._current_level >= 0:
+    if in_forward_mode():
         raise NotImplementedError("filters have no forward-mode derivative; use backward()")
     if transformed():
         return _Once.apply(result) if torch.is_grad_enabled() else result

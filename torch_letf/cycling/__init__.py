@@ -1,5 +1,1 @@
 """Runs in time."""
-
-from torch_letf.cycling.run import Run
-
-__all__ = ["Run"]

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Draws, Sampler, draw
+from torch_letf.core.private import of_compiler, scan
 from torch_letf.cycling.advance import SetUp, advance
 from torch_letf.cycling.inductor import Program, in_tensors
 from torch_letf.cycling.model import Interval, Model, propagate
@@ -112,7 +113,7 @@ class Compiled:
         rows = [zeros if gap else draws.pop(0) for gap in gaps]
         series = [*(x.clone() for x in numbers), *map(torch.stack, zip(*rows, strict=True))]
         for tensor in series:
-            torch._dynamo.mark_dynamic(tensor, 0)
+            of_compiler("mark_dynamic")(tensor, 0)
         with torch.no_grad():
             given = self._set_up.letf, self._model, self._sites, first
             count = len(numbers)
@@ -176,5 +177,5 @@ def _cycles(
         cycle = advance(set_up, State(ensemble), Interval(), first.with_numbers(*now[0]))[1]
         return cycle.ensemble.clone(), [x[0].clone() for x in stacked([cycle], sites)]
 
-    last, statistics = torch._higher_order_ops.scan(step, start, (numbers, draws))
+    last, statistics = scan(step, start, (numbers, draws))
     return last, Stack(*statistics)

@@ -13,8 +13,16 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_letf.core.private import (
+    COMPILER,
+    COMPILER_LOG,
+    find,
+    of_compiler,
+    tree_leaves,
+    tree_map_only,
+    vector_probe,
+)
 from torch_letf.core.warnings import warn
 from torch_letf.cycling.model import Interval, Model, propagate
 from torch_letf.filters.base import EnsembleFilter
@@ -24,17 +32,16 @@ _OLDEST = 2, 13
 
 
 def can_compile() -> bool:
-    """False if the user has switched torch's compiler off, or, with a warning, if it is too old."""
-    if tuple(int(part) for part in str(torch.__version__).split(".")[:2]) < _OLDEST:
+    """False if the user has switched torch's compiler off, or, with a warning, if it is unfit."""
+    old = tuple(int(part) for part in str(torch.__version__).split(".")[:2]) < _OLDEST
+    if old or any(find(name, False) is False for name in COMPILER.values()):
         warn(
-            f"compile=True needs torch {_OLDEST[0]}.{_OLDEST[1]} or later, found "
-            f"{torch.__version__}, so the run is eager; upgrade torch, or use fused=True"
+            f"compile=True needs torch {_OLDEST[0]}.{_OLDEST[1]} or later with the same compiler, "
+            f"found {torch.__version__}, so the run is eager; change torch, or use fused=True"
         )
         return False
-    from torch._dynamo import config, eval_frame
-
-    off = os.environ.get("TORCHDYNAMO_DISABLE") == "1" or config.disable
-    return not off and eval_frame._stance.stance not in ("force_eager", "eager_on_recompile")
+    off = os.environ.get("TORCHDYNAMO_DISABLE") == "1" or of_compiler("config").disable
+    return not off and of_compiler("stance").stance not in ("force_eager", "eager_on_recompile")
 
 
 class Program:
@@ -57,10 +64,10 @@ class Program:
             return None
         try:
             return self._function(*arguments)
-        except torch._dynamo.exc.TorchDynamoException as error:
+        except of_compiler("failure") as error:
             cause = getattr(error, "inner_exception", error)
             self.failed, reason = True, (str(cause).strip() or repr(cause)).splitlines()[0]
-        except torch._dynamo.exc.FailOnRecompileLimitHit:
+        except of_compiler("too_many_programs"):
             self.failed, reason = True, "too many programs"
         except RuntimeError as error:
             # C++ loses what a routine raised. If that does not recur, it was an interrupt.
@@ -82,8 +89,6 @@ class Program:
 
 def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
     """torch's own compiler, with the settings that suit many small loops on a CPU."""
-    from torch import _inductor
-
     on_cpu = all(x.device.type == "cpu" for x in inputs if isinstance(x, Tensor))
     foreign = _has_foreign_operator(graph)
     # Only a user's operator can return other strides than it has declared.
@@ -96,13 +101,13 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
         # Those loops need little optimising, and headers that are read once no precompiling.
         wanted["cpp_wrapper_build_separate"] = True
         wanted["cpp_cache_precompile_headers"] = not wanted["cpp_wrapper"]
-    known = _inductor.list_options()
+    known = of_compiler("list_options")()
     options = {name: value for name, value in wanted.items() if name in known}
-    log = logging.getLogger("torch._inductor.ir")
+    log = logging.getLogger(COMPILER_LOG)
     log.addFilter(_is_news)
     try:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):  # torch's own.
-            return _inductor.compile(graph, inputs, options)
+            return of_compiler("compile")(graph, inputs, options)
     finally:
         log.removeFilter(_is_news)
 
@@ -110,12 +115,7 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
 @cache
 def _probe_processor() -> None:
     """torch builds test programs to choose its vector instructions. Do that while it traces."""
-    with suppress(ImportError):
-        # Imported here, so that two threads do not both import it.
-        import torch._inductor.compile_fx  # noqa: F401
-        from torch._inductor.cpu_vec_isa import valid_vec_isa_list
-
-        ThreadPoolExecutor(1).submit(valid_vec_isa_list)
+    ThreadPoolExecutor(1).submit(vector_probe())
 
 
 def _is_news(record: logging.LogRecord) -> bool:
@@ -126,9 +126,8 @@ def _is_news(record: logging.LogRecord) -> bool:
 def _has_foreign_operator(graph: torch.fx.GraphModule) -> bool:
     parts = (part for part in graph.modules() if isinstance(part, torch.fx.GraphModule))
     targets = (node.target for part in parts for node in part.graph.nodes)
-    operators = (
-        x for x in targets if isinstance(x, torch._ops.OpOverload | torch._ops.OpOverloadPacket)
-    )
+    kinds = of_compiler("operator"), of_compiler("operators")
+    operators = (target for target in targets if isinstance(target, kinds))
     known = "aten.", "prims.", "torch_letf."
     return any(not str(operator).startswith(known) for operator in operators)
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torch_letf.core.arrays import as_tensor
 from torch_letf.core.precision import cast_like, moved_to, to_float64
+from torch_letf.core.private import tree_map_only
 from torch_letf.core.warnings import warn
 
 

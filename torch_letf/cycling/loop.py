@@ -12,6 +12,7 @@ from torch_letf.core.arrays import ArrayLike, as_count, at_least_float32
 from torch_letf.core.batch import checked_generator
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.memory import check_record
+from torch_letf.core.private import has_hooks, uncompiled
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.warnings import Once, warn
 from torch_letf.cycling import health
@@ -27,7 +28,6 @@ from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
 from torch_letf.cycling.times import Own
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.overrides import has_hooks
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
 from torch_letf.step.stale_operator import Watch
@@ -208,13 +208,13 @@ class Loop:
 
 
 def _checked_filter(letf: Any) -> EnsembleFilter:
-    if hasattr(letf, "_orig_mod"):  # A run does its own compiling.
+    if uncompiled(letf) is not letf:  # A run does its own compiling.
         if has_hooks(letf):
             raise TypeError(
                 "letf is compiled and has hooks, which a run would not call; register them on the "
                 "filter itself, and pass compile=True"
             )
-        letf = letf._orig_mod
+        letf = uncompiled(letf)
     if not isinstance(letf, EnsembleFilter):
         raise TypeError(f"letf is {letf!r:.60}; pass a filter, such as ESRF()")
     return letf

@@ -18,7 +18,6 @@ from torch_letf.cycling.plot import draw_run
 from torch_letf.cycling.state import State, loaded
 from torch_letf.cycling.statistics import Stack, concatenated
 from torch_letf.cycling.times import last_of, of_kind
-from torch_letf.step.analysis import Analysis
 
 _ENDINGS = WeakIdKeyDictionary()  # The time and the health that go with a run's last ensemble.
 
@@ -204,8 +203,3 @@ def _carrying(run: Run, state: State) -> Run:
 
 def batch_names(count: int) -> list[str]:
     return ["batch"] if count == 1 else [f"batch_{axis}" for axis in range(count)]
-
-
-Run.__module__ = "torch_letf.cycling"  # The name under which runs are saved.
-# So that torch.load opens a saved Run or Analysis without unpickling arbitrary objects.
-torch.serialization.add_safe_globals([Run, Analysis])

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_letf.core.private import uncompiled
 from torch_letf.cycling.inputs import Inputs
 from torch_letf.cycling.model import Interval
 from torch_letf.cycling.times import times_of
@@ -93,8 +94,8 @@ def length_of(times: Any, inputs: Any) -> int:
 
 def signature_of(function: Any) -> inspect.Signature | None:
     """How a function or a module can be called, if that is known."""
-    for inner in ("_orig_mod", "wrapped_function", "_orig_mod"):  # Of compile and of a StateLayout.
-        function = getattr(function, inner, function)
+    function = uncompiled(function)
+    function = uncompiled(getattr(function, "wrapped_function", function))  # Of a StateLayout.
     try:
         target = function.forward if isinstance(function, nn.Module) else function
         return inspect.signature(target, follow_wrapped=False)

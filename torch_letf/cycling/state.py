@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
 
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.precision import cast_like, moved_to
+from torch_letf.core.private import tree_map, tree_map_only
 from torch_letf.cycling import dates
 from torch_letf.cycling.health import Health
 from torch_letf.cycling.lookback import Window

@@ -82,7 +82,6 @@ class EnsembleFilter(Configurable):
     _shown: ClassVar[tuple[str, ...]] = (*_ranges, "replace_failed", "fused")
     _parts: ClassVar[tuple[str, ...]] = ("localization", "bounds")
     copies_members = False
-    fused: bool | None = None  # Earlier releases' pickles have none.
     bounds: Bounds | None
 
     def __init__(
@@ -125,13 +124,6 @@ class EnsembleFilter(Configurable):
         if name == "replace_failed" and not isinstance(value, bool):
             raise TypeError(f"replace_failed is {value!r:.60}; pass True or False")
         super().__setattr__(name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for name, default in (("jitter", 0.0), ("relaxation", 0.0), ("replace_failed", False)):
-            if not hasattr(self, name):  # Release 0.1 had none of these.
-                setattr(self, name, default)
-        self.localization = self.localization  # Nor was this a submodule.
 
     def forward(
         self,

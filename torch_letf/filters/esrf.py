@@ -40,7 +40,6 @@ class ESRF(KalmanFilter):
     _ranges = KalmanFilter._ranges | {"adaptive_inflation": POSITIVE}
     _optional = ("adaptive_inflation", *KalmanFilter._optional)
     _shown = ("rotation", "adaptive_inflation", *KalmanFilter._shown)
-    capped = False
 
     def __init__(
         self,
@@ -62,11 +61,6 @@ class ESRF(KalmanFilter):
             raise ValueError(f'{name} is {value!r:.60}; pass "capped", True, False or a number')
         super().__setattr__(name, None if value is False else True if capped else value)
         self.capped = capped
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "adaptive_inflation"):  # Release 0.1 had none.
-            self.adaptive_inflation = None
 
     def extra_repr(self) -> str:
         shown, name = super().extra_repr(), "adaptive_inflation="

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_letf.core.batch import Batch
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import product
+from torch_letf.core.private import has_hooks
 from torch_letf.core.warnings import warn
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.overrides import has_hooks
 from torch_letf.kernels.transport import corrected, transported
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import Correction, Riccati

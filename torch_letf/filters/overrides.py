@@ -16,6 +16,7 @@ from torch.compiler import is_dynamo_compiling
 
 from torch_letf.core.arrays import as_tensor
 from torch_letf.core.modes import traced
+from torch_letf.core.private import has_hooks
 from torch_letf.step.analysis import Analysis
 from torch_letf.step.call import Call
 from torch_letf.step.crashes import Work, chosen
@@ -115,11 +116,6 @@ def names(letf: nn.Module, base: type) -> list[str]:
         if getattr(kind, name) is not getattr(base, name) or name in letf.__dict__:
             found.append(name)
     return [*found, "hooks"] if has_hooks(letf) else found
-
-
-def has_hooks(module: nn.Module) -> bool:
-    forward = module._forward_hooks or module._forward_pre_hooks
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
 def through(letf: nn.Module, names: list[str], step: Step, members: Members) -> Outcome:

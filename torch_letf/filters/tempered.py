@@ -60,7 +60,6 @@ class Tempered(Wrapper):
 
     _ranges = EnsembleFilter._ranges | {"target_ess": ESS_FRACTION}
     _shown = ("steps", "target_ess", "max_steps", *EnsembleFilter._shown)
-    checkpoint: str | os.PathLike[str] | None = None  # Earlier releases' pickles have none.
 
     def __init__(
         self,

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from torch_letf.core.modes import compiling, concrete, static, traced
+from torch_letf.core.modes import compiling, concrete, traced
+from torch_letf.core.private import count_dispatch_modes, in_forward_mode, static
 from torch_letf.core.tracing import Routine, Tensors, constant, opaque, patch
 from torch_letf.kernels import build
 
@@ -24,8 +24,8 @@ def usable(name: str, like: Tensor, members: int = 0) -> bool:
     if like.device.type != "cpu":
         return False
     if not compiling():
-        watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
-        if watched or forward_ad._current_level >= 0 or type(like) is not Tensor:
+        watched = torch.jit.is_tracing() or count_dispatch_modes()
+        if watched or in_forward_mode() or type(like) is not Tensor:
             return False
     return _built(name, like.dtype, concrete(members))
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import concrete, in_plain_mode, static
+from torch_letf.core.modes import concrete, in_plain_mode
 from torch_letf.core.precision import cast_like, to_float64
+from torch_letf.core.private import static
 from torch_letf.localization.neighbours import pack
 from torch_letf.localization.places import group, picked, unplaced
 from torch_letf.localization.sites import Block, SiteLayout

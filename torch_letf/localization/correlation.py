@@ -39,6 +39,7 @@ class CorrelationLocalization(Localization):
     _ranges = {"threshold": POSITIVE}
     _shown = ("threshold",)
     threshold: Any
+    local_likelihood = False
 
     def __init__(self, threshold: Option = 3.0) -> None:
         Configurable.__init__(self)

@@ -14,6 +14,7 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.labels import column_names
 from torch_letf.core.modes import compiling, concrete, in_plain_mode, traced
 from torch_letf.core.options import POSITIVE, Configurable, Option, choice, positive_number
+from torch_letf.core.private import is_transformed
 from torch_letf.core.warnings import warn
 from torch_letf.localization import constants, tapers
 from torch_letf.localization.geometry import Geometry, as_period
@@ -58,7 +59,6 @@ class Localization(Configurable):
     _ranges = {"radius": POSITIVE}
     _shown = ("radius",)
     radius: Any
-    local_likelihood = False  # Pickles of earlier releases lack it.
 
     def __init__(
         self,
@@ -150,17 +150,8 @@ class Localization(Configurable):
         return super().__getstate__() | {"_search": None}
 
     def __setstate__(self, state: Any) -> None:
-        if not isinstance(state, dict):
-            old = state[1]  # Release 0.1 kept its settings in slots.
-            period = [length or None for length in old["_period"]] if old["_period"].any() else None
-            settings = {"period": period, "taper": old["_taper"], "distance": old["_distance"]}
-            Localization.__init__(self, old["_radius"], old["_points"], **settings)
-            return
         super().__setstate__(state)
         self._search = Search()
-        if "_places" not in state:  # Release 0.2 kept these apart.
-            self._places = Places(*map(vars(self).pop, ("_geometry", "_points", "_axes")))
-            self._learned = isinstance(self._taper, nn.Module) and bool(self._taper.state_dict())
 
     def _searched(
         self, observation: Observation | Network, network: object, form: Any, blind: bool
@@ -266,4 +257,4 @@ def _places_of(
 
 def _is_wrapped(observation: Observation) -> bool:
     parts = (x for x in (observation.locations, observation.operator) if isinstance(x, Tensor))
-    return any(map(torch._C._functorch.is_functorch_wrapped_tensor, parts))
+    return any(map(is_transformed, parts))

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import concrete, in_plain_mode, static, traced
+from torch_letf.core.modes import concrete, in_plain_mode, traced
 from torch_letf.core.precision import cast_like
+from torch_letf.core.private import static
 from torch_letf.localization import constants
 from torch_letf.localization.localization import Localization
 from torch_letf.localization.neighbours import pack

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_float32
-from torch_letf.core.modes import compiling, exporting, needs_grad, transformed
+from torch_letf.core.modes import compiling, exporting, needs_grad
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
+from torch_letf.core.private import transformed
 from torch_letf.kernels.launch import usable
 from torch_letf.kernels.lorenz import advance
 from torch_letf.models.constants import constant_for
@@ -21,8 +22,6 @@ _FEW = 4000  # A compiled loop steps so many numbers sooner than it can call the
 
 class _Flow(Configurable):
     """An ordinary differential equation on a few fields, each contiguous over the batch."""
-
-    fused: bool | None = None  # Earlier releases' pickles have none.
 
     def __init__(self, dt: float, steps: int, fused: bool | None) -> None:
         super().__init__()

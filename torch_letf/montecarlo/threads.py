@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
+from torch_letf.core.private import extension_path
+
 
 @contextmanager
 def one_thread() -> Iterator[None]:
@@ -27,7 +29,7 @@ def one_thread() -> Iterator[None]:
 def _ask_the_libraries(threads: int, undo: ExitStack) -> None:
     """Set the calling thread's own counts in the OpenMP and the MKL that torch is linked to."""
     try:
-        linked = ctypes.CDLL(torch._C.__file__)
+        linked = ctypes.CDLL(extension_path())
         set_openmp, set_mkl = linked.omp_set_num_threads, linked.MKL_Set_Num_Threads_Local
     except (OSError, AttributeError):  # Windows does not look into what a library is linked to.
         return

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.modes import compiling
+from torch_letf.core.private import is_transformed
 from torch_letf.observation.operators import Located, Operator, as_operator
 
 
@@ -37,7 +38,7 @@ def frozen(given: Any, converted: Any) -> Any:
     if compiling():
         numbers = _as_tuples(given)
         return None if numbers is None else (kind, numbers, tuple(converted.shape))
-    if converted is given or torch._C._functorch.is_functorch_wrapped_tensor(converted):
+    if converted is given or is_transformed(converted):
         return None  # It is kept by reference, and may change.
     if type(converted) is not Tensor or converted.is_meta or converted.requires_grad:
         return None

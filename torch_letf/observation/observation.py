@@ -19,7 +19,6 @@ from torch_letf.observation import angles
 from torch_letf.observation.drawing import gaussian_errors, sampled
 from torch_letf.observation.errors import check_covariance
 from torch_letf.observation.labelled import (
-    Expected,
     check_order,
     expected_of,
     in_order,
@@ -55,14 +54,6 @@ class Observation:
         period: For values that wrap around, such as angles: a number, or one for each value with
             None where it does not wrap. Differences from such a value are wrapped.
     """
-
-    # Pickles of earlier releases lack these.
-    period: Tensor | None = None
-    _columns: tuple[str, ...] = ()
-    _names: tuple[str, ...] = ()
-    _read: Expected | None = None
-    gate: float | None = None
-    _network: tuple[Any, Any, Any] = (None, None, None)
 
     def __init__(
         self,
@@ -111,7 +102,7 @@ class Observation:
             network = None
         else:
             network = frozen(operator, self.operator)
-        self._network = self.operator, self.locations, network
+        self._network: tuple[Any, Any, Any] = self.operator, self.locations, network
         self._check_shapes()
         self.check_errors()
         if self.covariance is not None and not traced():

@@ -2,7 +2,6 @@
 
 import datetime
 from collections.abc import Callable, Collection, Mapping, Sequence
-from types import MappingProxyType
 from typing import Any, Protocol, Self, TypeVar, overload
 
 import numpy as np
@@ -33,9 +32,6 @@ Observation = TypeVar("Observation", bound=_Whole)
 class _Series(Sequence[Observation]):
     """The times of one checked observation, made one by one as they are needed."""
 
-    _varying: Mapping[str, Any] = MappingProxyType({})  # Pickles of release 0.1 lack these.
-    _dates: tuple[int, ...] = ()  # Of the whole record, if it came with any.
-
     def __init__(
         self,
         whole: Observation,
@@ -45,7 +41,8 @@ class _Series(Sequence[Observation]):
         dates: tuple[int, ...],
     ) -> None:
         self._whole, self._split_variance, self._times = whole, split_variance, times
-        self._varying, self._dates = dict(varying), dates
+        self._varying = dict(varying)
+        self._dates = dates  # Of the whole record, if it came with any.
 
     def __len__(self) -> int:
         return len(self._times)

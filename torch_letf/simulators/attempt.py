@@ -11,7 +11,8 @@ from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch.utils._pytree import tree_map_only
+
+from torch_letf.core.private import tree_map_only
 
 
 class Failure(NamedTuple):

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_letf.core.arrays import as_tensor, to_numpy_copy
 from torch_letf.core.labels import Read
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.options import positive_number
 from torch_letf.core.precision import cast_like
+from torch_letf.core.private import tree_leaves, tree_map_only
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.warnings import warn
 from torch_letf.simulators.attempt import Attempt, failure_of, too_late

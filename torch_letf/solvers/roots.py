@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
-from torch_letf.core.modes import compiling, needs_grad, transformed
+from torch_letf.core.modes import compiling, needs_grad
 from torch_letf.core.precision import cast_like, product
+from torch_letf.core.private import transformed
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
 
 WEAK = 4.0

@@ -1,7 +1,7 @@
 """Entropic transport by Sinkhorn's scaling, finished by Newton's method where that crawls."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -84,7 +84,7 @@ def sinkhorn_plan(log_kernel: Tensor, rows: Tensor, lam: Tensor, limit: int, tol
         + _STRIDE * (math.ceil(rows.shape[1] / _STRIDE) + _MORE_STRIDES * (lam > _MILD_LAM))
     )
     allowed = allowed.where(fits, _FIRST).clamp_max(int(limit))
-    u, v, error = _scalings(kernel, rows[:, None], allowed, tol)
+    u, v, error = scalings(kernel, rows[:, None], allowed, tol)
     plan, usable = kernel.mul_(u.mT).mul_(v), fits & (error < torch.inf)
     left = ~(usable & ((error <= tol) | (allowed == limit)))
     inputs, steps = (
@@ -133,7 +133,7 @@ def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
     return torch.where(rate > excess, torch.div(2, (1 - plain_rate).sqrt_().add_(1)), used)
 
 
-def _scalings(kernel: Tensor, rows: Tensor, allowed: Tensor, tol: float) -> Tensors:
+def scalings(kernel: Tensor, rows: Tensor, allowed: Tensor, tol: float) -> Tensors:
     """u, v and the error, after at most the ``allowed`` sweeps of each problem."""
     limit, ones, taken = max(allowed.tolist(), default=1), torch.ones_like(rows), _FIRST
 
@@ -149,14 +149,6 @@ def _scalings(kernel: Tensor, rows: Tensor, allowed: Tensor, tol: float) -> Tens
     )
     return iterate(
         advance, state, problem, limit=limit - _FIRST, stride=_STRIDE, first=[_SECOND], results=3
-    )
-
-
-@routine
-def sinkhorn_sweeps(kernel: Tensor, rows: Tensor, lam: Tensor, *rest: Any) -> Tensors:
-    """What programs that release 0.2 exported call after their own first sweeps."""
-    return _scalings(
-        kernel, rows, torch.full_like(lam, rest[-2] + _FIRST + _SECOND).long(), rest[-1]
     )
 
 

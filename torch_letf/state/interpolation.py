@@ -52,7 +52,6 @@ class Miss(NamedTuple):
 class Interpolation(Located):
     """What `StateLayout.at` returns: an operator from ``(..., Nz)`` to ``(..., Ny)``."""
 
-    _around: np.ndarray | None = None  # Pickles of release 0.2 lack these.
     _whole: str | None = None  # The dimension that its values run along, if they are a profile.
 
     def __init__(self, field: Field, size: int, stencil: Stencil) -> None:
@@ -60,7 +59,8 @@ class Interpolation(Located):
         self.name = field.name
         self._field, self._size, (cells, weights, self._given) = field, size, stencil
         self._nearest = np.take_along_axis(cells, weights.argmax(1)[:, None], 1)[:, 0]
-        self._around = cells = np.where(weights > 0, cells, self._nearest[:, None])
+        cells = np.where(weights > 0, cells, self._nearest[:, None])
+        self._around: np.ndarray | None = cells
         if field.transform is None:  # The flat state holds the values themselves.
             own = cells if field.kept is None else np.searchsorted(field.cells(), cells)
             cells = field.start + own

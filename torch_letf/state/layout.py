@@ -16,7 +16,7 @@ from torch_letf.filters.base import Analysis
 from torch_letf.localization import Localization
 from torch_letf.simulators.per_member import PerMember
 from torch_letf.state import aligning, reading, saving
-from torch_letf.state.fields import Coordinates, checked_state
+from torch_letf.state.fields import checked_state
 from torch_letf.state.interpolation import interpolation
 from torch_letf.state.labelled import by_column, opened
 from torch_letf.state.localizing import localization_of
@@ -46,8 +46,6 @@ class StateLayout:
             and gives them back unchanged with the members. With ``"fail"``, a member that lacks one
             has failed. The default is that, with a warning.
     """
-
-    _labels: Coordinates = {}  # The members'. A layout of release 0.2 has none.
 
     def __init__(
         self,

@@ -41,11 +41,6 @@ class Wrapped(nn.Module):
         if not hasattr(self, "noise"):
             self.noise = nn.ParameterList(deviations[name] for name in self._learned)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_per": None, "_intervals": Intervals()} | state)
-        if "_learned" not in state:  # Release 0.2 had none of these.
-            self._keep(self._noise)
-
     def forward(self, z: ArrayLike, *arguments: Any, **keywords: Any) -> Tensor:
         states = checked_state(z, list(self._fields.values())[-1].stop)
         share = self._share(arguments, keywords)

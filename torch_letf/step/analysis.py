@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from torch_letf.core.batch import Batch, keep
+from torch_letf.core.private import register_pytree
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.step.faults import Faults, affected
 from torch_letf.step.types import Outcome
@@ -78,9 +78,8 @@ class Analysis(_Stepped):
             object.__setattr__(self, name, value)
 
 
-Analysis.__module__ = "torch_letf.filters.base"  # The name under which analyses are saved.
 _NAMES = [field.name for field in fields(Analysis)]
-_pytree.register_pytree_node(  # So that vmap and exported programs can return one.
+register_pytree(  # So that vmap and exported programs can return one.
     Analysis,
     lambda analysis: ([getattr(analysis, name) for name in _NAMES], None),
     lambda parts, _: Analysis(*parts),

@@ -11,11 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torch_letf.core.linalg import all_finite
 from torch_letf.core.modes import traced
+from torch_letf.core.private import DispatchMode, tree_leaves
 from torch_letf.core.warnings import warn
 
 _ATTEMPTS = 8  # One is enough with torch's global generator, and two with any other of torch's.
@@ -74,7 +73,7 @@ def _donors(failed: Tensor) -> Tensor:
     return index.where(sound, near.where(near >= 0, near.max().clamp_min(0))).flatten()
 
 
-class _Copying(TorchDispatchMode):
+class _Copying(DispatchMode):
     """Repeats the ``draws`` of an earlier run, and gives each member those of its donor."""
 
     def __init__(self, draws: list[Tensor], donors: Tensor) -> None:
