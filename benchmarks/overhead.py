@@ -4,7 +4,7 @@ import torch
 from timing import figure, micro, race, row, table
 
 import torch_letf as tl
-from torch_letf.step.update import Moved
+from torch_letf.step.moving import Moved
 
 
 class Idle(tl.EnsembleFilter):

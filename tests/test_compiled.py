@@ -10,7 +10,7 @@ from support import close, randn, seeded
 from torch._dynamo.backends.debugging import aot_eager
 
 import torch_letf as tl
-from torch_letf.cycling import inductor
+from torch_letf.cycling.compiling import inductor
 
 
 @pytest.fixture
@@ -64,7 +64,7 @@ def test_a_batch_of_one_with_a_constant_for_each_member_is_one_loop(graphs):
 
 
 def test_a_series_is_one_program_with_the_same_draws(graphs, monkeypatch):
-    monkeypatch.setattr("torch_letf.cycling.compiled._CYCLES_A_CALL", 4)
+    monkeypatch.setattr("torch_letf.cycling.compiling.compiled._CYCLES_A_CALL", 4)
 
     def model(z):
         return z.view(-1, 3).sin().view(z.shape)

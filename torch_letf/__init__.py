@@ -14,7 +14,7 @@ from torch_letf.filters.hybrid import Hybrid
 from torch_letf.filters.learned import Learned
 from torch_letf.filters.netf import NETF
 from torch_letf.filters.sir import SIR
-from torch_letf.filters.tempered import Tempered
+from torch_letf.filters.tempering.tempered import Tempered
 from torch_letf.localization import CorrelationLocalization, Localization
 from torch_letf.montecarlo.blocks import monte_carlo
 from torch_letf.observation.observation import Observation

@@ -16,7 +16,7 @@ from torch_letf.core.tracing import Tensors, routine
 from torch_letf.cycling.run import Run
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.esrf import ESRF
-from torch_letf.filters.tempered import Tempered
+from torch_letf.filters.tempering import tempered
 from torch_letf.localization import Localization
 from torch_letf.localization.places import Places
 from torch_letf.models import Lorenz63, Lorenz96
@@ -30,7 +30,8 @@ from torch_letf.state.wrapped import Wrapped
 from torch_letf.step import bounds
 from torch_letf.step.analysis import Analysis
 
-# Where release 0.1 had these. Results are still saved under its names.
+# Where earlier releases had these. Results are still saved under the names of 0.1.
+sys.modules["torch_letf.filters.tempered"] = tempered
 sys.modules["torch_letf.bounds"] = bounds
 vars(observation).update(Observation=Observation, _Series=_Series)
 vars(cycling).update(Run=Run)
@@ -41,7 +42,7 @@ torch.serialization.add_safe_globals([Run, Analysis])
 _ADDED: dict[type, dict[str, Any]] = {
     EnsembleFilter: {"jitter": 0.0, "relaxation": 0.0, "replace_failed": False, "fused": None},
     ESRF: {"adaptive_inflation": None, "capped": False},
-    Tempered: {"checkpoint": None},
+    tempered.Tempered: {"checkpoint": None},
     Lorenz63: {"fused": None},
     Lorenz96: {"fused": None},
     Localization: {"local_likelihood": False},

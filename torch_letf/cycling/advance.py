@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import fits
 from torch_letf.core.batch import Draws, keep
+from torch_letf.core.faults import report
 from torch_letf.core.linalg import all_finite
 from torch_letf.cycling.lookback import Repeatability, Window
 from torch_letf.cycling.model import Interval
@@ -18,10 +19,9 @@ from torch_letf.observation.observation import Observation
 from torch_letf.step.analysis import with_faults
 from torch_letf.step.bounds import bounds_of
 from torch_letf.step.call import Call, call_of
-from torch_letf.step.crashes import chosen, either
-from torch_letf.step.faults import report
-from torch_letf.step.reruns import call_without_nan_gradients
-from torch_letf.step.stale_operator import Watch
+from torch_letf.step.failures.crashes import chosen, either
+from torch_letf.step.failures.reruns import call_without_nan_gradients
+from torch_letf.step.failures.stale_operator import Watch
 from torch_letf.step.types import Outcome
 
 _LOST_GRADIENTS = (

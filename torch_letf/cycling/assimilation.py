@@ -9,8 +9,8 @@ from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.cycling.loop import Loop, Observations
 from torch_letf.cycling.model import Model
 from torch_letf.cycling.run import Run
-from torch_letf.cycling.schedule import length_of
-from torch_letf.cycling.smoothing import smoothed_run
+from torch_letf.cycling.smoothing.smoothers import smoothed_run
+from torch_letf.cycling.time.schedule import length_of
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.step.analysis import Analysis, analysis_of
 

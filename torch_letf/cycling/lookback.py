@@ -13,7 +13,7 @@ from torch_letf.core.precision import without_autocast
 from torch_letf.core.warnings import warn
 from torch_letf.cycling.model import Interval
 from torch_letf.step.call import Call
-from torch_letf.step.crashes import stand_ins
+from torch_letf.step.failures.crashes import stand_ins
 
 
 class Forecast(Protocol):

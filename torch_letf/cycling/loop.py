@@ -17,20 +17,20 @@ from torch_letf.core.progress import progress_bar
 from torch_letf.core.warnings import Once, warn
 from torch_letf.cycling import health
 from torch_letf.cycling.advance import SetUp, advance
-from torch_letf.cycling.backward import inflates_within
-from torch_letf.cycling.compiled import Compiled, has_fixed_course
-from torch_letf.cycling.inductor import can_compile, compiled_model
+from torch_letf.cycling.compiling.compiled import Compiled, has_fixed_course
+from torch_letf.cycling.compiling.inductor import can_compile, compiled_model
 from torch_letf.cycling.lookback import Repeatability, Window
 from torch_letf.cycling.model import Interval, Model, keeping_order, propagate
 from torch_letf.cycling.run import Run, check_start, run_of, state_of
-from torch_letf.cycling.schedule import Schedule
+from torch_letf.cycling.smoothing.backward import inflates_within
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
-from torch_letf.cycling.times import Own
+from torch_letf.cycling.time.schedule import Schedule
+from torch_letf.cycling.time.times import Own
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
-from torch_letf.step.stale_operator import Watch
+from torch_letf.step.failures.stale_operator import Watch
 
 Observations = Iterable[Observation | None]
 

@@ -13,7 +13,7 @@ from torch_letf.core.precision import cast_like
 from torch_letf.core.private import tree_map_only
 from torch_letf.observation.labelled import check_order, names_of
 from torch_letf.observation.operators import own_dtype
-from torch_letf.step.reruns import call_without_nan_gradients
+from torch_letf.step.failures.reruns import call_without_nan_gradients
 
 Model = Callable[..., ArrayLike]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, to_numpy_copy
 from torch_letf.core.warnings import require
-from torch_letf.cycling import dates
+from torch_letf.cycling.time import dates
 
 _MOST_BY_DEFAULT = 6
 

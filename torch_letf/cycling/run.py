@@ -13,11 +13,11 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torch_letf.core.arrays import ArrayLike, as_ensemble, to_numpy_copy
 from torch_letf.core.precision import cast_like
 from torch_letf.core.warnings import require, warn
-from torch_letf.cycling import dates
 from torch_letf.cycling.plot import draw_run
 from torch_letf.cycling.state import State, loaded
 from torch_letf.cycling.statistics import Stack, concatenated
-from torch_letf.cycling.times import last_of, of_kind
+from torch_letf.cycling.time import dates
+from torch_letf.cycling.time.times import last_of, of_kind
 
 _ENDINGS = WeakIdKeyDictionary()  # The time and the health that go with a run's last ensemble.
 

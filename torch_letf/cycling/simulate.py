@@ -11,8 +11,8 @@ from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_floa
 from torch_letf.core.batch import checked_generator, draw, keep
 from torch_letf.core.precision import cast_like, without_autocast
 from torch_letf.cycling.model import Model, propagate
-from torch_letf.cycling.schedule import Schedule
-from torch_letf.cycling.times import Own
+from torch_letf.cycling.time.schedule import Schedule
+from torch_letf.cycling.time.times import Own
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import as_operator, predict
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.precision import cast_like, moved_to
 from torch_letf.core.private import tree_map, tree_map_only
-from torch_letf.cycling import dates
 from torch_letf.cycling.health import Health
 from torch_letf.cycling.lookback import Window
 from torch_letf.cycling.model import Interval
+from torch_letf.cycling.time import dates
 
 _FORMAT = 1
 _TAG = "torch_letf.encoded"

@@ -8,25 +8,25 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble
 from torch_letf.core.batch import Batch, checked_generator
+from torch_letf.core.faults import Fault, report, report_weights
 from torch_letf.core.linalg import anomalies_of, identity
 from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 from torch_letf.core.precision import cast_like, product
 from torch_letf.filters import overrides
+from torch_letf.filters.tempering.fit import report_fit
 from torch_letf.localization import Localization, localizations_of
 from torch_letf.observation.observation import Observation
 from torch_letf.step.analysis import Analysis, analysis_of
 from torch_letf.step.bounds import Bounds
 from torch_letf.step.call import Call, call_of
-from torch_letf.step.context import about
-from torch_letf.step.crashes import chosen, either, guarded, kept_where_failed
-from torch_letf.step.faults import Fault, report, report_weights
-from torch_letf.step.fit import report_fit
+from torch_letf.step.failures.crashes import chosen, either, guarded, kept_where_failed
 from torch_letf.step.gate import gated
+from torch_letf.step.moving import Moved
+from torch_letf.step.networks import about
 from torch_letf.step.particle import Weighted, particle_stage
 from torch_letf.step.spread import inflate, mixture, relax
 from torch_letf.step.types import Members, Outcome, Step
-from torch_letf.step.update import Moved
 
 __all__ = ["Analysis", "EnsembleFilter"]
 

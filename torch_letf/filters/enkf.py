@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.solvers import kalman
 from torch_letf.step.kalman import KernelOptions, Whitened
-from torch_letf.step.update import Moved
+from torch_letf.step.moving import Moved
 
 
 class EnKF(KalmanFilter):

@@ -13,7 +13,7 @@ from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.solvers import kalman
 from torch_letf.solvers.finite_size import squared_inflation
 from torch_letf.step.kalman import KernelOptions, Whitened
-from torch_letf.step.update import Moved
+from torch_letf.step.moving import Moved
 
 LARGEST_CAPPED = 2.0
 """The most that ``"capped"`` multiplies a variance by. With more, the mean follows an outlier."""

@@ -16,8 +16,8 @@ from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.riccati import Correction, Riccati
 from torch_letf.solvers.sinkhorn import Sinkhorn
 from torch_letf.solvers.transport import Transport
+from torch_letf.step.moving import Moved
 from torch_letf.step.particle import Weighted
-from torch_letf.step.update import Moved
 
 _FOR_THE_PAST = Riccati()
 _FORWARDS = Transport.forward, Correction.forward

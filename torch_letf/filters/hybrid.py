@@ -10,7 +10,7 @@ from torch_letf.filters.esrf import ESRF
 from torch_letf.filters.etpf import SecondOrderETPF
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.localization import Localization
-from torch_letf.step.crashes import guarded
+from torch_letf.step.failures.crashes import guarded
 from torch_letf.step.kalman import gaussian_data, kalman_stage
 from torch_letf.step.particle import particle_stage
 from torch_letf.step.types import Members, Outcome, Step

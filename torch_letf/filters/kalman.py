@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.step.kalman import KernelOptions, Whitened, kalman_stage
+from torch_letf.step.moving import Moved
 from torch_letf.step.types import Members, Outcome, Step
-from torch_letf.step.update import Moved
 
 
 class KalmanFilter(EnsembleFilter):

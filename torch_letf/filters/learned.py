@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_letf.core.faults import Fault, fault_if_any
 from torch_letf.core.linalg import all_finite
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.observation.observation import Observation
-from torch_letf.step.context import consult, input_dtype
-from torch_letf.step.crashes import chosen
-from torch_letf.step.faults import Fault, fault_if_any
+from torch_letf.step.failures.crashes import chosen
+from torch_letf.step.networks import consult, input_dtype
 from torch_letf.step.types import Members, Outcome, Step
 
 

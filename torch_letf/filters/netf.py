@@ -24,8 +24,8 @@ from torch_letf.core.precision import cast_like, product
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.kernels.launch import call, finished, launch, usable
+from torch_letf.step.moving import Moved
 from torch_letf.step.particle import Weighted
-from torch_letf.step.update import Moved
 
 _MOST_FUSED = 9  # Components. From so many on, a library's decompositions are as fast.
 

@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
 from torch_letf.core.arrays import as_tensor
+from torch_letf.core.faults import Fault, fault_if_any
 from torch_letf.core.modes import traced
 from torch_letf.core.private import has_hooks
 from torch_letf.step.analysis import Analysis
 from torch_letf.step.call import Call
-from torch_letf.step.crashes import Work, chosen
-from torch_letf.step.faults import Fault, fault_if_any
+from torch_letf.step.failures.crashes import Work, chosen
 from torch_letf.step.types import Members, Outcome, Step
 
 _visit: ContextVar["Visit | None"] = ContextVar("visit", default=None)

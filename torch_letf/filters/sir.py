@@ -8,8 +8,8 @@ from torch_letf.core.deterministic import running_total
 from torch_letf.core.precision import to_float64
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
+from torch_letf.step.moving import Moved
 from torch_letf.step.particle import Weighted
-from torch_letf.step.update import Moved
 
 
 class SIR(EnsembleFilter):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torch_letf.core.warnings import require
-from torch_letf.cycling import dates
+from torch_letf.cycling.time import dates
 from torch_letf.state.fields import Field, transform_to_field
 
 

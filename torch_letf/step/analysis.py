@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch, keep
+from torch_letf.core.faults import Faults, affected
 from torch_letf.core.private import register_pytree
 from torch_letf.core.tracing import differentiable_once
-from torch_letf.step.faults import Faults, affected
 from torch_letf.step.types import Outcome
 from torch_letf.step.weights import effective_size
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, at_least_float32
 from torch_letf.core.batch import Batch, Draws
+from torch_letf.core.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable
@@ -17,11 +18,10 @@ from torch_letf.core.precision import without_autocast
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import Located, predict
-from torch_letf.step.crashes import Work, kept_where_failed
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
+from torch_letf.step.failures.crashes import Work, kept_where_failed
+from torch_letf.step.failures.reruns import call_without_nan_gradients
+from torch_letf.step.failures.stale_operator import Watch
 from torch_letf.step.innovations import data_of
-from torch_letf.step.reruns import call_without_nan_gradients
-from torch_letf.step.stale_operator import Watch
 from torch_letf.step.types import Indirect, Members, Outcome, Step
 
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from torch_letf.core.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.core.linalg import all_finite, positive_root, rows_of
 from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import product
 from torch_letf.localization import CorrelationLocalization, Localization
 from torch_letf.localization.sites import ONE_SITE, Chunk, SiteLayout
 from torch_letf.observation.likelihood import log_densities
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.step.innovations import Data, whitened, window
 from torch_letf.step.types import Members, Step
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
+from torch_letf.core.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.core.linalg import all_finite, diagonal, positive_root, solve_lower
 from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import cast_like, to_float64, to_linalg_device
@@ -15,7 +16,6 @@ from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.observation import angles
 from torch_letf.observation.errors import among, correlation_root, standardised
 from torch_letf.observation.observation import Observation
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
 
 
 class Data(NamedTuple):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
+from torch_letf.core.faults import Faults
 from torch_letf.core.linalg import anomalies_of, centred, identity, rotate, rows_of
 from torch_letf.core.modes import needs_grad, skip_autograd, traced
 from torch_letf.core.precision import product
@@ -19,12 +20,11 @@ from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.step import componentwise
 from torch_letf.step.adaptive import capped, inflated
 from torch_letf.step.evidence import layout_of
-from torch_letf.step.far_members import check_member_range
-from torch_letf.step.faults import Faults
+from torch_letf.step.failures.far_members import check_member_range
 from torch_letf.step.innovations import Data, seen, whitened
+from torch_letf.step.moving import Moved, Update
 from torch_letf.step.score import gaussian_score
 from torch_letf.step.types import Members, Outcome, Step
-from torch_letf.step.update import Moved, Update
 
 _POWERS = 6  # Of the Gram matrix, which are held side by side.
 

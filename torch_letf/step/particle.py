@@ -6,16 +6,16 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
+from torch_letf.core.faults import NO_FAULTS, Fault, fault_if_any
 from torch_letf.core.modes import needs_grad
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import Block, Chunk
 from torch_letf.step.evidence import evidence_of, layout_of
-from torch_letf.step.far_members import has_light_members, replace_far_members
-from torch_letf.step.faults import NO_FAULTS, Fault, fault_if_any
+from torch_letf.step.failures.far_members import has_light_members, replace_far_members
 from torch_letf.step.innovations import seen
+from torch_letf.step.moving import Moved, Update
 from torch_letf.step.score import is_local, local_weighted_score, watched
 from torch_letf.step.types import Members, Outcome, Step
-from torch_letf.step.update import Moved, Update
 from torch_letf.step.weights import log_mean_exp, tempered
 
 

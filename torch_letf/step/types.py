@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
+from torch_letf.core.faults import Faults
 from torch_letf.localization import Localization
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import Operator, predict
-from torch_letf.step.faults import Faults
 from torch_letf.step.innovations import Data
 
 

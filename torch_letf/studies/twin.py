@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 import torch_letf as tl
+from torch_letf.core.faults import affected
 from torch_letf.cycling.loop import Loop
-from torch_letf.cycling.smoothing import smoothed
+from torch_letf.cycling.smoothing.smoothers import smoothed
 from torch_letf.cycling.statistics import Cycle
-from torch_letf.step.faults import affected
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SetUp, Twin
 

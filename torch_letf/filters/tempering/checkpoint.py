@@ -19,7 +19,7 @@ from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like
 from torch_letf.observation.operators import Located
-from torch_letf.step.reruns import default_generators
+from torch_letf.step.failures.reruns import default_generators
 from torch_letf.step.types import Members, Step
 
 FORMAT = 1

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import keep
+from torch_letf.core.faults import NO_FAULTS, Fault, affected, fault_if_any, only
 from torch_letf.core.linalg import all_finite, centred, finite_part
 from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.precision import product
-from torch_letf.step.faults import NO_FAULTS, Fault, affected, fault_if_any, only
 from torch_letf.step.types import Members, Outcome, Step, predict_flat
 
 T = TypeVar("T", Tensor, Tensor | None)

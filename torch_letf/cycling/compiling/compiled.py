@@ -14,19 +14,19 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Draws, Sampler, draw
+from torch_letf.core.faults import affected
 from torch_letf.core.private import of_compiler, scan
 from torch_letf.cycling.advance import SetUp, advance
-from torch_letf.cycling.inductor import Program, in_tensors
+from torch_letf.cycling.compiling.inductor import Program, in_tensors
 from torch_letf.cycling.model import Interval, Model, propagate
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import Cycle, Stack, stacked
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.tempered import Tempered
+from torch_letf.filters.tempering.tempered import Tempered
 from torch_letf.localization import localizations_of
 from torch_letf.observation.network import network_of
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
-from torch_letf.step.faults import affected
 
 _CYCLES_A_CALL = 100
 _BYTES_A_CALL = 2**25  # Of ensembles, which bounds the draws that are made ahead.

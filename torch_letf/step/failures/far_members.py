@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torch_letf.core.faults import Fault, Faults, fault_if_any
 from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.localization.sites import SiteLayout
-from torch_letf.step.faults import Fault, Faults, fault_if_any
 from torch_letf.step.types import Members
 
 _FAR = 1e3  # Times the members' median distance. Up to here, rounding costs three digits at most.

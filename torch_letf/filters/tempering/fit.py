@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
+from torch_letf.core.faults import affected
 from torch_letf.core.linalg import anomalies_of, centred, identity, solve_positive, spread_of
 from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.warnings import distrust
@@ -13,8 +14,7 @@ from torch_letf.localization.sites import ONE_SITE, Chunk
 from torch_letf.observation.operators import Located
 from torch_letf.step.analysis import misfit_of
 from torch_letf.step.bounds import Bounds
-from torch_letf.step.crashes import chosen
-from torch_letf.step.faults import affected
+from torch_letf.step.failures.crashes import chosen
 from torch_letf.step.innovations import Data, whitened
 from torch_letf.step.types import Members, Outcome, Step
 

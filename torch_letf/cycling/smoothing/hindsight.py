@@ -11,8 +11,8 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import finite_part, spread_of
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.warnings import distrust
-from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
 from torch_letf.cycling.run import Run
+from torch_letf.cycling.smoothing.regression import Fit, regressed, sites_of, survivors
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
 

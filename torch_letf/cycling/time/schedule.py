@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_letf.core.private import uncompiled
-from torch_letf.cycling.inputs import Inputs
 from torch_letf.cycling.model import Interval
-from torch_letf.cycling.times import times_of
+from torch_letf.cycling.time.inputs import Inputs
+from torch_letf.cycling.time.times import times_of
 
 T = TypeVar("T")
 

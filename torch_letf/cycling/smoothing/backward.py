@@ -17,12 +17,12 @@ from torch_letf.core.linalg import all_finite, anomalies_of, finite_part, magnit
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.core.warnings import name_entries, warn
-from torch_letf.cycling.regression import Fit, regressed, sites_of, survivors
+from torch_letf.cycling.smoothing.regression import Fit, regressed, sites_of, survivors
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import SiteLayout
-from torch_letf.step.crashes import too_few
+from torch_letf.step.failures.crashes import too_few
 
 _RIDGE = 1e-6  # Of the spread. The gradient of a singular fit is off by eps over its square.
 

@@ -10,15 +10,15 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_record
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
-from torch_letf.cycling.backward import Row, backward_pass, row_of
-from torch_letf.cycling.hindsight import Hindsight
 from torch_letf.cycling.loop import Loop
 from torch_letf.cycling.run import Run, with_results
+from torch_letf.cycling.smoothing.backward import Row, backward_pass, row_of
+from torch_letf.cycling.smoothing.hindsight import Hindsight
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import CorrelationLocalization, Localization, localizations_of
 from torch_letf.step.bounds import confined_by
-from torch_letf.step.crashes import chosen
+from torch_letf.step.failures.crashes import chosen
 
 
 def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:

@@ -18,7 +18,7 @@ from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import ONE_SITE, Chunk, SiteLayout
 from torch_letf.observation.observation import Observation
-from torch_letf.step.crashes import too_few
+from torch_letf.step.failures.crashes import too_few
 from torch_letf.step.innovations import window
 
 _ROUNDINGS = 4  # Of a forecast's size: what differs by less between members tells nothing.

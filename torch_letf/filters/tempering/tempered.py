@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_count, as_tensor
+from torch_letf.core.faults import NO_FAULTS, Fault, affected, fault_if_any, only
 from torch_letf.core.modes import may_be_true
 from torch_letf.core.options import ESS_FRACTION, Option
 from torch_letf.core.progress import LateBar
 from torch_letf.core.warnings import Once
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.journal import Journal
 from torch_letf.filters.kalman import KalmanFilter
+from torch_letf.filters.tempering import fit
+from torch_letf.filters.tempering.checkpoint import Journal
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import localizations_of
-from torch_letf.step import fit
-from torch_letf.step.crashes import chosen, either, guarded, restored_where
 from torch_letf.step.evidence import evidence_of, layout_of
-from torch_letf.step.faults import NO_FAULTS, Fault, affected, fault_if_any, only
+from torch_letf.step.failures.crashes import chosen, either, guarded, restored_where
 from torch_letf.step.gate import Verdict, gated
 from torch_letf.step.kalman import gaussian_data
 from torch_letf.step.types import Members, Outcome, Step

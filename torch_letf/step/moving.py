@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_letf.core.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.core.linalg import anomalies_of, finite_part, identity, rows_of
 from torch_letf.core.memory import check_matrices
 from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.step.adaptive import inflated
-from torch_letf.step.faults import NO_FAULTS, Fault, Faults, fault_if_any
 from torch_letf.step.types import Members
 
 _WORTH_A_WAIT = 2**22  # Numbers that take longer to pass over than a device takes to answer.

@@ -12,8 +12,8 @@ from torch_letf.core.arrays import as_tensor, fits
 from torch_letf.core.precision import cast_like, has_float64, to_float64
 from torch_letf.core.spans import is_number
 from torch_letf.core.warnings import warn
-from torch_letf.cycling import dates
 from torch_letf.cycling.model import Interval
+from torch_letf.cycling.time import dates
 
 _NO_INTERVAL = "has no first interval to go back by; pass start="
 

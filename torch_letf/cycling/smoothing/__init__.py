@@ -1,0 +1,1 @@
+"""Estimating each state from later observations too."""

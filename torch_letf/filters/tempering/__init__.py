@@ -1,0 +1,1 @@
+"""`Tempered`, the judging of its fit, and its checkpoint."""

@@ -1,0 +1,1 @@
+"""Members that crash or blow up, and operators that ignore them."""
