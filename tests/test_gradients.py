@@ -284,23 +284,17 @@ def test_second_and_forward_derivatives_raise_and_are_never_wrong_in_silence(fun
         function(forward_ad.make_dual(ensemble, direction))
 
 
-class Gain(tl.ESRF):
-    def move_whitened(self, problem, rows):
-        return super().move_whitened(problem._replace(gain=problem.gain * self.factor), rows)
-
-
 class Pull(tl.EnsembleFilter):
     def matrix(self, anomalies, weights):
         unchanged = torch.diag_embed(torch.ones_like(weights))
         return tl.first_order(unchanged, (self.factor * weights.log()).softmax(1))
 
 
-@pytest.mark.parametrize("kind", [Gain, Pull])
 @pytest.mark.parametrize("fused", [False, True])
-def test_a_parameter_of_a_subclass_gets_its_whole_gradient_when_nothing_else_needs_one(kind, fused):
+def test_a_parameter_of_a_subclass_gets_its_whole_gradient_when_nothing_else_needs_one(fused):
     ensemble, values = randn(2, 6, 4), randn(3, 2, 4)
     values[0, 1] = values[1, 0, :3] = torch.nan
-    letf = kind(localization=tl.Localization(1), fused=fused)
+    letf = Pull(localization=tl.Localization(1), fused=fused)
 
     def function(factor):
         letf.factor = factor

@@ -92,16 +92,6 @@ def test_a_wrapper_passes_the_option_on_unless_a_part_has_its_own(letf, kernels,
     assert set(launched) == set(kernels.split())
 
 
-def test_a_subclass_keeps_its_own_mathematics():
-    class Halved(tl.ESRF):
-        def move_whitened(self, problem, rows):
-            return super().move_whitened(problem._replace(gain=problem.gain / 2), rows)
-
-    z, observation = problem()
-    wider = tl.Observation(observation.value, 2 * observation.variance, operator=[0, 1])
-    close(Halved(fused=True)(z, observation), tl.ESRF()(z, wider))
-
-
 @pytest.mark.parametrize("name", ["etpf", "etpf-sinkhorn", "second-order", "netf", "hybrid"])
 def test_gradients_are_those_of_the_tensor_code(name, launched):
     (z, observation), found = problem(3, components=6), []
@@ -134,13 +124,6 @@ def test_a_model_maps_over_a_constant(name, gradients):
     z, constants = randn(5, 3), 10 + randn(4)
     with torch.set_grad_enabled(gradients):
         close(torch.vmap(moved)(constants), torch.stack([moved(x) for x in constants]))
-
-
-def test_a_hook_on_a_filters_solver_is_not_skipped_in_silence():
-    letf = tl.SecondOrderETPF(fused=True)
-    letf.riccati.register_forward_hook(print)
-    with pytest.warns(UserWarning, match="does not call its riccati"):
-        letf(*problem())
 
 
 @pytest.mark.parametrize("mode", ["compile", "export", "vmap"])

@@ -1,7 +1,7 @@
 """Ensemble data assimilation as PyTorch layers."""
 
 from torch_letf import compat as compat
-from torch_letf import metrics, models, networks
+from torch_letf import functional, metrics, models, networks
 from torch_letf.core.warnings import ConvergenceWarning, DivergenceWarning
 from torch_letf.cycling.assimilation import assimilate, cycle, forecast, smooth
 from torch_letf.cycling.run import Run
@@ -56,6 +56,7 @@ __all__ = [
     "cycle",
     "first_order",
     "forecast",
+    "functional",
     "metrics",
     "models",
     "monte_carlo",

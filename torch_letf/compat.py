@@ -23,6 +23,7 @@ from torch_letf.models import Lorenz63, Lorenz96
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
 from torch_letf.solvers.sinkhorn import scalings
+from torch_letf.solvers.transport import Transport
 from torch_letf.state.interpolation import Interpolation
 from torch_letf.state.layout import StateLayout
 from torch_letf.state.noise import Intervals
@@ -43,6 +44,7 @@ _ADDED: dict[type, dict[str, Any]] = {
     EnsembleFilter: {"jitter": 0.0, "relaxation": 0.0, "replace_failed": False, "fused": None},
     ESRF: {"adaptive_inflation": None, "capped": False},
     tempered.Tempered: {"checkpoint": None},
+    Transport: {"cost": None},
     Lorenz63: {"fused": None},
     Lorenz96: {"fused": None},
     Localization: {"local_likelihood": False},

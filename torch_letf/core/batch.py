@@ -1,7 +1,7 @@
 """The batch of one call: flattening to it, its options and its random draws."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable
 
 Sampler: TypeAlias = Callable[..., Tensor]
+T = TypeVar("T", Tensor, Tensor | None)
 
 
 class Draws:
@@ -20,24 +21,13 @@ class Draws:
         raise NotImplementedError
 
 
-class _Answers:
-    """What the options that are modules have said about one analysis. Each is asked once."""
-
-    def __init__(self, ask: Callable[[Any], Any]) -> None:
-        self.ask = ask
-        self.known: list[tuple[Any, Any]] = []
-        self.wrong: list[Tensor] = []
-
-    def of(self, option: Any) -> Any:
-        for asked, answer in self.known:
-            if asked is option:
-                return answer
-        self.known.append((option, self.ask(option)))
-        return self.known[-1][1]
-
-
 class Batch:
-    """The leading dimensions of a ``(..., M, N)`` tensor, seen as one of length ``size``."""
+    """The leading dimensions of a ``(..., M, N)`` tensor, seen as one of length ``size``.
+
+    Attributes:
+        traced: Whether Python must not look at the numbers of this call's tensors.
+        out_of_range: While tracing, masks of the entries in which a module's option was.
+    """
 
     def __init__(self, like: Tensor, generator: torch.Generator | Draws | None = None) -> None:
         self.like, self.shape = like, like.shape[:-2]
@@ -45,15 +35,18 @@ class Batch:
         for length in self.shape:
             self.size *= length
         self.dtype, self.device = like.dtype, like.device
-        self.generator = generator
+        self.generator, self.traced = generator, traced()
         self.fingerprints: list[Tensor] = []
-        self._answers: _Answers | None = None
+        self.out_of_range: list[Tensor] = []
+        self._ask: Callable[[Any], Any] | None = None
+        self._answers: list[tuple[Any, Any]] = []
 
     def flatten(self, tensor: Tensor, name: str, trailing: int = 0) -> Tensor:
         """Convert and broadcast ``(..., *rest)`` to ``(size, *rest)``; rest has ``trailing``."""
         split = tensor.ndim - trailing
         leading, rest = tensor.shape[:split], tensor.shape[split:]
-        tensor = self.convert(tensor)
+        if tensor.dtype != self.dtype or tensor.device != self.device:
+            tensor = self.convert(tensor)
         if leading != self.shape:
             if not fits(leading, self.shape):
                 raise ValueError(
@@ -94,30 +87,36 @@ class Batch:
 
     def asking(self, ask: Callable[[Any], Any]) -> "Batch":
         """This batch in one analysis, in which an option that is a module is ``ask(option)``."""
-        if self._answers is not None:
+        if self._ask is not None:
             return self
-        other = Batch(self.like, self.generator)
-        other.fingerprints, other._answers = self.fingerprints, _Answers(ask)
+        other = object.__new__(Batch)
+        other.__dict__.update(self.__dict__)
+        other._ask, other._answers, other.out_of_range = ask, [], []
         return other
+
+    def answer(self, option: Callable[..., Any], name: str) -> Tensor:
+        """What an option that is a module says about this analysis. Each is asked once."""
+        assert self._ask is not None
+        for asked, answer in self._answers:
+            if asked is option:
+                return answer
+        self._answers.append((option, as_tensor(self._ask(option), name)))
+        return self._answers[-1][1]
 
     def setting(self, module: Configurable, name: str, trailing: int = 1) -> Any:
         """A numeric option with so many dimensions after the batch's. A module is asked for it."""
         option = getattr(module, name)
-        if self._answers is None or not callable(option):
+        if self._ask is None or not callable(option):
             return module._option(name)
-        allowed, value = module._ranges[name], as_tensor(self._answers.of(option), name)
-        if not traced():
+        allowed, value = module._ranges[name], self.answer(option, name)
+        if not self.traced:
             allowed.check(value, name, "end its module in a sigmoid, a softplus or the like")
             return value
         entries = inside = allowed.contains(value)
         for _ in range(min(trailing, inside.ndim)):
             entries = entries.all(-1)
-        self._answers.wrong.append(self.flatten(entries, name) == 0)
+        self.out_of_range.append(self.flatten(entries, name) == 0)
         return value.where(inside, 0.5)
-
-    def out_of_range(self) -> list[Tensor]:
-        """While tracing, the entries ``(size,)`` in which a module's option was out of range."""
-        return [] if self._answers is None else self._answers.wrong
 
     def option(self, module: Configurable, name: str) -> Tensor:
         """A numeric option for every entry, ``(size,)``."""
@@ -132,9 +131,18 @@ class Batch:
         if not isinstance(generator, torch.Generator):
             return generator.next(sampler, shape, self.like)
         draws = draw(sampler, shape, self.like, generator)
-        if torch.is_grad_enabled() and not traced():
+        if torch.is_grad_enabled() and not self.traced:
             self.fingerprints.append(draws.flatten()[:4].clone())
         return draws
+
+    def own_generator(self) -> torch.Generator | None:
+        """For the user's code to draw from."""
+        generator = self.generator
+        if not isinstance(generator, torch.Generator):
+            return None
+        if torch.is_grad_enabled() and not self.traced:
+            self.fingerprints.append(self.convert(generator.get_state()))
+        return generator
 
     def guard_draws(self, result: Tensor) -> Tensor:
         """``result``, with a backward pass that fails if it was recomputed with other draws."""
@@ -184,3 +192,15 @@ def keep(entries: Tensor, these: Tensor, others: Tensor | float) -> Tensor:
     """``these`` in some ``entries`` ``(...)`` of the batch, and ``others`` in the rest."""
     entries = entries.view((*entries.shape, *(1,) * (these.ndim - entries.ndim)))
     return these.where(entries.to(these.device), others)
+
+
+def choose(entries: Tensor | None, these: Tensor | None, others: T) -> T:
+    """`keep`, for which None is all entries. Without both values it gives the ``others``."""
+    if these is None or others is None or these is others:
+        return others
+    return these if entries is None else keep(entries, these, others)
+
+
+def union(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """Of two masks, of which None is empty."""
+    return first if second is None else second if first is None else first | second

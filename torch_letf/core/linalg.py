@@ -37,9 +37,9 @@ def magnitude(tensor: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     return torch.threshold(largest, torch.finfo(tensor.dtype).tiny, 1.0)
 
 
-def rows_of(values: Tensor) -> Tensor:
+def rows_of(values: Tensor, batch: Batch) -> Tensor:
     """``(..., M, N)`` as ``(..., N, M)``, and contiguous unless it is too small to repay a copy."""
-    return values.mT if not traced() and values.numel() <= 256 else values.mT.contiguous()
+    return values.mT if not batch.traced and values.numel() <= 256 else values.mT.contiguous()
 
 
 def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
@@ -200,9 +200,11 @@ def finite_part(tensor: Tensor) -> Tensor:
     return tensor.nan_to_num(0.0, 0.0, 0.0)
 
 
-def all_finite(tensor: Tensor) -> bool:
+def all_finite(tensor: Tensor, batch: Batch | None = None) -> bool:
     """True only if every number is known to be finite. One pass, and a wait for the device."""
-    return not traced() and math.isfinite((tensor if tensor.numel() == 1 else tensor.sum()).item())
+    if traced() if batch is None else batch.traced:
+        return False
+    return math.isfinite((tensor if tensor.numel() == 1 else tensor.sum()).item())
 
 
 def positive_root(values: Tensor) -> Tensor:

@@ -23,28 +23,20 @@ _WORKING_MATRICES = 16
 # keep that pass linear. Autograd keeps every chunk's tensors whatever their size.
 _MOST_RECORDED_CHUNKS = 32
 
+# This lets one chunk reuse the pages of the chunk before it. glibc gives freed memory back to the
+# system beyond twice the largest block that it has ever freed, up to 32 MiB, and faulting those
+# pages in again takes as long as the arithmetic on them.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 def chunk_size(problems: int, elements: int, like: Tensor, recorded: bool = False) -> int:
     """How many problems to solve at once, if the largest tensor of each has ``elements``."""
     if compiling():  # Chunks would be unrolled, and the compiler plans the memory itself.
         return max(1, problems)
-    _keep_heap()
-    if problems <= 1:
-        return 1
     budget = _CPU_CHUNK_BYTES if like.device.type == "cpu" else _ACCELERATOR_CHUNK_BYTES
     most = max(1, budget // max(1, elements * like.element_size()))
     chunks = max(1, -(-problems // most))
     return max(1, -(-problems // (min(chunks, _MOST_RECORDED_CHUNKS) if recorded else chunks)))
-
-
-@cache
-def _keep_heap() -> None:
-    """Let one chunk reuse the pages of the chunk before it.
-
-    glibc gives freed memory back to the system beyond twice the largest block that it has ever
-    freed, up to 32 MiB. Faulting those pages in again takes as long as the arithmetic on them.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def check_matrices(members: int, like: Tensor, kept: int = 0) -> None:

@@ -41,7 +41,10 @@ def needs_grad(*tensors: Tensor | None) -> bool:
     """Whether a gradient may be asked for. Under ``vmap``, ``requires_grad`` does not tell."""
     if not torch.is_grad_enabled():
         return False
-    return transformed() or any(x is not None and x.requires_grad for x in tensors)
+    for x in tensors:
+        if x is not None and x.requires_grad:
+            return True
+    return transformed()
 
 
 def skip_autograd(*tensors: Tensor | None) -> AbstractContextManager[Any]:

@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_letf.core.modes import compiling, needs_grad
 from torch_letf.core.private import static
@@ -138,3 +138,12 @@ class _Product(torch.autograd.Function):
                 product(grad, right.mT) if for_left else None,
                 product(left.mT, grad) if for_right else None,
             )
+
+
+def own_dtype(function: object) -> torch.dtype | None:
+    """The dtype of a network's weights, if they share one."""
+    network = getattr(function, "wrapped_function", function)  # Not the noise that a layout adds.
+    if not isinstance(network, nn.Module):
+        return None
+    dtypes = {parameter.dtype for parameter in network.parameters() if parameter.ndim > 1}
+    return dtypes.pop() if len(dtypes) == 1 else None

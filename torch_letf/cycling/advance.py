@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import fits
-from torch_letf.core.batch import Draws, keep
+from torch_letf.core.batch import Draws, choose, keep, union
 from torch_letf.core.faults import report
 from torch_letf.core.linalg import all_finite
 from torch_letf.cycling.lookback import Repeatability, Window
@@ -16,13 +16,12 @@ from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import Cycle
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
-from torch_letf.step.analysis import with_faults
+from torch_letf.step.analysis import add_faults
 from torch_letf.step.bounds import bounds_of
-from torch_letf.step.call import Call, call_of
-from torch_letf.step.failures.crashes import chosen, either
+from torch_letf.step.call import prepare_step
 from torch_letf.step.failures.reruns import call_without_nan_gradients
 from torch_letf.step.failures.stale_operator import Watch
-from torch_letf.step.types import Outcome
+from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
 
 _LOST_GRADIENTS = (
     " If the model blew up, the gradients of its parameters will be NaN, unless the filter has "
@@ -57,9 +56,11 @@ class SetUp(NamedTuple):
             return self.propagate(states, interval)
         return call_without_nan_gradients(lambda given: self.propagate(given, interval), states)
 
-    def call(self, ensemble: Tensor, observation: Observation | None) -> Call:
-        given = ensemble, observation, None, self.generator
-        return call_of(
+    def prepare(
+        self, ensemble: Tensor, observation: Observation | None
+    ) -> tuple[Problem, Members, Context]:
+        given = self.letf, ensemble, observation, None, self.generator
+        return prepare_step(
             *given, scored=True, replace=self.replace, fused=self.fused, watch=self.watch
         )
 
@@ -75,34 +76,38 @@ def advance(
         observation = _without(observation, interval.padded)
 
     if window is None:
-        call = set_up.call(forecast, observation)
+        problem, members, context = set_up.prepare(forecast, observation)
     else:
         assert set_up.repeatability is not None
         set_up.repeatability.check(set_up.forecast, start, interval, forecast)
         window = window.extended(forecast, interval, set_up.lookback).ending_with(forecast)
-        call = window.redirected(set_up.call(window.path[0], observation), set_up.forecast)
-    batch = call.step.batch
+        problem, members, context = set_up.prepare(window.path[0], observation)
+        problem, members = window.redirect(problem, members, context, set_up.forecast)
     if set_up.echo:
-        past = batch.flatten(forecast, "ensemble", 2).mT[:, :, None]
+        past = context.batch.flatten(forecast, "ensemble", 2).mT[:, :, None]
     if past is not None:
-        call = call._replace(members=call.members._replace(past=past))
+        members = members._replace(past=past)
 
-    outcome = call.run(letf, letf.run_step)
+    with context.full_precision():
+        analysis, diagnostics = letf._step(problem, members, context)
+    present = analysis.ensemble
     if window is not None:
-        window, outcome = _at_present(set_up, window, call, outcome)
-    if outcome.faults:
+        window, present = _carry_to_present(
+            set_up, window, members, (analysis, diagnostics), context
+        )
+    if diagnostics.faults:
         lost = forecast.requires_grad and not set_up.replace
-        report(outcome.faults, letf, batch, _LOST_GRADIENTS if lost else "")
+        report(diagnostics.faults, letf, context.batch, _LOST_GRADIENTS if lost else "")
 
-    ensemble = call.ensemble(outcome.members.ensemble)
+    ensemble, past = context.to_caller(present), None
     if interval.padded is not None:
         ensemble = keep(interval.padded, state.ensemble, ensemble)
-    if state.past is not None and (moved := outcome.members.past) is not None:
-        newest = batch.flatten(ensemble, "ensemble", 2).mT[:, :, None]
-        past = torch.cat([moved[:, :, 1:], newest], 2)
-    past = None if state.past is None else past
+    if state.past is not None and analysis.past is not None:
+        newest = context.batch.flatten(ensemble, "ensemble", 2).mT[:, :, None]
+        past = torch.cat([analysis.past[:, :, 1:], newest], 2)
     span = state.span if interval.empty else interval.span
-    return State(ensemble, state.time, past, window, state.health, span), Cycle(ensemble, outcome)
+    state = State(ensemble, state.time, past, window, state.health, span)
+    return state, Cycle(ensemble, diagnostics, analysis.past)
 
 
 def _without(observation: Observation | None, entries: Tensor) -> Observation | None:
@@ -115,31 +120,34 @@ def _without(observation: Observation | None, entries: Tensor) -> Observation | 
     return observation.with_numbers(value.where(~entries.to(value.device)[..., None], torch.nan))
 
 
-def _at_present(
-    set_up: SetUp, window: Window, call: Call, outcome: Outcome
-) -> tuple[Window, Outcome]:
-    """From the analysis of the window's oldest ensemble to that of its latest."""
-    before, observed = _mended(set_up, window.path[-1]), outcome.observed
+def _carry_to_present(
+    set_up: SetUp, window: Window, oldest: Members, outcome: Outcome, context: Context
+) -> tuple[Window, Tensor]:
+    """From the analysis of the window's oldest ensemble to that of its latest, flat.
+
+    The diagnostics are brought up to the present too.
+    """
+    (analysis, diagnostics), (before, _) = outcome, _mend(set_up, window.path[-1])
+    observed = diagnostics.observed
     gap = observed is not None and not observed.any()
-    if not (gap and torch.equal(outcome.members.ensemble, call.members.ensemble)):
-        window = window.rerun(call.ensemble(outcome.members.ensemble), set_up.forecast)
-    after = _mended(set_up, window.path[-1])  # Members may have failed again on the way,
-    ensemble = after.members.ensemble
+    if not (gap and torch.equal(analysis.ensemble, oldest.ensemble)):
+        window = window.rerun(context.to_caller(analysis.ensemble), set_up.forecast)
+    (present, *_), after = _mend(set_up, window.path[-1])  # Members may have failed on the way,
     if after.replaced is not None:
-        window = window.ending_with(call.ensemble(ensemble))
+        window = window.ending_with(context.to_caller(present))
     if not gap and (bounds := bounds_of(set_up.letf)) is not None:  # or left the bounds.
-        ensemble = chosen(observed, bounds(ensemble), ensemble)
-    return window, with_faults(outcome, after.faults, call.step.batch)._replace(
-        members=outcome.members._replace(ensemble=ensemble),
-        forecast=chosen(observed, before.members.ensemble, ensemble),
-        unspread=None,
-        replaced=either(outcome.replaced, after.replaced),
-    )
+        present = choose(observed, bounds(present), present)
+    add_faults(diagnostics, after.faults, context.batch)
+    diagnostics.forecast = choose(observed, before.ensemble, present)
+    diagnostics.before_inflation = None
+    diagnostics.replaced = union(diagnostics.replaced, after.replaced)
+    return window, present
 
 
-def _mended(set_up: SetUp, ensemble: Tensor) -> Outcome:
+def _mend(set_up: SetUp, ensemble: Tensor) -> Outcome:
     """What a gap makes of an ensemble: its failed members are replaced, or else flagged."""
-    gap = set_up.call(ensemble, None)
+    gap, members, context = set_up.prepare(ensemble, None)
     if all_finite(ensemble):
-        return Outcome(gap.members, gap.members.ensemble)
-    return gap.run(set_up.letf, set_up.letf.run_step)
+        return members, Diagnostics(members.ensemble)
+    with context.full_precision():
+        return set_up.letf._step(gap, members, context)

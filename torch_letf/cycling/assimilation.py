@@ -59,7 +59,7 @@ def cycle(
     timing = {"times": times, "start": start, "inputs": inputs, "cast_inputs": cast_inputs}
     manner: dict[str, Any] = {"lookback": lookback, "compile": compile, "generator": generator}
     loop = Loop(letf, model, ensemble, observations, **timing, **manner)
-    return (analysis_of(*found, loop.sites) for found in loop.cycles())
+    return (analysis_of(found.ensemble, found.diagnostics, loop.sites) for found in loop.cycles())
 
 
 def assimilate(

@@ -12,8 +12,9 @@ from torch_letf.core.linalg import all_finite, finite_part
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.warnings import warn
 from torch_letf.cycling.model import Interval
-from torch_letf.step.call import Call
 from torch_letf.step.failures.crashes import stand_ins
+from torch_letf.step.predictor import Predictor
+from torch_letf.step.types import Context, Members, Problem
 
 
 class Forecast(Protocol):
@@ -85,25 +86,25 @@ class Window(NamedTuple):
         earlier = [states.where(last.isfinite(), torch.nan) for states in self.path[:-1]]
         return Window((*earlier, present), self.intervals)
 
-    def redirected(self, call: Call, forecast: Forecast) -> Call:
-        """A call on the oldest ensemble, with the model in its operator."""
-        step, oldest = call.step, self.path[0]
-        if step.data is None:
-            return call
+    def redirect(
+        self, problem: Problem, members: Members, context: Context, forecast: Forecast
+    ) -> tuple[Problem, Members]:
+        """A step on the oldest ensemble, with the model in its operator."""
+        batch, oldest = context.batch, self.path[0]
+        if problem.data is None:
+            return problem, members
 
-        def observed(present: Tensor) -> Tensor:
+        def observe(present: Tensor) -> Tensor:
             with without_autocast(present.device):
-                return _where_sound(step.operator, step.batch.flatten(present, "ensemble", 2))
+                return _where_sound(problem.predictor.apply, batch.flatten(present, "ensemble", 2))
 
-        def operator(old: Tensor) -> Tensor:
-            with step.autocast():
-                path = self.rerun(step.batch.unflatten(old).to(oldest.dtype), forecast).path
-            return observed(path[-1])
+        def run_and_observe(old: Tensor) -> Tensor:
+            with context.autocast():
+                path = self.rerun(batch.unflatten(old).to(oldest.dtype), forecast).path
+            return observe(path[-1])
 
-        return call._replace(
-            step=step._replace(operator=operator, picks=False, indirect=True),
-            members=call.members._replace(predicted=observed(self.path[-1])),
-        )
+        redirected = problem._replace(predictor=Predictor(run_and_observe, indirect=True))
+        return redirected, members._replace(predicted=observe(self.path[-1]))
 
 
 class Repeatability:

@@ -89,7 +89,7 @@ class Loop:
             letf,
             compiled_model(letf, model) if compile and not whole else eager,
             checked_generator(generator),
-            replace=letf.replaces(),
+            replace=letf._replaces(),
             fused=compile,
             lookback=lookback,
             echo=lag is None and (lookback > 0 or inflates_within(letf)),
@@ -98,7 +98,7 @@ class Loop:
         )
         if window is not None and not window.holds_for(set_up.forecast):
             self.state = self.state._replace(window=Window((like.clone(),)))
-        self.sites = letf.weight_sites(like.shape[-1])
+        self.sites = letf._weight_sites(like.shape[-1])
         self._compiled = Compiled(set_up, model, self.sites) if whole else None
         self._once, self._period, self._gated = Once(), health.period(like), False
         self._stacks: list[Stack] | None = None
@@ -171,11 +171,10 @@ class Loop:
             self.state = state if time is state.time else state._replace(time=time)
             self._gated = self._gated or (observation is not None and observation.gate is not None)
 
-            (ensemble, outcome), members = cycle, cycle.outcome.members
-            if members.past is not None:
-                outcome = outcome._replace(members=members._replace(past=None))
-            waiting.append(Cycle(ensemble, outcome))
-            size += ensemble.nbytes + (0 if outcome.surprise is None else outcome.surprise.nbytes)
+            ensemble, diagnostics, past = cycle
+            waiting.append(cycle if past is None else Cycle(ensemble, diagnostics))
+            innovation = diagnostics.standardised_innovation
+            size += ensemble.nbytes + (0 if innovation is None else innovation.nbytes)
             if len(waiting) == due or size >= BYTES_A_STACK:
                 self._take(stacked(waiting, self.sites))
                 waiting, size, due = [], 0, self._until_examined()

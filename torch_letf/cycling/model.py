@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.batch import keep
 from torch_letf.core.labels import call_and_read
-from torch_letf.core.precision import cast_like
+from torch_letf.core.precision import cast_like, own_dtype
 from torch_letf.core.private import tree_map_only
 from torch_letf.observation.labelled import check_order, names_of
-from torch_letf.observation.operators import own_dtype
 from torch_letf.step.failures.reruns import call_without_nan_gradients
 
 Model = Callable[..., ArrayLike]

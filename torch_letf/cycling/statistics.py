@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,17 +12,23 @@ from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import all_finite
 from torch_letf.step.analysis import analysis_of
-from torch_letf.step.types import Outcome
+from torch_letf.step.types import Diagnostics
 
 BYTES_A_STACK = 2**20
-_SUMMARISED = "log_weights", "log_likelihood", "surprise", "rejected"
+_SUMMARISED = "log_weights", "log_likelihood", "standardised_innovation", "rejected"
 
 
 class Cycle(NamedTuple):
-    """What one cycle gives: its analysis in the caller's shape, and the flat outcome behind it."""
+    """What one cycle gives.
+
+    Attributes:
+        ensemble: Its analysis, in the caller's shape.
+        past: The past states as it has moved them, ``(batch, Nz, L, M)``.
+    """
 
     ensemble: Tensor
-    outcome: Outcome
+    diagnostics: Diagnostics
+    past: Tensor | None = None
 
 
 class Stack(NamedTuple):
@@ -30,7 +37,7 @@ class Stack(NamedTuple):
     Attributes:
         rejected: ``(K, ..., Ny)``, as wide as the widest observation.
         used: Likewise, the values that were assimilated and have a variance.
-        worst: The largest surprise among those, ``(K, ...)``.
+        worst: The largest standardised innovation among those, ``(K, ...)``.
     """
 
     mean: Tensor
@@ -50,7 +57,7 @@ def stacked(cycles: Sequence[Cycle], sites: int | None) -> Stack:
     """``sites`` is the number of the weights' sites, if they are localized."""
     shape = (len(cycles), *cycles[0].ensemble.shape[:-2], cycles[0].ensemble.shape[-1])
     after = moments([cycle.ensemble for cycle in cycles])
-    before = [x.view(shape) for x in moments([cycle.outcome.forecast for cycle in cycles])]
+    before = [x.view(shape) for x in moments([cycle.diagnostics.forecast for cycle in cycles])]
     if len(cycles) == 1:
         return Stack(*after, *before, *_scores(cycles, sites))
     parts = [_scores(list(alike), sites) for _, alike in itertools.groupby(cycles, _kind)]
@@ -91,31 +98,31 @@ def padded(values: Tensor, width: int) -> Tensor:
 
 
 def _kind(cycle: Cycle) -> object:
-    """Equal for cycles whose outcomes can be joined to one."""
-    outcome = cycle.outcome
-    if outcome.faults or outcome.analysis is not None:
+    """Equal for cycles whose diagnostics can be joined to one."""
+    found = cycle.diagnostics
+    if found.faults or found.analysis is not None:
         return object()
-    return [None if (x := getattr(outcome, name)) is None else x.shape for name in _SUMMARISED]
+    return [None if (x := getattr(found, name)) is None else x.shape for name in _SUMMARISED]
 
 
 def _scores(alike: Sequence[Cycle], sites: int | None) -> list[Tensor]:
     """The fields of a `Stack` from ``ess`` on. Time is taken for one more batch dimension."""
-    (ensemble, outcome), count = alike[0], len(alike)
+    (ensemble, joined, _), count = alike[0], len(alike)
     if count > 1:
-        names = [name for name in _SUMMARISED if getattr(outcome, name) is not None]
-        parts = {name: torch.cat([getattr(x.outcome, name) for x in alike]) for name in names}
-        size, members = outcome.forecast.shape[:2]
-        like = outcome.forecast.new_empty(count * size, members, 0)
-        outcome = outcome._replace(**parts, forecast=like, replaced=None)  # type: ignore[arg-type]
+        names = [name for name in _SUMMARISED if getattr(joined, name) is not None]
+        parts: Any = {name: torch.cat([getattr(x[1], name) for x in alike]) for name in names}
+        size, members = joined.forecast.shape[:2]
+        joined = Diagnostics(joined.forecast.new_empty(count * size, members, 0), **parts)
     series = ensemble.expand(count, *ensemble.shape)
-    found = analysis_of(series, outcome, sites)
+    found = analysis_of(series, joined, sites)
     fields = [found.ess, found.log_likelihood, found.converged, found.misfit, found.rejected]
-    if outcome.analysis is not None:  # A user's own has no time, and need not have the last two.
-        plain = analysis_of(series, outcome._replace(analysis=None), sites)
+    if joined.analysis is not None:  # A user's own has no time, and need not have the last two.
+        plain = analysis_of(series, replace(joined, analysis=None), sites)
         others = [None, None, None, plain.misfit, plain.rejected]
         fields = [other if x is None else x[None] for x, other in zip(fields, others, strict=True)]
 
-    surprise = outcome.forecast[:, 0, :0] if outcome.surprise is None else outcome.surprise
-    surprise = Batch(series).unflatten(surprise.detach())
-    worst = padded(surprise.abs().nan_to_num(0.0), surprise.shape[-1] + 1).amax(-1)
-    return [*fields, ~surprise.isnan(), worst]  # type: ignore[list-item]
+    innovation = joined.standardised_innovation
+    innovation = joined.forecast[:, 0, :0] if innovation is None else innovation
+    innovation = Batch(series).unflatten(innovation.detach())
+    worst = padded(innovation.abs().nan_to_num(0.0), innovation.shape[-1] + 1).amax(-1)
+    return [*fields, ~innovation.isnan(), worst]  # type: ignore[list-item]

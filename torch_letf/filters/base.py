@@ -1,43 +1,37 @@
-"""The base class of all filters: its options, its calls, and the order of a step."""
+"""The base class of all filters: its options and its calls."""
 
 import difflib
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_ensemble
-from torch_letf.core.batch import Batch, checked_generator
-from torch_letf.core.faults import Fault, report, report_weights
-from torch_letf.core.linalg import anomalies_of, identity
-from torch_letf.core.modes import may_be_true, traced
+from torch_letf.core.arrays import ArrayLike, as_ensemble, as_tensor
+from torch_letf.core.batch import checked_generator
+from torch_letf.core.faults import report
+from torch_letf.core.linalg import identity
+from torch_letf.core.memory import check_matrices
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
-from torch_letf.core.precision import cast_like, product
+from torch_letf.core.private import has_hooks
+from torch_letf.core.scope import active_scope
 from torch_letf.filters import overrides
-from torch_letf.filters.tempering.fit import report_fit
 from torch_letf.localization import Localization, localizations_of
 from torch_letf.observation.observation import Observation
 from torch_letf.step.analysis import Analysis, analysis_of
 from torch_letf.step.bounds import Bounds
-from torch_letf.step.call import Call, call_of
-from torch_letf.step.failures.crashes import chosen, either, guarded, kept_where_failed
-from torch_letf.step.gate import gated
-from torch_letf.step.moving import Moved
-from torch_letf.step.networks import about
-from torch_letf.step.particle import Weighted, particle_stage
-from torch_letf.step.spread import inflate, mixture, relax
-from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.call import prepare_step
+from torch_letf.step.particle import Route, particle_stage
+from torch_letf.step.types import Context, Members, Outcome, Problem
+from torch_letf.step.update import update
+from torch_letf.step.variants import change_by_matrix
+from torch_letf.step.weights import report_weights
 
 __all__ = ["Analysis", "EnsembleFilter"]
 
-_DEFAULTS = {
-    "relaxation": 0.0,
-    "inflation": 1.0,
-    "rejuvenation": 0.0,
-    "jitter": 0.0,
-    "bounds": None,
-    "scale": None,
-}
+# What release 0.3 called on a filter. They were internal, but must not be overridden in vain.
+_RETIRED = "move_weighted", "move_whitened", "run_stages", "run_step", "stage_extras"
 
 
 class EnsembleFilter(Configurable):
@@ -81,7 +75,8 @@ class EnsembleFilter(Configurable):
     _optional: ClassVar[tuple[str, ...]] = ("scale",)
     _shown: ClassVar[tuple[str, ...]] = (*_ranges, "replace_failed", "fused")
     _parts: ClassVar[tuple[str, ...]] = ("localization", "bounds")
-    copies_members = False
+    _inner: ClassVar[tuple[str, ...]] = ()  # Those of the parts that are filters.
+    _built_in_matrix: ClassVar[Any] = None
     bounds: Bounds | None
 
     def __init__(
@@ -110,20 +105,29 @@ class EnsembleFilter(Configurable):
         self.inflation, self.rejuvenation, self.scale = inflation, rejuvenation, scale
         self.jitter, self.relaxation, self.replace_failed = jitter, relaxation, replace_failed
         self.bounds = bounds  # type: ignore[assignment]
+        self._check_matrix()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
+        for name in set(_RETIRED) & vars(cls).keys():
+            raise TypeError(f"{name} would never be called; define matrix, or override analyse")
+        if cls.__module__.startswith("torch_letf."):
+            cls._built_in_matrix = cls.matrix
         if cls.analyse is not EnsembleFilter.analyse:
-            cls.analyse = overrides.noted(cls.analyse)  # type: ignore[method-assign]
+            cls.analyse = overrides.record_analysis(cls.analyse)  # type: ignore[method-assign]
+        if cls.forward is not EnsembleFilter.forward:
+            cls.forward = overrides.outside_hooks(cls.forward)  # type: ignore[method-assign]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "bounds" and not isinstance(value, Bounds | None):
             value = Bounds(value)
         if name == "localization":
-            self.check_localization(value)
+            self._check_localization(value)
         if name == "replace_failed" and not isinstance(value, bool):
             raise TypeError(f"replace_failed is {value!r:.60}; pass True or False")
         super().__setattr__(name, value)
+        if name == "matrix":
+            self._check_matrix()
 
     def forward(
         self,
@@ -146,10 +150,14 @@ class EnsembleFilter(Configurable):
             The analysis, with the ensemble's shape, dtype and device. An entry that fails
             numerically keeps its forecast and causes a `ConvergenceWarning`.
         """
-        if overrides.awaits_analyse(self, self.customised()):
-            return overrides.analysed(self, ensemble, observation, log_weights, generator)
-        call = self._call(ensemble, observation, log_weights, generator, scored=False)
-        return call.ensemble(self._answer(call).members.ensemble)
+        given = ensemble, observation, log_weights, generator
+        if (
+            self._overrides()
+            and (found := overrides.divert(self, EnsembleFilter.forward, *given)) is not None
+        ):
+            return found
+        problem, members, context = self._prepare(*given, scored=False)
+        return context.to_caller(self._answer(problem, members, context)[0].ensemble)
 
     def analyse(
         self,
@@ -160,10 +168,11 @@ class EnsembleFilter(Configurable):
         generator: torch.Generator | None = None,
     ) -> Analysis:
         """Like `forward`, with the weights, the log-likelihood and each entry's status."""
-        call = self._call(ensemble, observation, log_weights, generator, scored=True)
-        outcome = self._answer(call)
-        found = call.ensemble(outcome.members.ensemble)
-        return analysis_of(found, outcome, self.weight_sites(found.shape[-1]))
+        given = ensemble, observation, log_weights, generator
+        problem, members, context = self._prepare(*given, scored=True)
+        analysis, diagnostics = self._answer(problem, members, context)
+        found = context.to_caller(analysis.ensemble)
+        return analysis_of(found, diagnostics, self._weight_sites(found.shape[-1]))
 
     def transform(
         self,
@@ -176,17 +185,24 @@ class EnsembleFilter(Configurable):
         """Like `forward`, but returns the matrix D with ``analysis = D.mT @ ensemble``.
 
         D is ``(..., M, M)``, or ``(..., sites, M, M)`` if localized. The options that follow
-        the transform, from relaxation to bounds, are not in it.
+        the transform, from relaxation to bounds, are not in it. Called from a hook during a run, it
+        gives the D of that very step, with the same random numbers.
         """
-        call = self._call(ensemble, observation, log_weights, generator, scored=False)
-        flat = call.members.ensemble
+        given = ensemble, observation, log_weights, generator
+        problem, (flat, *_), context = self._prepare(*given, scored=False)
+        check_matrices(flat.shape[1], flat, kept=3 * flat.shape[0])
         eye = identity(flat.shape[1], flat).expand(flat.shape[0], 1, -1, -1)
-        found = self._answer(call._replace(members=Members(flat, transform=eye))).members.transform
+        found = self._answer(problem, Members(flat, transform=eye), context)[0].transform
         assert found is not None
-        return call.ensemble(found if localizations_of(self) else found[:, 0])
+        localized = found.shape[1] > 1 or localizations_of(self)
+        return context.to_caller(found if localized else found[:, 0])
 
     def matrix(self, anomalies: Tensor, weights: Tensor) -> Tensor:
-        """The method that a new filter defines: its transform for a flat batch of n problems.
+        """The transform D of a particle filter, for n problems: one for each site of each entry.
+
+        Define it to make a new filter, or override it to vary `ETPF`, `SecondOrderETPF`, `NETF` or
+        `SIR`. If it has a parameter ``generator``, it gets that of the call. A solver that it calls
+        reports into `Analysis.converged`. Other filters refuse it.
 
         Args:
             anomalies: The members minus their mean, ``(n, M, d)``, for one site's components.
@@ -197,161 +213,103 @@ class EnsembleFilter(Configurable):
         """
         raise NotImplementedError(
             f"{type(self).__name__} does not define matrix(anomalies, weights); define it in a "
-            "subclass, or call transform() to get a built-in filter's D"
+            "subclass of a particle filter, or call transform() to get any filter's D"
         )
 
-    # What a filter that is built into the library may override.
+    def per_problem(self, option: Option) -> Tensor:
+        """Inside `matrix`, a numeric option of your own as one number for each problem, ``(n,)``.
 
-    def run_stages(self, step: Step, members: Members) -> Outcome:
-        """Transform finite members whose predicted observations are known."""
-        return particle_stage(self, step, members, step.localization)[0]
+        Like the built-in ones, it may be a number, a tensor or a parameter that broadcasts to the
+        batch shape, or a module.
+        """
+        scope = active_scope()
+        if scope is None:  # Then matrix was called directly, on problems that are the batch.
+            return as_tensor(option, "option").reshape(-1)
+        value = scope.batch.answer(option, "option") if callable(option) else option
+        return scope.per_problem(as_tensor(value, "option"), "the option")
 
-    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
-        """Apply D to ``(n, any, M)``. Filters that need not form D override this."""
-        count, members = problem.log_weights.shape
-        matrix = self.matrix(problem.anomalies.mT, problem.log_weights.softmax(1))
-        if not isinstance(matrix, Tensor) or matrix.shape != (count, members, members):
-            found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
-            raise ValueError(f"matrix returned {found}; return {(count, members, members)}")
-        return Moved(product(rows, cast_like(matrix, rows)) - rows)
+    # The way of a step: `_step` or `_answer`, then `_update`, and within that `_move`.
 
-    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
-        """The options and draws of one stage, each ``(batch, ...)``. All sites share them."""
-        return []
+    def _step(self, problem: Problem, members: Members, context: Context) -> Outcome:
+        """One step on behalf of a run or a wrapper, with the user's overrides and hooks."""
+        if problem.observation is not None and self._overrides():
+            return overrides.call_override(self, problem, members, context)
+        return self._update(problem, members, context)
 
-    def working_width(self, members: int, components: int, observations: int) -> int:
-        """The columns of the widest M-row matrix of a problem: ``members`` if it is M × M."""
-        return members
+    def _answer(self, problem: Problem, members: Members, context: Context) -> Outcome:
+        """One step for a call by the user, or by an override in the middle of a `_step`."""
+        pending, batch = overrides.pending_step(self), context.batch
+        if pending is not None and batch.like.shape == pending.ensemble.shape:
+            return pending.answer(problem, members, context)
+        with context.full_precision():
+            analysis, diagnostics = self._update(problem, members, context)
+        if (scope := active_scope()) is not None:  # This filter was called by another's matrix.
+            scope.note(diagnostics.faults, batch)
+            return analysis, diagnostics
+        if diagnostics.faults:
+            report(diagnostics.faults, self, batch)
+        if diagnostics.log_weights is not None:
+            report_weights(diagnostics.log_weights, self, batch)
+        return analysis, diagnostics
 
-    def check_localization(self, localization: Localization | None) -> None:
-        if not isinstance(localization, Localization | None):
-            raise TypeError(f"localization is {localization!r:.60}; pass Localization(radius)")
+    _update = update
+    _move: Callable[..., Outcome] = particle_stage
 
-    def weight_localization(self) -> Localization | None:
-        """The localization whose sites the weights have."""
-        return self.localization
+    def _route(self) -> Route:
+        """How the particle stage applies D. The built-in filters have ways that spare work."""
+        return Route(partial(change_by_matrix, self.matrix))
 
-    # What runs and wrappers may call.
-
-    def run_step(self, step: Step, members: Members) -> Outcome:
-        """One step with all of this filter's options, overrides and hooks."""
-        if step.observation is not None and (names := self.customised()):
-            return overrides.through(self, names, step, members)
-        return self._own_step(step, members)
-
-    def customised(self) -> list[str]:
-        """Which of ``forward``, ``analyse`` and ``hooks`` are the user's own."""
-        return overrides.names(self, EnsembleFilter)
-
-    def replaces(self) -> bool:
-        """Whether this filter, or any inside it, replaces failed members."""
-        parts = [part for part in self._modules.values() if isinstance(part, EnsembleFilter)]
-        return self.replace_failed or any([part.replaces() for part in parts])  # noqa: C419
-
-    def weight_sites(self, components: int) -> int | None:
-        """How many sites the weights have, if they are localized."""
-        localization = self.weight_localization()
-        return None if localization is None else localization.count(components)
-
-    def changed_options(self) -> list[str]:
-        """The options that act on the whole step and are not at their defaults."""
-        changed = []
-        for name, default in _DEFAULTS.items():
-            now = getattr(self, name)
-            if now is not default and (isinstance(now, Tensor) or now != default):
-                changed.append(name)
-        return changed
-
-    # The way of a step.
-
-    def _call(
+    def _prepare(
         self,
         ensemble: ArrayLike,
         observation: Observation | None,
         log_weights: ArrayLike | None,
         generator: torch.Generator | None,
         scored: bool,
-    ) -> Call:
+    ) -> tuple[Problem, Members, Context]:
         if observation is None and log_weights is None:
             raise ValueError("observation and log_weights are both None; pass one or both")
         if isinstance(observation, Observation) and not isinstance(ensemble, Tensor):
             observation.check_against(ensemble)
         given = as_ensemble(ensemble), observation, log_weights, checked_generator(generator)
-        return call_of(*given, scored=scored, replace=self.replaces(), alone=not traced())
+        return prepare_step(self, *given, scored=scored, replace=self._replaces(), alone=True)
 
-    def _answer(self, call: Call) -> Outcome:
-        """The outcome of a call by the user, or by an override on behalf of a run or a wrapper."""
-        if (visit := overrides.visit_of(self, call)) is not None:
-            return visit.answer(call, self._own_step)
-        outcome = call.run(self, self._own_step)
-        report(outcome.faults, self, call.step.batch)
-        report_weights(outcome.log_weights, self, call.step.batch)
-        if outcome.residuals is not None:
-            report_fit(outcome.residuals[:, 0], outcome.residuals[:, 1], self, call.step.batch)
-        return outcome
+    def _overrides(self) -> list[str]:
+        """Which of ``forward``, ``analyse`` and ``hooks`` are the user's own."""
+        kind, found = type(self), []
+        for name in ("forward", "analyse"):
+            if getattr(kind, name) is not getattr(EnsembleFilter, name) or name in self.__dict__:
+                found.append(name)
+        return [*found, "hooks"] if has_hooks(self) else found
 
-    def _own_step(self, step: Step, members: Members) -> Outcome:
-        if self.localization is not None:
-            step = step._replace(localization=self.localization)
-        if self.fused is not None:
-            step = step._replace(fused=self.fused)
-        return kept_where_failed(guarded(self._sound_step, step, members), members)
+    def _has_own_matrix(self) -> bool:
+        kind = type(self)
+        return kind.matrix is not kind._built_in_matrix or "matrix" in self.__dict__
 
-    def _sound_step(self, step: Step, members: Members) -> Outcome:
-        """The gate, the stages and the spread, for members that are finite."""
-        if step.data is None and step.log_weights is None:
-            return Outcome(
-                members, members.ensemble, members.ensemble, observed=step.batch.full(False)
+    def _check_matrix(self) -> None:
+        if type(self)._move is not EnsembleFilter._move and self._has_own_matrix():
+            raise TypeError(
+                f"{type(self).__name__} has a matrix of its own, which only a particle filter can "
+                "use; define it on one of those, such as a Hybrid's particle stage, or override "
+                "analyse"
             )
-        step, verdict = gated(step, members.predicted)
-        observed = None
-        if step.data is not None and step.data.present is not None and step.log_weights is None:
-            observed = step.data.present.any(1)
-            if not may_be_true(observed):  # A gap draws no random number.
-                step = step._replace(batch=Batch(step.batch.like, torch.Generator()))
-        step = about(step, members)
-        if self.scale is not None:
-            step = step._replace(scale=self._units(step.batch))
 
-        outcome = self.run_stages(step, members)
+    def _check_localization(self, localization: Localization | None) -> None:
+        if not isinstance(localization, Localization | None):
+            raise TypeError(f"localization is {localization!r:.60}; pass Localization(radius)")
 
-        moved, score = outcome.members, outcome.log_likelihood
-        staged = ensemble = moved.ensemble
-        if members.transform is None:
-            ensemble = chosen(observed, self._spread(staged, outcome.forecast, step.batch), staged)
-        wrong = [Fault(mask, "an option is out of range") for mask in step.batch.out_of_range()]
-        return outcome._replace(
-            members=moved if ensemble is staged else moved._replace(ensemble=ensemble),
-            unspread=staged if outcome.unspread is None else outcome.unspread,
-            log_likelihood=score if score is None or verdict.cost is None else score - verdict.cost,
-            surprise=verdict.surprise,
-            rejected=either(verdict.rejected, outcome.rejected),
-            observed=observed,
-            faults=(*outcome.faults, *wrong),
-            analysis=None,
-        )
+    def _weight_localization(self) -> Localization | None:
+        """The localization whose sites the weights have."""
+        return self.localization
 
-    def _spread(self, analysis: Tensor, forecast: Tensor, batch: Batch) -> Tensor:
-        ensemble, changed = analysis, self.changed_options()
-        if "relaxation" in changed:
-            ensemble = relax(ensemble, forecast, batch.option(self, "relaxation"))
-        if "inflation" in changed:
-            ensemble = inflate(ensemble, batch.option(self, "inflation"))
-        if "rejuvenation" in changed:
-            beta = batch.option(self, "rejuvenation")
-            ensemble = ensemble + mixture(anomalies_of(forecast), beta, batch)
-        if "jitter" in changed:
-            noise = mixture(analysis - forecast, batch.option(self, "jitter"), batch, 1e-7)
-            ensemble = ensemble + anomalies_of(noise)
-        return ensemble if self.bounds is None else self.bounds(ensemble)
+    def _weight_sites(self, components: int) -> int | None:
+        """How many sites the weights have, if they are localized."""
+        localization = self._weight_localization()
+        return None if localization is None else localization.count(components)
 
-    def _units(self, batch: Batch) -> Tensor | None:
-        scale, components = batch.setting(self, "scale"), batch.like.shape[-1]
-        if not isinstance(scale, Tensor) or scale.ndim == 0:
-            return None  # One unit for all components changes nothing.
-        if scale.shape[-1] != components:
-            raise ValueError(
-                f"scale has shape {tuple(scale.shape)} but the state has {components} components; "
-                f"pass ({components},)"
-            )
-        return batch.flatten(scale, "scale", 1)[..., None]
+    def _replaces(self) -> bool:
+        """Whether this filter, or any inside it, replaces failed members."""
+        found = self.replace_failed
+        for name in self._inner:
+            found = found or getattr(self, name)._replaces()
+        return found

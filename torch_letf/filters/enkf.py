@@ -1,13 +1,11 @@
 """The ensemble Kalman filter with perturbed observations."""
 
-from collections.abc import Sequence
+import torch
 
-from torch import Tensor
-
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import anomalies_of
 from torch_letf.filters.kalman import KalmanFilter
-from torch_letf.solvers import kalman
-from torch_letf.step.kalman import KernelOptions, Whitened
-from torch_letf.step.moving import Moved
+from torch_letf.solvers.whitened import Variant
 
 
 class EnKF(KalmanFilter):
@@ -18,13 +16,5 @@ class EnKF(KalmanFilter):
     ``variance`` or ``covariance``, and takes no ``log_weights``.
     """
 
-    perturbs = True
-
-    def kernel_options(self, extras: Sequence[Tensor]) -> KernelOptions | None:
-        return KernelOptions() if type(self).move_whitened is EnKF.move_whitened else None
-
-    def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
-        observed, innovation, gain, _, noise, moderate = problem
-        assert noise is not None
-        innovations = kalman.perturbed(observed, innovation, gain, noise)
-        return Moved(kalman.update(observed, innovations, gain, rows, moderate)[0])
+    def _variant(self, batch: Batch, members: int, values: int) -> Variant:
+        return Variant(noise=anomalies_of(batch.random(torch.randn, values, members), 2))

@@ -1,19 +1,14 @@
 """The ensemble square root filter, which is the LETKF when it is localized."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, random_rotation, rotate
+from torch_letf.core.linalg import random_rotation
 from torch_letf.core.options import POSITIVE, Option, choice
 from torch_letf.filters.kalman import KalmanFilter
-from torch_letf.solvers import kalman
-from torch_letf.solvers.finite_size import squared_inflation
-from torch_letf.step.kalman import KernelOptions, Whitened
-from torch_letf.step.moving import Moved
+from torch_letf.solvers.whitened import PLAIN, Variant
 
 LARGEST_CAPPED = 2.0
 """The most that ``"capped"`` multiplies a variance by. With more, the mean follows an outlier."""
@@ -22,8 +17,8 @@ LARGEST_CAPPED = 2.0
 class ESRF(KalmanFilter):
     """The ensemble Kalman filter in symmetric square root form. Localized, it is the LETKF.
 
-    Its covariance is normalised by M − 1. It needs an observation with ``variance`` or
-    ``covariance``, and takes no ``log_weights``.
+    Its D is `functional.esrf`, and its covariance is normalised by M − 1. It needs an observation
+    with ``variance`` or ``covariance``, and takes no ``log_weights``.
 
     Args:
         rotation: ``"symmetric"``, or ``"random"`` to mix the anomalies by a uniformly distributed
@@ -66,32 +61,9 @@ class ESRF(KalmanFilter):
         shown, name = super().extra_repr(), "adaptive_inflation="
         return shown.replace(f"{name}1.0", f"{name}'capped'") if self.capped else shown
 
-    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
-        extras = [random_rotation(batch, members)] if self.rotation == "random" else []
-        if self.adaptive_inflation is not None:
-            extras.append(batch.option(self, "adaptive_inflation")[:, None, None])
-        return extras
-
-    def kernel_options(self, extras: Sequence[Tensor]) -> KernelOptions | None:
-        if type(self).move_whitened is not ESRF.move_whitened:
-            return None
-        rotation = extras[0] if self.rotation == "random" else None
-        certainty = None if self.adaptive_inflation is None else extras[-1]
-        return KernelOptions(rotation, certainty, LARGEST_CAPPED if self.capped else torch.inf)
-
-    def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
-        observed, innovation, gain, extras, _, moderate = problem
-        inflation = None
-        if self.adaptive_inflation is not None:
-            # Inflating the forecast by l is a gain of l² c, and then l times the anomalies.
-            squared = squared_inflation(observed, innovation, gain, extras[-1])
-            squared = squared.clamp_max(LARGEST_CAPPED) if self.capped else squared
-            gain, inflation = gain * squared, squared.sqrt()
-        shift, change = kalman.update(observed, innovation, gain, rows, moderate)
-        if self.rotation == "random":
-            spread = anomalies_of(rows + change, 2)
-            change = change + (rotate(spread, extras[0]) - spread)
-        return Moved(shift + change, None, inflation)
-
-    def working_width(self, members: int, components: int, observations: int) -> int:
-        return members if self.rotation == "random" else min(members, observations)
+    def _variant(self, batch: Batch, members: int, values: int) -> Variant:
+        rotation = random_rotation(batch, members) if self.rotation == "random" else None
+        if self.adaptive_inflation is None:
+            return PLAIN if rotation is None else Variant(rotation=rotation)
+        certainty = batch.option(self, "adaptive_inflation")[:, None, None]
+        return Variant(None, rotation, certainty, LARGEST_CAPPED if self.capped else torch.inf)

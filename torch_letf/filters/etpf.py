@@ -1,26 +1,23 @@
 """The ensemble transform particle filter, and its second-order correction."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.batch import Batch
-from torch_letf.core.modes import traced
+from torch_letf import functional
 from torch_letf.core.precision import product
-from torch_letf.core.private import has_hooks
-from torch_letf.core.warnings import warn
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.kernels.transport import corrected, transported
+from torch_letf.kernels import transport as kernel
 from torch_letf.solvers.exact import Exact
-from torch_letf.solvers.riccati import Correction, Riccati
+from torch_letf.solvers.riccati import Correction, Riccati, as_correction
 from torch_letf.solvers.sinkhorn import Sinkhorn
-from torch_letf.solvers.transport import Transport
-from torch_letf.step.moving import Moved
-from torch_letf.step.particle import Weighted
+from torch_letf.solvers.transport import Transport, as_transport
+from torch_letf.step.particle import Route, Weighted
+from torch_letf.step.variants import call_matrix
 
 _FOR_THE_PAST = Riccati()
-_FORWARDS = Transport.forward, Correction.forward
 
 
 class ETPF(EnsembleFilter):
@@ -38,24 +35,28 @@ class ETPF(EnsembleFilter):
 
     def __init__(self, transport: Transport | None = None, **options: Any) -> None:
         super().__init__(**options)
-        self.transport = _checked(Exact() if transport is None else transport)
+        self.transport = as_transport(transport, Exact)
 
-    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
-        return _options(self, batch)
+    def matrix(
+        self, anomalies: Tensor, weights: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        return functional.etpf(anomalies, weights, self.transport)
 
-    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
+    def _route(self) -> Route:
+        return Route(self._change)
+
+    def _change(self, problem: Weighted, rows: Tensor) -> Tensor:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
-        plan, converged = transported(
-            self.transport, points, weights, problem.extras, problem.fused
-        )
+        if self._has_own_matrix() or self.transport.is_customised():
+            plan = call_matrix(self.matrix, problem)
+        else:
+            plan = _plan(self.transport, points, weights, problem)
         if not problem.smoothing:
-            return Moved(product(rows, plan) - rows, converged)
+            return product(rows, plan) - rows
         # The plan averages members that are close now but were not then, however large M is.
         now, past = rows[:, : points.shape[2]], rows[:, points.shape[2] :]
-        past, accurate = corrected(
-            _FOR_THE_PAST, plan, weights, points[..., :0], past, problem.fused
-        )
-        return Moved(torch.cat([product(now, plan), past], 1) - rows, converged & accurate)
+        past = _times_corrected(past, _FOR_THE_PAST, plan, points[..., :0], weights, problem)
+        return torch.cat([product(now, plan), past], 1) - rows
 
 
 class SecondOrderETPF(EnsembleFilter):
@@ -73,38 +74,46 @@ class SecondOrderETPF(EnsembleFilter):
         self, transport: Transport | None = None, riccati: Correction | None = None, **options: Any
     ) -> None:
         super().__init__(**options)
-        if not isinstance(riccati, Correction | None):
-            raise TypeError(f"riccati is {riccati!r:.60}; pass Riccati() or EulerRiccati()")
-        self.transport = _checked(Sinkhorn(lam=40.0) if transport is None else transport)
-        self.riccati = Riccati() if riccati is None else riccati
+        self.transport = as_transport(transport, Sinkhorn)
+        self.riccati = as_correction(riccati, Riccati)
 
-    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
-        return _options(self, batch)
+    def matrix(
+        self, anomalies: Tensor, weights: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        return functional.second_order_etpf(anomalies, weights, self.transport, self.riccati)
 
-    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
+    def _route(self) -> Route:
+        customised = self.transport.is_customised() or self.riccati.is_customised()
+        return super()._route() if customised or self._has_own_matrix() else Route(self._change)
+
+    def _change(self, problem: Weighted, rows: Tensor) -> Tensor:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
-        plan, converged = transported(
-            self.transport, points, weights, problem.extras, problem.fused
-        )
-        moved, accurate = corrected(self.riccati, plan, weights, points, rows, problem.fused)
-        return Moved(moved - rows, converged & accurate)
+        plan = _plan(self.transport, points, weights, problem)
+        return _times_corrected(rows, self.riccati, plan, points, weights, problem) - rows
 
 
-def _options(letf: ETPF | SecondOrderETPF, batch: Batch) -> list[Tensor]:
-    for name in () if traced() else ("transport", "riccati"):
-        solver = letf._modules.get(name)
-        if solver and (has_hooks(solver) or type(solver).forward not in _FORWARDS):
-            warn(
-                f"a filter does not call its {name}, so the hooks or the forward of that "
-                f"{type(solver).__name__} are not used; put them on the filter, or call the solver "
-                "in the matrix method of an EnsembleFilter"
-            )
-    return letf.transport.options(batch)
+def _plan(solver: Transport, points: Tensor, weights: Tensor, problem: Weighted) -> Tensor:
+    """The solver's D, without the checks of a call by the user."""
+    fused = problem.fused and kernel.takes_plan(solver, points, weights)
+    solve = partial(kernel.plan, solver) if fused else solver.solve
+    plan, converged = solve(points, weights, *solver.options(problem.scope))
+    problem.scope.faults += solver.faults(converged, points, weights)
+    return plan
 
 
-def _checked(transport: object) -> Transport:
-    if not isinstance(transport, Transport):
-        raise TypeError(
-            f"transport is {transport!r:.60}; pass Exact(), Sinkhorn(lam) or GeomLoss(lam)"
-        )
-    return transport
+def _times_corrected(
+    rows: Tensor,
+    solver: Correction,
+    plan: Tensor,
+    points: Tensor,
+    weights: Tensor,
+    problem: Weighted,
+) -> Tensor:
+    """``rows`` times D + Δ. The covariance of the ``points``, if there are any, is checked."""
+    if problem.fused and kernel.takes_correction(solver, points):
+        moved, converged = kernel.times_correction(solver, plan, weights, points, rows)
+    else:
+        matrix, converged = solver.solve(plan, weights, points if points.shape[2] else None)
+        moved = product(rows, matrix)
+    problem.scope.faults += solver.faults(converged, plan, weights)
+    return moved

@@ -1,5 +1,6 @@
 """A particle filter and a Kalman filter that share the likelihood."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -10,19 +11,21 @@ from torch_letf.filters.esrf import ESRF
 from torch_letf.filters.etpf import SecondOrderETPF
 from torch_letf.filters.kalman import KalmanFilter
 from torch_letf.localization import Localization
-from torch_letf.step.failures.crashes import guarded
 from torch_letf.step.kalman import gaussian_data, kalman_stage
 from torch_letf.step.particle import particle_stage
-from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.spread import options_in_use
+from torch_letf.step.types import Context, Members, Outcome, Problem
+from torch_letf.step.update import with_finite_members
 from torch_letf.step.weights import largest_power
 
 
 class Hybrid(EnsembleFilter):
     """A particle stage on the likelihood to the power α, then a Kalman stage on the rest.
 
-    The operator is evaluated again between the stages. ``log_weights`` go whole to the particle
-    stage. A stage may have its own ``localization``. Its other options, and any override of
-    ``forward`` or ``analyse`` and any hook, belong on the hybrid.
+    This is the paper's equation 58. The operator is evaluated again between the stages.
+    ``log_weights`` go whole to the particle stage. A stage may have its own ``localization``, and
+    the particle stage its own ``matrix``. Their other options, and any override of ``forward`` or
+    ``analyse`` and any hook, belong on the hybrid.
 
     Args:
         particle: Any particle filter, by default `SecondOrderETPF`.
@@ -35,6 +38,7 @@ class Hybrid(EnsembleFilter):
 
     _ranges = EnsembleFilter._ranges | {"alpha": FRACTION, "target_ess": ESS_FRACTION}
     _parts = ("particle", "kalman", *EnsembleFilter._parts)
+    _inner = ("particle", "kalman")
     _optional = ("alpha", "target_ess", *EnsembleFilter._optional)
     _shown = ("alpha", "target_ess", *EnsembleFilter._shown)
 
@@ -48,8 +52,8 @@ class Hybrid(EnsembleFilter):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        stages = getattr(type(particle), "run_stages", None)
-        if particle is not None and stages is not EnsembleFilter.run_stages:
+        stages = getattr(type(particle), "_move", None)
+        if particle is not None and stages is not EnsembleFilter._move:
             raise TypeError(
                 f"particle is a {type(particle).__name__}; pass a particle filter, such as "
                 "SecondOrderETPF(), ETPF() or NETF()"
@@ -66,48 +70,48 @@ class Hybrid(EnsembleFilter):
         if (self.alpha is None) == (self.target_ess is None):
             raise ValueError("alpha and target_ess are both set or both None; give one of them")
         for role, stage in (("particle", self.particle), ("kalman", self.kalman)):
-            for name in stage.changed_options():
+            others = [name for name in ("bounds", "scale") if getattr(stage, name) is not None]
+            for name in options_in_use(stage) + others:
                 raise ValueError(
                     f"the {role} stage has {name} set, which acts on the whole step; "
                     f"pass it as Hybrid(..., {name}=...)"
                 )
-            for name in stage.customised():
+            for name in stage._overrides():
                 raise ValueError(
                     f"the {role} stage, a {type(stage).__name__}, has its own {name}, but a "
                     "Hybrid never calls a stage as a whole filter; give that to the Hybrid"
                 )
-        self.particle.check_localization(self.weight_localization())
+        self.particle._check_localization(self._weight_localization())
 
-    def weight_localization(self) -> Localization | None:
+    def _weight_localization(self) -> Localization | None:
         return self.particle.localization or self.localization
 
-    def run_stages(self, step: Step, members: Members) -> Outcome:
+    def _move(self, problem: Problem, members: Members, context: Context) -> Outcome:
         self._check_settings()
-        if step.observation is None:
+        if problem.observation is None:
             raise ValueError(
                 "observation is None, but a Hybrid's Kalman stage needs one; "
                 "for log_weights alone use a particle filter"
             )
-        gaussian_data(step)
-        first_sites = self.particle.localization or step.localization
-        second_sites = self.kalman.localization or step.localization
-        self._check_sites(members, first_sites, second_sites)
+        gaussian_data(problem)
+        first = problem._replace(localization=self.particle.localization or problem.localization)
+        second = problem._replace(
+            localization=self.kalman.localization or problem.localization, log_weights=None
+        )
+        self._check_sites(members, first.localization, second.localization)
 
-        def alpha(log_likelihood: Tensor) -> Tensor:
+        def choose_alpha(log_likelihood: Tensor) -> Tensor:
             if self.target_ess is None:
-                return step.batch.option(self, "alpha")[:, None]
-            target = step.batch.option(self, "target_ess")
-            return largest_power(log_likelihood, step.log_weights, target)
+                return context.batch.option(self, "alpha")[:, None]
+            target = context.batch.option(self, "target_ess")
+            return largest_power(log_likelihood, problem.log_weights, target)
 
-        first, taken = particle_stage(self.particle, step, members, first_sites, alpha)
-        assert taken is not None
-
-        def rest(step: Step, members: Members) -> Outcome:
-            return kalman_stage(self.kalman, step, members, second_sites, 1 - taken)
-
-        second = guarded(rest, step._replace(log_weights=None, scored=False), first.members)
-        faults = first.faults + second.faults
-        return first._replace(members=second.members, replaced=second.replaced, faults=faults)
+        between, diagnostics = particle_stage(self.particle, first, members, context, choose_alpha)
+        assert diagnostics.alpha is not None
+        rest = partial(kalman_stage, self.kalman, share=1 - diagnostics.alpha)
+        analysis, later = with_finite_members(rest, second, between, context._replace(scored=False))
+        diagnostics.faults, diagnostics.replaced = diagnostics.faults + later.faults, later.replaced
+        return analysis, diagnostics
 
     def _check_sites(
         self, members: Members, first: Localization | None, second: Localization | None

@@ -1,35 +1,16 @@
 """What the Kalman filters share."""
 
-from collections.abc import Sequence
-
-from torch import Tensor
-
+from torch_letf.core.batch import Batch
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.step.kalman import KernelOptions, Whitened, kalman_stage
-from torch_letf.step.moving import Moved
-from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.solvers.whitened import Variant
+from torch_letf.step.kalman import kalman_stage
 
 
 class KalmanFilter(EnsembleFilter):
-    """A filter whose one stage is a Kalman stage. A subclass defines `move_whitened`."""
+    """A filter whose one stage is a Kalman stage."""
 
-    perturbs = False
+    _move = kalman_stage
 
-    def run_stages(self, step: Step, members: Members) -> Outcome:
-        if step.log_weights is not None:
-            raise ValueError(
-                f"log_weights is given, but {type(self).__name__} does not weigh members; pass "
-                "only an observation, or use Hybrid or a particle filter"
-            )
-        return kalman_stage(self, step, members, step.localization)
-
-    def move_whitened(self, problem: Whitened, rows: Tensor) -> Moved:
-        """Apply D to anomalies ``(n, any, M)``."""
+    def _variant(self, batch: Batch, members: int, values: int) -> Variant:
+        """The options and draws of one stage, for each entry. All of its sites share them."""
         raise NotImplementedError
-
-    def kernel_options(self, extras: Sequence[Tensor]) -> KernelOptions | None:
-        """With which the kernel does what `move_whitened` does. None if it cannot."""
-        return None
-
-    def working_width(self, members: int, components: int, observations: int) -> int:
-        return min(members, observations)

@@ -5,14 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_letf.core.faults import Fault, fault_if_any
+from torch_letf.core.batch import choose
+from torch_letf.core.faults import fault_if_any
 from torch_letf.core.linalg import all_finite
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.observation.observation import Observation
-from torch_letf.step.failures.crashes import chosen
-from torch_letf.step.networks import consult, input_dtype
-from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.networks import call_network, input_dtype
+from torch_letf.step.types import Context, Members, Outcome, Problem, correct_ensemble
 
 
 class Learned(Wrapper):
@@ -46,25 +46,27 @@ class Learned(Wrapper):
             )
         self.network = network
 
-    def run_stages(self, step: Step, members: Members) -> Outcome:
-        outcome = super().run_stages(step, members)
-        analysis = outcome.members.ensemble
+    def _move(self, problem: Problem, members: Members, context: Context) -> Outcome:
+        self._check_inside(problem)
+        analysis, diagnostics = outcome = self.letf._step(problem, members, context)
         if members.transform is not None:
             return outcome
-        corrected = chosen(outcome.observed, self._corrected(step, members, analysis), analysis)
-        faults = outcome.faults
-        if not all_finite(corrected):
+        corrected = self._correct(problem, members, context, analysis.ensemble)
+        corrected = choose(diagnostics.observed, corrected, analysis.ensemble)
+        if not all_finite(corrected, context.batch):
             cause = "the network's result is not finite; a missing value reaches it as NaN"
-            faults += fault_if_any(Fault(~corrected.isfinite().flatten(1).all(1), cause))
-        return outcome.with_ensemble(corrected)._replace(faults=faults)
+            diagnostics.faults += fault_if_any(~corrected.isfinite().flatten(1).all(1), cause)
+        return correct_ensemble(outcome, corrected)
 
-    def _corrected(self, step: Step, members: Members, analysis: Tensor) -> Tensor:
+    def _correct(
+        self, problem: Problem, members: Members, context: Context, analysis: Tensor
+    ) -> Tensor:
         given = analysis.to(input_dtype(self.network, analysis))
-        found = consult(self.network, step, members, given)
-        shape = (*step.batch.shape, *analysis.shape[1:])
+        found = call_network(problem, members, context, self.network, given)
+        shape = (*context.batch.shape, *analysis.shape[1:])
         if not isinstance(found, Tensor) or found.shape != shape:
             what = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
             raise ValueError(f"network returned {what}; return the corrected analysis, {shape}")
-        found = step.batch.flatten(found, "network", 2)
+        found = context.batch.flatten(found, "network", 2)
         # A network of a narrower dtype rounds only its correction.
         return found if given.dtype == analysis.dtype else analysis + (found - given)

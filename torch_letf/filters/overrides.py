@@ -1,12 +1,13 @@
 """A user's own ``forward``, ``analyse`` and hooks, inside runs and wrappers.
 
 A step holds more than those methods take: a share of the likelihood, past states, a wrapper's
-localization. So that part waits in a `Visit` while the filter is called as a user would call it,
-and joins in again when the call reaches the base class.
+localization. So that part waits in a `PendingStep` while the filter is called as a user would call
+it, and joins in again when the call reaches the base class.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,156 +16,181 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
 from torch_letf.core.arrays import as_tensor
-from torch_letf.core.faults import Fault, fault_if_any
+from torch_letf.core.batch import choose
+from torch_letf.core.faults import fault_if_any
 from torch_letf.core.modes import traced
-from torch_letf.core.private import has_hooks
 from torch_letf.step.analysis import Analysis
-from torch_letf.step.call import Call
-from torch_letf.step.failures.crashes import Work, chosen
-from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.failures.reruns import default_generators
+from torch_letf.step.predictor import Indirect, with_operator
+from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem, correct_ensemble
 
-_visit: ContextVar["Visit | None"] = ContextVar("visit", default=None)
+_pending: ContextVar["PendingStep | None"] = ContextVar("pending", default=None)
 _analysing: ContextVar[nn.Module | None] = ContextVar("analysing", default=None)
 
 
-class Visit:
+class PendingStep:
     """One step's way through the user's code.
 
     Attributes:
         ensemble: What that code is given, with ``observation``.
-        outcomes: Of the calls that have reached the base class.
+        in_hook: Whether a hook is running, so that a call of the filter only looks at the step.
+        outcomes: Of the other calls that have reached the base class.
         analysis: What the user's ``analyse`` returned.
         chained: Whether the user's ``forward`` has left it to the base class to call that.
     """
 
-    def __init__(self, letf: nn.Module, step: Step, members: Members) -> None:
-        self.letf, self.step, self.members = letf, step, members
-        self.ensemble = step.batch.unflatten(members.ensemble).clone()  # It may be overwritten.
-        self.observation = step.shown()
+    def __init__(self, letf: Any, problem: Problem, members: Members, context: Context) -> None:
+        self.letf, self.problem, self.members, self.context = letf, problem, members, context
+        self.names, batch, observation = letf._overrides(), context.batch, problem.observation
+        assert observation is not None
+        if problem.predictor.indirect:  # Its operator has to fit the members that are being moved.
+            indirect = Indirect(observation.operator, batch, problem.predictor.apply)
+            observation = with_operator(observation, indirect)
+        self.observation = observation
+        self.ensemble = batch.unflatten(members.ensemble).clone()  # It may be overwritten.
+        self.in_hook = "hooks" in self.names and "forward" not in vars(letf)
         self.outcomes: list[Outcome] = []
         self.analysis: Analysis | None = None
         self.chained = self.altered = False
+        own = [batch.generator] if isinstance(batch.generator, torch.Generator) else []
+        self._generators = [] if batch.traced else [*own, *default_generators(batch.device)]
+        self._first_states: list[Tensor] | None = None
 
-    def answer(self, call: Call, work: Work) -> Outcome:
+    def answer(self, problem: Problem, given: Members, context: Context) -> Outcome:
         """The outcome of a call that has reached the base class, as a part of this step."""
-        outer, step, members = self.step, call.step, self.members
-        assert outer.observation is not None
-        same = _equal(call.members.ensemble, members.ensemble)
-        known = same and step.batch.like is self.ensemble and step.observation is not None
-        known = known and step.observation.operator is outer.observation.operator  # type: ignore[union-attr]
-        own_draws = step.batch.generator not in (None, outer.batch.generator)
-        step = step._replace(
-            batch=step.batch if own_draws else outer.batch,
-            share=outer.share,
-            localization=outer.localization,
-            scale=outer.scale,
-            gated=outer.gated,
-            replace=outer.replace,
-            fused=outer.fused,
-            alone=outer.alone,
-            scored=outer.scored or step.scored,
+        outer, members = self.problem, self.members
+        same = _equal(given.ensemble, members.ensemble)
+        operators = [x.observation and x.observation.operator for x in (problem, outer)]
+        known = same and context.batch.like is self.ensemble and problem.observation is not None
+        predicted = members.predicted if known and operators[0] is operators[1] else None
+        problem = problem._replace(
+            share=outer.share, localization=outer.localization, scale=outer.scale, gated=outer.gated
         )
-        predicted = members.predicted if known else None
-        moving = members._replace(ensemble=call.members.ensemble, predicted=predicted)
-        outcome = call._replace(step=step, members=moving).run(self.letf, work)
-        self.outcomes.append(outcome if same else outcome._replace(forecast=members.ensemble))
+        if problem.log_offset is not None and outer.log_offset is not None:
+            problem = problem._replace(log_offset=problem.log_offset + outer.log_offset)
+        own_draws = context.batch.generator not in (None, self.context.batch.generator)
+        context = self.context._replace(
+            batch=context.batch if own_draws else self.context.batch,
+            autocast=context.autocast,
+            scored=context.scored or self.context.scored,
+        )
+        with context.full_precision():
+            if self.in_hook or given.transform is not None:
+                with self._same_draws():
+                    return self.letf._update(problem, given._replace(predicted=predicted), context)
+            self._first_states = self._first_states or self._states()
+            moving = members._replace(ensemble=given.ensemble, predicted=predicted)
+            self.outcomes.append(outcome := self.letf._update(problem, moving, context))
+        if not same:
+            outcome[1].forecast = members.ensemble
         return outcome
 
-    def outcome(self, result: Any, names: list[str]) -> Outcome:
+    def conclude(self, result: Any) -> Outcome:
         """The step's outcome, once the user's code has returned ``result``."""
-        step, members, analysis = self.step, self.members, self.analysis
-        whose = f"{type(self.letf).__name__}'s own {' and '.join(names)}"
+        members, batch, analysis = self.members, self.context.batch, self.analysis
+        whose = f"{type(self.letf).__name__}'s own {' and '.join(self.names)}"
         if getattr(result, "shape", None) != self.ensemble.shape:
             raise TypeError(f"{whose} gave {result!r:.60}; return an ensemble of the same shape")
-        ensemble = step.batch.flatten(as_tensor(result, "the analysis"), "the analysis", 2)
+        ensemble = batch.flatten(as_tensor(result, "the analysis"), "the analysis", 2)
         if self.chained and (self.altered or not _equal(result, analysis.ensemble)):  # type: ignore[union-attr]
             raise TypeError(
                 f"{whose} would both act on each analysis; override analyse alone, which calling "
                 "the filter then uses too"
             )
-        parts = step.share, step.localization, step.scale, members.past, members.transform
-        if len(self.outcomes) == 1:
-            outcome = self.outcomes[0]
-        elif any(part is not None for part in parts):
+        moved, diagnostics = self.outcomes[0] if len(self.outcomes) == 1 else self._unknown(whose)
+        if analysis is not None:
+            diagnostics.analysis = analysis
+            diagnostics.log_likelihood = batch.flatten(analysis.log_likelihood, "log_likelihood")
+            if all(fault.kind == "doubtful" for fault in diagnostics.faults):
+                flagged = batch.flatten(analysis.converged, "converged") == 0
+                diagnostics.faults += fault_if_any(flagged, f"{whose} says so", "inexact")
+        if diagnostics.observed is not None:  # A gap keeps its forecast, but for replaced members.
+            sound = members.ensemble.isfinite().all(2, keepdim=True)
+            kept = members.ensemble.where(sound, moved.ensemble)
+            ensemble = choose(diagnostics.observed, ensemble, kept)
+        return correct_ensemble((moved, diagnostics), ensemble)
+
+    def _unknown(self, whose: str) -> Outcome:
+        """For an override that has not called the base class, or has done so several times."""
+        problem, members = self.problem, self.members
+        parts = problem.share, problem.localization, problem.scale, members.past, members.transform
+        if any(part is not None for part in parts):
             raise TypeError(
                 f"{whose} must call that of the base class once, on an ensemble of the same shape, "
                 "to work with a lag or in a wrapper; do so, or define matrix in its place"
             )
-        else:
-            faults = tuple(fault for outcome in self.outcomes for fault in outcome.faults)
-            unknown = step.batch.full(torch.nan)
-            present = None if step.data is None else step.data.present
-            outcome = Outcome(members, members.ensemble, log_likelihood=unknown, faults=faults)
-            outcome = outcome._replace(observed=None if present is None else present.any(1))
-        if analysis is not None:
-            score = step.batch.flatten(analysis.log_likelihood, "log_likelihood")
-            flagged = step.batch.flatten(analysis.converged, "converged") == 0
-            faults = outcome.faults or fault_if_any(Fault(flagged, f"{whose} says so", "inexact"))
-            outcome = outcome._replace(log_likelihood=score, faults=faults, analysis=analysis)
-        if outcome.observed is not None:  # A gap keeps its forecast, but for replaced members.
-            kept = members.ensemble.where(
-                members.ensemble.isfinite().all(2, keepdim=True), outcome.members.ensemble
-            )
-            ensemble = chosen(outcome.observed, ensemble, kept)
-        return outcome.with_ensemble(ensemble)
+        faults = problem.faults + tuple(x for _, found in self.outcomes for x in found.faults)
+        present = None if problem.data is None else problem.data.present
+        unknown, observed = (
+            self.context.batch.full(torch.nan),
+            None if present is None else present.any(1),
+        )
+        return members, Diagnostics(members.ensemble, faults, unknown, observed=observed)
+
+    def _states(self) -> list[Tensor]:
+        return [generator.get_state() for generator in self._generators]
+
+    @contextmanager
+    def _same_draws(self) -> Iterator[None]:
+        """A context that draws what the step itself does, and leaves no trace in the generators."""
+        now = self._states()
+        for generator, state in zip(self._generators, self._first_states or now, strict=True):
+            generator.set_state(state)
+        try:
+            yield
+        finally:
+            for generator, state in zip(self._generators, now, strict=True):
+                generator.set_state(state)
 
 
-def names(letf: nn.Module, base: type) -> list[str]:
-    """Which of ``forward``, ``analyse`` and ``hooks`` are not those of ``base``."""
-    kind, found = type(letf), []
-    for name in ("forward", "analyse"):
-        if getattr(kind, name) is not getattr(base, name) or name in letf.__dict__:
-            found.append(name)
-    return [*found, "hooks"] if has_hooks(letf) else found
-
-
-def through(letf: nn.Module, names: list[str], step: Step, members: Members) -> Outcome:
+def call_override(letf: nn.Module, problem: Problem, members: Members, context: Context) -> Outcome:
     """Take a step by calling the filter."""
     if is_dynamo_compiling():  # The compiler cannot follow a context variable.
-        return torch.compiler.disable(through)(letf, names, step, members)
-    visit = Visit(letf, step, members)
-    prior = None if step.log_weights is None else step.batch.unflatten(step.log_weights)
-    token = _visit.set(visit)
+        return torch.compiler.disable(call_override)(letf, problem, members, context)
+    pending, batch = PendingStep(letf, problem, members, context), context.batch
+    prior = None if problem.log_weights is None else batch.unflatten(problem.log_weights)
+    token = _pending.set(pending)
     try:
-        with step.autocast():
-            result = letf(visit.ensemble, visit.observation, **_given(prior, step.batch.generator))
+        with context.autocast():
+            result = letf(pending.ensemble, pending.observation, **_given(prior, batch.generator))
     finally:
-        _visit.reset(token)
-    return visit.outcome(result, names)
+        _pending.reset(token)
+    return pending.conclude(result)
 
 
-def visit_of(letf: nn.Module, call: Call | None = None) -> Visit | None:
-    """The visit that is under way in this filter, if ``call`` can be a part of it."""
-    visit = None if is_dynamo_compiling() else _visit.get()
-    if visit is None or visit.letf is not letf:
-        return None
-    return visit if call is None or call.step.batch.like.shape == visit.ensemble.shape else None
+def pending_step(letf: nn.Module) -> PendingStep | None:
+    """The step that is under way in this filter, if there is one."""
+    pending = None if is_dynamo_compiling() else _pending.get()
+    return pending if pending is not None and pending.letf is letf else None
 
 
-def awaits_analyse(letf: nn.Module, names: list[str]) -> bool:
-    """Whether the base class's ``forward`` has to call the user's ``analyse``.
+def divert(
+    letf: Any, forward: Any, ensemble: Any, observation: Any, log_weights: Any, generator: Any
+) -> Tensor | None:
+    """The result of the base class's ``forward`` by way of the user's code, if it has to go there.
 
-    A class with both of its own has said what a plain call does. A run needs both.
+    A class with both ``forward`` and ``analyse`` of its own has said what a plain call does. A run
+    needs both.
     """
+    names, pending, keywords = letf._overrides(), pending_step(letf), _given(log_weights, generator)
+    if pending is not None and pending.in_hook:
+        return outside_hooks(forward)(letf, ensemble, observation, **keywords)
     if "analyse" not in names or (not is_dynamo_compiling() and _analysing.get() is letf):
-        return False
-    return "forward" not in names or visit_of(letf) is not None
+        return None
+    if "forward" in names:
+        if pending is None:
+            return None
+        same = observation is pending.observation and _equal(ensemble, pending.ensemble)
+        pending.chained, pending.altered = True, not same
+    analyse = record_analysis(lambda letf, *given, **keywords: letf.analyse(*given, **keywords))
+    return analyse(letf, ensemble, observation, **keywords).ensemble
 
 
-def analysed(letf: Any, ensemble: Any, observation: Any, log_weights: Any, generator: Any) -> Any:
-    """The ensemble of the user's ``analyse``."""
-    if (visit := visit_of(letf)) is not None and "forward" in letf.customised():
-        visit.chained = True
-        visit.altered = observation is not visit.observation or not _equal(ensemble, visit.ensemble)
-    analyse = noted(lambda letf, *given, **keywords: letf.analyse(*given, **keywords))
-    return analyse(letf, ensemble, observation, **_given(log_weights, generator)).ensemble
-
-
-def noted(analyse: Callable[..., Analysis]) -> Callable[..., Analysis]:
-    """A user's ``analyse``, which may itself call ``forward``, and whose result a visit keeps."""
+def record_analysis(analyse: Callable[..., Analysis]) -> Callable[..., Analysis]:
+    """A user's ``analyse``, which may itself call ``forward``, and whose result the step keeps."""
 
     @functools.wraps(analyse)
-    def noting(letf: nn.Module, *arguments: Any, **keywords: Any) -> Analysis:
+    def recording(letf: nn.Module, *arguments: Any, **keywords: Any) -> Analysis:
         if is_dynamo_compiling():
             return analyse(letf, *arguments, **keywords)
         token = _analysing.set(letf)
@@ -172,11 +198,28 @@ def noted(analyse: Callable[..., Analysis]) -> Callable[..., Analysis]:
             analysis = analyse(letf, *arguments, **keywords)
         finally:
             _analysing.reset(token)
-        if (visit := visit_of(letf)) is not None:
-            visit.analysis = analysis
+        if (pending := pending_step(letf)) is not None and not pending.in_hook:
+            pending.analysis = analysis
         return analysis
 
-    return noting
+    return recording
+
+
+def outside_hooks(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A ``forward`` that tells the pending step that its hooks are not running meanwhile."""
+
+    @functools.wraps(forward)
+    def telling(letf: nn.Module, *arguments: Any, **keywords: Any) -> Tensor:
+        pending = pending_step(letf)
+        if pending is None or not pending.in_hook:
+            return forward(letf, *arguments, **keywords)
+        pending.in_hook = False
+        try:
+            return forward(letf, *arguments, **keywords)
+        finally:
+            pending.in_hook = True
+
+    return telling
 
 
 def _given(log_weights: Any, generator: Any) -> dict[str, Any]:

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torch_letf.core.batch import Batch
 from torch_letf.core.deterministic import running_total
+from torch_letf.core.linalg import identity
 from torch_letf.core.precision import to_float64
+from torch_letf.core.scope import Scope, scope_for
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
-from torch_letf.step.moving import Moved
-from torch_letf.step.particle import Weighted
+from torch_letf.step.particle import Route, Weighted
 
 
 class SIR(EnsembleFilter):
@@ -20,26 +20,35 @@ class SIR(EnsembleFilter):
     from the analysis to the weights.
     """
 
-    copies_members = True
+    def matrix(
+        self, anomalies: Tensor, weights: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        parents = _draw_parents(weights, scope_for(anomalies, generator))
+        return identity(weights.shape[1], weights)[parents].mT
 
-    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]:
-        return [batch.random(torch.rand, 1)]
+    def _route(self) -> Route:
+        return (
+            super()._route() if self._has_own_matrix() else Route(_copy, lambda _: 1, copies=True)
+        )
 
-    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved:
-        members = rows.shape[2]
-        edges = running_total(to_float64(problem.log_weights.detach().softmax(1)))
-        ticks = torch.arange(members, device=edges.device) + to_float64(problem.extras[0])
-        # Ticks stay below the last edge, so a member of zero weight is never drawn.
-        ticks = ticks / members * edges[:, -1:] * (1 - 1e-15)
-        parents = torch.searchsorted(edges, ticks, right=True).clamp_max(members - 1)
-        return Moved(rows.gather(2, parents.to(rows.device)[:, None].expand_as(rows)))
-
-    def working_width(self, members: int, components: int, observations: int) -> int:
-        return 1
-
-    def check_localization(self, localization: Localization | None) -> None:
+    def _check_localization(self, localization: Localization | None) -> None:
         if localization is not None:
             raise ValueError(
                 "SIR cannot take a localization, because resampling each site apart tears the "
                 "members; use ETPF, SecondOrderETPF or NETF, or drop the localization"
             )
+
+
+def _copy(problem: Weighted, rows: Tensor) -> Tensor:
+    parents = _draw_parents(problem.log_weights.softmax(1), problem.scope)
+    return rows.gather(2, parents[:, None].expand_as(rows))
+
+
+def _draw_parents(weights: Tensor, scope: Scope) -> Tensor:
+    """The member that each new one is a copy of, ``(n, M)``."""
+    members, offset = weights.shape[1], scope.draw_once("u", lambda x: x.random(torch.rand, 1))
+    edges = running_total(to_float64(weights.detach()))
+    ticks = torch.arange(members, device=edges.device) + to_float64(offset)
+    # Ticks stay below the last edge, so a member of zero weight is never drawn.
+    ticks = ticks / members * edges[:, -1:] * (1 - 1e-15)
+    return torch.searchsorted(edges, ticks, right=True).clamp_max(members - 1).to(weights.device)

@@ -12,7 +12,7 @@ struct Arguments {
     Tensor<> values;                       // (batch, Nz, times, M)
     Tensor<> observed, innovation;         // (batch, Ny, M) and (batch, Ny)
     Tensor<> noise;                        // (batch, Ny, M), for perturbed observations
-    Tensor<> gain, certainty;              // (batch, S), and (batch,) for adaptive inflation
+    Tensor<> strength, certainty;              // (batch, S), and (batch,) for adaptive inflation
     Tensor<whole> components, neighbours;  // (batch, S, d) and (batch, S, k). Absent is all.
     Tensor<> taper;                        // (batch, S, k)
     Tensor<> squared;                      // (batch, S): the square of the adaptive inflation
@@ -28,7 +28,7 @@ constexpr real LONGEST_STEP = 0.7;
 
 struct Kalman {
     const Arguments& a;
-    whole members = a.values.size[3], sites = a.gain.size[1];
+    whole members = a.values.size[3], sites = a.strength.size[1];
     whole k = a.neighbours ? a.neighbours.size[2] : a.observed.size[1];
     bool few = k < members;  // Whether G is Y Yᵀ.
     whole side = few ? k : members;
@@ -43,7 +43,7 @@ struct Kalman {
     vec *right = scratch.take<vec>(side), *one = scratch.take<vec>(side);
     vec *other = scratch.take<vec>(side), *weights = scratch.take<vec>(side);
     whole entry[LANES] = {}, site[LANES] = {};
-    vec gain{};
+    vec strength{};
 
     // For each lane, `members` numbers from `stride` apart on, times a factor.
     template <class F>
@@ -55,7 +55,7 @@ struct Kalman {
     }
 
     void whiten() {
-        gain = lanes([&](int l) { return a.gain(entry[l], site[l]); });
+        strength = lanes([&](int l) { return a.strength(entry[l], site[l]); });
         const whole* neighbours[LANES] = {};
         const number* tapers[LANES] = {};
         for (int l = 0; l < LANES && a.neighbours; l++)
@@ -68,7 +68,7 @@ struct Kalman {
             vec taper = a.neighbours
                             ? lanes([&](int l) { return tapers[l][j * a.taper.stride[2]]; })
                             : all(1);
-            vec root = square_root(gain * taper), *row = y + j * members;
+            vec root = square_root(strength * taper), *row = y + j * members;
             gather(row, a.observed.stride[2], root,
                    [&](int l) { return &a.observed(entry[l], near[l]); });
             e[j] = root * lanes([&](int l) { return a.innovation(entry[l], near[l]); });
@@ -195,7 +195,7 @@ struct Kalman {
         }
         whiten();
         vec norm = form_gram(), inflated = all(1);
-        mask sound = (norm <= STIFF) & (dot(e, e, k) <= WILD), idle = gain == 0;
+        mask sound = (norm <= STIFF) & (dot(e, e, k) <= WILD), idle = strength == 0;
         gram.reduce();
         if (few) memcpy(right, e, side * sizeof(vec));
         else combine(e, right);

@@ -11,8 +11,7 @@ from torch_letf.core.modes import compiling, traced
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, launch, usable
 from torch_letf.localization.sites import SiteLayout
-from torch_letf.solvers import kalman
-from torch_letf.solvers.finite_size import squared_inflation
+from torch_letf.solvers.whitened import Variant, kalman_change
 
 # Beyond these a library's matrix products are as fast: the side of a site's Gram matrix, the
 # numbers in its Y, and the rows that it moves.
@@ -25,7 +24,7 @@ class Sites(NamedTuple):
     observed: Tensor
     innovation: Tensor
     noise: Tensor
-    gain: Tensor
+    strength: Tensor
     certainty: Tensor
     components: Tensor
     neighbours: Tensor
@@ -47,13 +46,7 @@ def takes(layout: SiteLayout, observed: Tensor, components: int, times: int) -> 
 
 
 def update(
-    values: Tensor,
-    layout: SiteLayout,
-    tables: Tensors,
-    gain: Tensor,
-    noise: Tensor | None,
-    certainty: Tensor | None,
-    largest: float,
+    values: Tensor, layout: SiteLayout, tables: Tensors, strength: Tensor, variant: Variant
 ) -> tuple[Tensor, Tensor | None]:
     """Move ``values``, which it may overwrite. Also returns each site's adaptive inflation.
 
@@ -61,18 +54,17 @@ def update(
         values: ``(batch, Nz, times, M)``.
         layout: The sites.
         tables: The standardised anomalies ``(batch, Ny, M)`` and innovations ``(batch, Ny, 1)``.
-        gain: The likelihood's share over M − 1, ``(batch, sites)``.
-        noise: For perturbed observations, ``(batch, Ny, M)``.
-        certainty: For adaptive inflation, ``(batch, 1, 1)``.
-        largest: The limit of that inflation's square.
+        strength: The likelihood's share over M − 1, ``(batch, sites)``.
+        variant: For whole entries. Its rotation is left to the caller.
     """
-    batch, absent, squares = values.shape[0], gain[:, :0], []
+    noise, _, certainty, largest = variant
+    batch, absent, squares = values.shape[0], strength[:, :0], []
 
     def shared(table: Tensor | None) -> Tensor:
         return absent if table is None else table.expand(batch, -1, -1)
 
     for block in layout.blocks:
-        own = gain if block.sites is None else gain[:, block.sites[:, 0]]
+        own = strength if block.sites is None else strength[:, block.sites[:, 0]]
         places = [shared(x) for x in (block.components, block.neighbours, block.taper)]
         sites = Sites(tables[0], tables[1], shared(noise), own, shared(certainty), *places)
         if traced():
@@ -84,7 +76,7 @@ def update(
 
 
 def _results(values: Tensor, *sites: Tensor) -> Tensors:
-    return values, Sites(*sites).gain
+    return values, Sites(*sites).strength
 
 
 @routine
@@ -95,11 +87,14 @@ def fused_kalman(values: Tensor, *rest: Any) -> Tensors:
 
 def _move(values: Tensor, sites: Sites, largest: float) -> Tensor:
     """Update in place, and return the squares of the inflation."""
-    gain, members = sites.gain, values.shape[3]
-    squared, solved = gain.new_empty(gain.shape), gain.new_zeros(gain.shape, dtype=torch.bool)
+    strength, members = sites.strength, values.shape[3]
+    squared, solved = (
+        strength.new_empty(strength.shape),
+        strength.new_zeros(strength.shape, dtype=torch.bool),
+    )
     width = sites.neighbours.shape[2] if sites.neighbours.ndim == 3 else sites.observed.shape[1]
     work = 4 * members * width * min(width, members)
-    launch("kalman", gain.numel(), work, values, *sites, squared, solved, largest, grain=8)
+    launch("kalman", strength.numel(), work, values, *sites, squared, solved, largest, grain=8)
     if not solved.all():
         rare = (~solved).nonzero()
         for some in rare.split(chunk_size(len(rare), work, values)):
@@ -113,22 +108,13 @@ def _move_by_tensors(
     def at(index: Tensor) -> tuple[Tensor, ...]:
         return (entry[:, None], index[entry, site]) if index.numel() else (entry,)
 
-    near, own, gain = (
-        at(sites.neighbours),
-        at(sites.components),
-        sites.gain[entry, site, None, None],
-    )
+    near, own = at(sites.neighbours), at(sites.components)
     root = sites.taper[entry, site, :, None].sqrt() if sites.taper.numel() else 1.0
-    y, e, squared = (
-        sites.observed[near] * root,
-        sites.innovation[near] * root,
-        torch.ones_like(gain),
-    )
-    if sites.certainty.numel():
-        squared = squared_inflation(y, e, gain, sites.certainty[entry]).clamp_max(largest)
-    if perturbed := sites.noise.numel() > 0:
-        e = kalman.perturbed(y, e, gain, sites.noise[near])
-    rows = values[own]
-    shift, change = kalman.update(y, e, gain * squared, anomalies_of(rows.flatten(1, 2), 2))
-    values[own] = rows + (shift if perturbed else shift + change).view(rows.shape)
-    return squared
+    y, e = sites.observed[near] * root, sites.innovation[near] * root
+    c, rows = sites.strength[entry, site, None, None], values[own]
+    noise = sites.noise[near] if sites.noise.numel() else None
+    certainty = sites.certainty[entry] if sites.certainty.numel() else None
+    variant = Variant(noise, None, certainty, largest)
+    change, inflation = kalman_change(y, e, c, variant, anomalies_of(rows.flatten(1, 2), 2))
+    values[own] = rows + change.view(rows.shape)
+    return torch.ones_like(c) if inflation is None else inflation.square()

@@ -1,4 +1,4 @@
-"""The transport solvers and the Riccati correction, by their kernels where they have one.
+"""The kernels of the transport solvers and of the Riccati correction.
 
 A problem that a kernel leaves unsolved goes to the tensor code, which has the last word on it.
 """
@@ -20,16 +20,20 @@ _LARGEST = 256  # Members, or components. Beyond that, a library's matrix produc
 _DEFAULT_LIMITS = {"sinkhorn": Sinkhorn().max_iter, "riccati": Riccati().max_iter}
 
 
-def transported(
-    solver: Transport, points: Tensor, weights: Tensor, options: Tensors, fused: bool
-) -> Solution:
+def takes_plan(solver: Transport, points: Tensor, weights: Tensor) -> bool:
+    if solver.cost is not None:
+        return False
+    if isinstance(solver, Exact):
+        sortable = points.shape[2] == 1 and not needs_grad(points, weights)
+        return sortable and _takes("exact", solver, Exact, points)
+    return _takes("sinkhorn", solver, Sinkhorn, points)
+
+
+def plan(solver: Transport, points: Tensor, weights: Tensor, *options: Tensor) -> Solution:
     """``solver.solve``."""
-    recorded = needs_grad(points, weights, *options)
-    if fused and points.shape[2] == 1 and not recorded and _takes("exact", solver, Exact, points):
+    if not isinstance(solver, Sinkhorn):
         return call(fused_exact, _matrices, (points, weights))  # type: ignore[return-value]
-    if not (fused and _takes("sinkhorn", solver, Sinkhorn, points)):
-        return solver.solve(points, weights, *options)
-    assert isinstance(solver, Sinkhorn)
+    recorded = needs_grad(points, weights, *options)
     settings = solver.max_iter, solver.tolerance(weights), not recorded
     found, converged = call(fused_sinkhorn, _matrices, (points, weights, *options), *settings)
     if recorded:
@@ -37,21 +41,19 @@ def transported(
     return found, converged
 
 
-def corrected(
-    solver: Correction, plan: Tensor, weights: Tensor, points: Tensor, rows: Tensor, fused: bool
+def takes_correction(solver: Correction, points: Tensor) -> bool:
+    return _takes("riccati", solver, Riccati, points)
+
+
+def times_correction(
+    solver: Correction, plan: Tensor, weights: Tensor, points: Tensor, rows: Tensor
 ) -> Solution:
     """``rows`` ``(n, c, M)`` times what ``solver.solve`` gives. ``points`` may be empty."""
-    inputs = plan, weights, points
-    if not (fused and _takes("riccati", solver, Riccati, points)):
-        matrix, converged = solver.solve(plan, weights, points if points.shape[2] else None)
-    elif needs_grad(plan, weights, rows):
-        root, converged, unit = call(
-            fused_riccati, _roots, (*inputs, rows[:, :0]), solver.max_iter, solver.tol
-        )
-        matrix = differentiable_root(plan, weights, root, unit, solver.tol)
-    else:
-        return call(fused_riccati, _roots, (*inputs, rows), solver.max_iter, solver.tol)[:2]  # type: ignore[return-value]
-    return product(rows, matrix), converged
+    inputs, settings = (plan, weights, points), (solver.max_iter, solver.tol)
+    if not needs_grad(plan, weights, rows):
+        return call(fused_riccati, _roots, (*inputs, rows), *settings)[:2]  # type: ignore[return-value]
+    root, converged, unit = call(fused_riccati, _roots, (*inputs, rows[:, :0]), *settings)
+    return product(rows, differentiable_root(plan, weights, root, unit, solver.tol)), converged
 
 
 def _takes(name: str, solver: Solver, kind: type[Solver], points: Tensor) -> bool:

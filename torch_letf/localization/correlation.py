@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, magnitude, spread_of
-from torch_letf.core.modes import needs_grad, traced
+from torch_letf.core.modes import traced
 from torch_letf.core.options import POSITIVE, Configurable, Option
 from torch_letf.core.precision import product
 from torch_letf.core.warnings import warn
@@ -128,10 +128,6 @@ class Correlations(NamedTuple):
                 "several values together, which leaves their covariances wrong, and after further "
                 "steps their means too; use EnKF, or Tempered with steps=None"
             )
-
-    @property
-    def recorded(self) -> bool:
-        return needs_grad(*self)
 
 
 def _directions(members: Tensor) -> Tensor:

@@ -203,7 +203,7 @@ class Localization(Configurable):
         if not traced():
             self._check_radius(radius if callable(self.radius) else self.radius)
         elif callable(self.radius):
-            batch.out_of_range().append(radius.flatten() > self._largest())
+            batch.out_of_range.append(radius.flatten() > self._largest())
         radius = radius[:1] if isinstance(self.radius, float) else radius
         taper, vertical = self._function(), self._places.geometry.vertical
         found = tapers.at(taper, apart[..., 0], radius)

@@ -4,7 +4,7 @@ A *problem* is one site of one batch entry. Sites whose problems have the same s
 and a block's problems are worked through in chunks. No localization is the case of one site.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -39,11 +39,12 @@ class Block(NamedTuple):
         if most >= batch * self.size:
             return [Chunk(self, 0, batch, 0, self.size)]
         entries, rows = max(1, most // self.size), min(most, self.size)
-        return [
+        chunks = [
             Chunk(self, first, min(first + entries, batch), start, min(start + rows, self.size))
             for first in range(0, batch, entries)
             for start in range(0, self.size, rows)
         ]
+        return [part for chunk in chunks for part in chunk.unlike(batch)]
 
 
 class Chunk(NamedTuple):
@@ -55,14 +56,27 @@ class Chunk(NamedTuple):
     start: int
     stop: int
 
+    def unlike(self, batch: int) -> list["Chunk"]:
+        """In two parts if a number for each problem could be taken for one for each entry."""
+        entries, sites = self.last - self.first, self.stop - self.start
+        if sites == 1 or entries * sites != batch:
+            return [self]
+        if entries > 1:
+            return [self._replace(last=self.first + 1), self._replace(first=self.first + 1)]
+        return [self._replace(stop=self.start + 1), self._replace(start=self.start + 1)]
+
     def of_entries(self, table: Tensor) -> Tensor:
         """``(batch, ...)`` to ``(n, ...)``."""
-        table, sites = _part(table, self.first, self.last), self.stop - self.start
-        return (
-            table
-            if sites == 1
-            else table[:, None].expand(-1, sites, *table.shape[1:]).flatten(0, 1)
-        )
+        entries, sites = self.last - self.first, self.stop - self.start
+        table = table if entries == table.shape[0] else table[self.first : self.last]
+        if sites == 1:
+            return table
+        return table[:, None].expand(-1, sites, *table.shape[1:]).flatten(0, 1)
+
+    def to_entries(self, mask: Tensor, batch: int) -> Tensor:
+        """From a mask of the problems to one of the entries that have any of them."""
+        found = mask.reshape(self.last - self.first, self.stop - self.start).any(1)
+        return torch.cat([found.new_zeros(self.first), found, found.new_zeros(batch - self.last)])
 
     def of_sites(self, table: Tensor) -> Tensor:
         """``(batch, sites, ...)`` to ``(n, ...)``. A table with one site serves all."""
@@ -81,7 +95,7 @@ class Chunk(NamedTuple):
     def gather(self, table: Tensor, index: Tensor | None) -> Tensor:
         """``(batch, N, ...)`` to ``(n, k, ...)``, by one of the block's ``(S, k)`` indices."""
         if index is None:
-            return self.of_entries(table)
+            return table if self is _SINGLE else self.of_entries(table)
         index = _part(index, self.start, self.stop)
         table = _part(table, self.first, self.last)
         rows = table.index_select(1, index.flatten())
@@ -108,6 +122,13 @@ class SiteLayout(NamedTuple):
     def sites(self) -> int:
         return sum([block.size for block in self.blocks])
 
+    def weights(self) -> list[Tensor | None]:
+        """The tensors that the tapers are made from."""
+        if self.site_of is None:
+            return []
+        weigh = self.blocks[0].weigh
+        return [block.taper for block in self.blocks] if weigh is None else list(weigh)
+
     def by_site(self, results: Sequence[Sequence[Tensor]]) -> Tensor:
         """Each block's list of chunk results ``(n, ...)``, as ``(batch, sites, ...)``."""
         return _joined(self._per_block(results), 1, self.site_order)
@@ -126,6 +147,46 @@ class SiteLayout(NamedTuple):
 
 ONE_SITE = SiteLayout((Block(1),))
 """The layout without localization."""
+
+_SINGLE = Chunk(ONE_SITE.blocks[0], 0, 1, 0, 1)
+
+
+def map_sites(
+    function: Callable[[Chunk], Sequence[Any]],
+    layout: SiteLayout,
+    like: Tensor,
+    elements: Callable[[Block], int],
+    recorded: bool,
+    by_component: int = 0,
+) -> list[Any]:
+    """Call a function on all problems, a chunk at a time, and join each of its results.
+
+    Args:
+        function: From a chunk to results ``(n, ...)``, of which any may be None.
+        layout: The sites.
+        like: A tensor of the call, with the batch first.
+        elements: The size of the largest tensor that one problem of a block needs.
+        recorded: Whether autograd records the work.
+        by_component: So many of the first results are ``(n, d, ...)``, and are joined to
+            ``(batch, Nz, ...)``. The others become ``(batch, sites, ...)``.
+    """
+    results, single = [], layout.site_of is None and like.shape[0] == 1
+    for block in layout.blocks:
+        chunks = (
+            [_SINGLE] if single else block.chunks(like.shape[0], elements(block), like, recorded)
+        )
+        if layout.site_of is None and len(chunks) == 1:  # There is nothing to join.
+            found = list(function(chunks[0]))
+            for index in range(by_component, len(found)):
+                found[index] = None if found[index] is None else found[index].unsqueeze(1)
+            return found
+        results.append([function(chunk) for chunk in chunks])
+    joined = []
+    for index, first in enumerate(results[0][0]):
+        join = layout.by_component if index < by_component else layout.by_site
+        parts = [[found[index] for found in block] for block in results]
+        joined.append(None if first is None else join(parts))
+    return joined
 
 
 def _part(table: Tensor, start: int, stop: int) -> Tensor:

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.precision import cast_like
+from torch_letf.core.precision import cast_like, own_dtype
 from torch_letf.localization.neighbours import to_numpy
-from torch_letf.observation.operators import own_dtype
 
 Taper = Callable[[Tensor], Tensor]
 

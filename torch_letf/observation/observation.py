@@ -104,9 +104,10 @@ class Observation:
             network = frozen(operator, self.operator)
         self._network: tuple[Any, Any, Any] = self.operator, self.locations, network
         self._check_shapes()
-        self.check_errors()
-        if self.covariance is not None and not traced():
-            check_covariance(self.covariance.detach())
+        if not traced():
+            self.check_errors()
+            if self.covariance is not None:
+                check_covariance(self.covariance.detach())
 
     @classmethod
     def series(
@@ -210,9 +211,9 @@ class Observation:
         name, variance = "variance", self.variance
         if self.covariance is not None:
             name, variance = "the diagonal of covariance", diagonal(self.covariance)
-        if variance is None or traced() or variance.numel() == 0:
+        if variance is None or variance.numel() == 0:
             return
-        if variance.ndim < 2 and all(0 < end < math.inf for end in ends(variance)):
+        if variance.ndim < 2 and min(found := ends(variance)) > 0 and sum(found) < math.inf:
             return
         variance = variance.detach()
         unusable = ~((variance > 0) & (variance < torch.inf))

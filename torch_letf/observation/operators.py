@@ -8,12 +8,12 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_tensor, ends
 from torch_letf.core.labels import Read, call_and_read
 from torch_letf.core.modes import traced
-from torch_letf.core.precision import cast_like, product, without_autocast
+from torch_letf.core.precision import cast_like, own_dtype, product, without_autocast
 
 Operator: TypeAlias = slice | Tensor | Callable[[Tensor], Tensor] | None
 """The whole state (None), a slice, integer indices, a matrix, or a function."""
@@ -123,13 +123,19 @@ def observed_components(operator: Operator, size: int) -> Tensor | None:
         return chosen.start + chosen.step * torch.arange(len(chosen), device="cpu")
     if not isinstance(operator, Tensor) or operator.ndim == 2:
         return None
-    for index in ends(operator) if operator.numel() and not traced() else ():
+    return operator if traced() else as_positions(operator, size)
+
+
+def as_positions(indices: Tensor, size: int) -> Tensor:
+    """The indices into a state of ``size``, checked, and counted from its start."""
+    found = ends(indices) if indices.numel() else [0]
+    for index in found:
         if not -size <= index < size:
             raise ValueError(
                 f"operator has the index {index} but the state has {size} components; "
                 f"use indices from 0 to {size - 1}"
             )
-    return operator
+    return indices if min(found) >= 0 else indices % size
 
 
 def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Tensor:
@@ -164,12 +170,3 @@ def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Ten
             "change only the last dimension, so keep that one with z[..., :1] or keepdim=True"
         )
     return cast_like(predicted, states)
-
-
-def own_dtype(function: object) -> torch.dtype | None:
-    """The dtype of a network's weights, if they share one."""
-    network = getattr(function, "wrapped_function", function)  # Not the noise that a layout adds.
-    if not isinstance(network, nn.Module):
-        return None
-    dtypes = {parameter.dtype for parameter in network.parameters() if parameter.ndim > 1}
-    return dtypes.pop() if len(dtypes) == 1 else None

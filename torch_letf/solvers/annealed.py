@@ -25,6 +25,7 @@ class GeomLoss(Entropic):
         lam: λ, a numeric option, with the same meaning as in `Sinkhorn`.
         tol: Stop when ‖D1 / M − w‖ is at most this. None is 1e-8 in float64 and 1e-6 in float32.
         max_iter: The most Newton steps after the annealing.
+        cost: As in `Sinkhorn`.
     """
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_letf.core.deterministic import running_total
 from torch_letf.core.precision import cast_like, to_float64
-from torch_letf.core.tracing import Tensors, constant, opaque, routine
+from torch_letf.core.tracing import Routine, Tensors, constant, opaque, routine
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable, match_mean
 
@@ -26,26 +26,40 @@ class Exact(Transport):
 
     The plan is piecewise linear in the weights and piecewise constant in the members, so its
     gradient with respect to the members is zero.
+
+    Args:
+        cost: In place of the squared distance, a function or a module from anomalies ``(n, M, d)``
+            to ``(n, M, M)``. Entry i, j is the cost of moving member i to the place of member j.
+            It gets no gradient either; to learn one, use `Sinkhorn`.
     """
 
     def solve(self, points: Tensor, weights: Tensor) -> Solution:
+        if self.cost is not None:
+            costs, finite = self._own_costs(points)
+            plan, optimal = constant(partial(_optimal_plans, least_cost_plans), costs, weights)
+            return differentiable(plan, weights), optimal & finite
         if points.shape[2] == 1:
             plan = match_mean(_monotone_plan(points[..., 0], weights), weights)
             return plan, torch.ones_like(weights[:, 0], dtype=torch.bool)
-        plan, optimal = constant(_optimal_plans, points, weights)
+        plan, optimal = constant(partial(_optimal_plans, network_simplex), points, weights)
         return differentiable(plan, weights), optimal
 
 
-def _optimal_plans(points: Tensor, weights: Tensor) -> Tensors:
+def _optimal_plans(solve: Routine, given: Tensor, weights: Tensor) -> Tensors:
     count, members = weights.shape
     like = weights.new_empty(count, members, members), weights.new_empty(count, dtype=torch.bool)
-    return opaque(network_simplex, like, (points, weights))
+    return opaque(solve, like, (given, weights))
 
 
 @routine
 def network_simplex(points: Tensor, weights: Tensor) -> Tensors:
     cost = cost_matrix(to_float64(points.detach())).nan_to_num_(0.0, 0.0, 0.0)
-    found = _simplex(cost.cpu().numpy(), weights.detach().cpu().double().numpy())
+    return least_cost_plans(cost, weights)
+
+
+@routine
+def least_cost_plans(costs: Tensor, weights: Tensor) -> Tensors:
+    found = _simplex(*[x.detach().cpu().double().contiguous().numpy() for x in (costs, weights)])
     return [cast_like(torch.from_numpy(part), weights) for part in found]
 
 

@@ -19,14 +19,14 @@ from torch_letf.solvers.iteration import iterate
 _LONGEST_STEP = 0.7  # In log x. Longer ones could pass the nearest of several minima.
 
 
-def squared_inflation(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor) -> Tensor:
+def squared_inflation(y: Tensor, d: Tensor, strength: Tensor, certainty: Tensor) -> Tensor:
     """x ``(n, 1, 1)``, for the arguments of `kalman.update` and the certainty xN."""
-    x, slope, unexplained, basis = constant(_solve, y, d, gain, certainty)
-    if not needs_grad(y, d, gain, certainty):
+    x, slope, unexplained, basis = constant(_solve, y, d, strength, certainty)
+    if not needs_grad(y, d, strength, certainty):
         return x
     # F stays zero, so dx = −dF / F′. The basis spans the rows of Y, which is all that matters.
-    weights = kalman.update(y, d, gain * x, basis)[0]
-    kept = (basis + kalman.update(y, d, gain, basis)[1]).square().sum((1, 2), keepdim=True)
+    weights = kalman.update(y, d, strength * x, basis)[0]
+    kept = (basis + kalman.update(y, d, strength, basis)[1]).square().sum((1, 2), keepdim=True)
     members = concrete(y.shape[2])
     e, c = _prior(unexplained + (kept - kept.detach()) / members, certainty, members)
     balance = c - e / x - weights.square().sum(1, keepdim=True) / x
@@ -40,9 +40,9 @@ def _prior(unexplained: Tensor, certainty: Tensor, members: int) -> Tensors:
     return certainty * e / mode, certainty * c * mode
 
 
-def _solve(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor) -> Tensors:
-    like = gain, gain, gain, y[:, : y.shape[2] - 1]
-    return opaque(finite_size_root, like, (y, d, gain, certainty), torch.finfo(y.dtype).eps)
+def _solve(y: Tensor, d: Tensor, strength: Tensor, certainty: Tensor) -> Tensors:
+    like = strength, strength, strength, y[:, : y.shape[2] - 1]
+    return opaque(finite_size_root, like, (y, d, strength, certainty), torch.finfo(y.dtype).eps)
 
 
 class _Search(NamedTuple):
@@ -53,8 +53,10 @@ class _Search(NamedTuple):
 
 
 @routine
-def finite_size_root(y: Tensor, d: Tensor, gain: Tensor, certainty: Tensor, eps: float) -> Tensors:
-    members, root = y.shape[2], to_float64(gain).sqrt()
+def finite_size_root(
+    y: Tensor, d: Tensor, strength: Tensor, certainty: Tensor, eps: float
+) -> Tensors:
+    members, root = y.shape[2], to_float64(strength).sqrt()
     variances, weights, basis = _spectrum(root * to_float64(y), root * to_float64(d), eps)
     unexplained = 1 - (1 - variances).sum(1, keepdim=True) / members
     zero = torch.zeros_like(root)

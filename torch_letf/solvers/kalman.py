@@ -1,7 +1,7 @@
 """The Kalman update in the space of the members.
 
 Y ``(n, k, M)`` holds the whitened anomalies of the predicted observations, E ``(n, k, q)`` whitened
-innovations, and c ``(n, 1, 1)`` is the likelihood's share over M − 1. Then
+innovations, and the *strength* c ``(n, 1, 1)`` is the likelihood's share over M − 1. Then
 
     w = c (I + c YᵀY)⁻¹ Yᵀ E    and    T = (I + c YᵀY)^(-1/2)
 
@@ -35,25 +35,37 @@ STIFF = 1e6
 def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -> Tensors:
     """X w and X (T − I). ``moderate`` says that the squares of Y are far from overflow."""
     if y.shape[1] == 1:
-        y, e, unit = _scaled(y, e, moderate)
-        gained = c * y
-        total = (gained * y).sum(2, keepdim=True) + unit * unit
-        cross, root = (x * gained).sum(2, keepdim=True), total.sqrt()
-        shrink = cross / -(total + (root if moderate else unit * root))
-        return cross * (e / total), shrink * y
+        y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
+        weighed = c * y
+        total = (weighed * y).sum(2, keepdim=True) + unit * unit
+        cross, root = (x * weighed).sum(2, keepdim=True), total.sqrt()
+        shrink = cross / (total + (root if moderate else unit * root))
+        return cross * (e / total), -shrink * y
     products = gram(y)
     strong = beyond(WEAK, products, c)
 
     def weak() -> Tensors:
-        gain = _unless(strong, c)
-        small = gain * finite_part(products)
+        strength = _unless(strong, c)
+        small = strength * finite_part(products)
         if y.shape[1] >= y.shape[2]:  # Then T is I − G φ(G).
             inverse, shrunk = weak_functions(small, x)
-            return product(inverse, product(y.mT, gain * e)), product(-shrunk, small)
-        inverse, shrunk = weak_functions(small, gain * product(x, y.mT))
+            return product(inverse, product(y.mT, strength * e)), product(-shrunk, small)
+        inverse, shrunk = weak_functions(small, strength * product(x, y.mT))
         return product(inverse, e), product(-shrunk, y)
 
     return patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
+
+
+def mend_stiff(D: Tensor, y: Tensor, e: Tensor, dtype: torch.dtype) -> Tensor:
+    """The plain formula's D for c = 1, but found anew where the Gram matrix has lost its digits."""
+    c, eye = y.new_ones(y.shape[0], 1, 1), identity(y.shape[2], y).expand_as(D)
+    stiff, settings = beyond(STIFF, gram(y.detach()), c), (2 * STIFF, torch.finfo(dtype).eps)
+
+    def plain() -> Tensors:
+        return torch.zeros_like(D[..., :1]), D - eye
+
+    shift, change = patch(stiff, plain, kalman_update, (y, e, c, eye), *settings)
+    return eye + shift + change
 
 
 def perturbed(y: Tensor, e: Tensor, c: Tensor, noise: Tensor) -> Tensor:
@@ -74,9 +86,9 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: 
     larger = beyond(most, products, c)
 
     def common() -> Tensors:
-        gain = _unless(larger, c)
-        root = inverse_root(gain * finite_part(products), mild=most <= MILD)
-        return [cast_like(part, inputs[0]) for part in _apply(y, e, gain, x, root)]
+        strength = _unless(larger, c)
+        root = inverse_root(strength * finite_part(products), mild=most <= MILD)
+        return [cast_like(part, inputs[0]) for part in _apply(y, e, strength, x, root)]
 
     further = STIFF if most <= MILD else 2 * STIFF
     return patch(cast_like(larger, inputs[0]), common, kalman_update, inputs, further, eps)
@@ -97,9 +109,9 @@ def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor, moderate: bool = Fa
     """(c eᵀ (I + c Y Yᵀ)⁻¹ e (M − 1) + log det(I + c Y Yᵀ)) / 2: the innovation's −log density."""
     free = y.shape[2] - 1
     if y.shape[1] == 1:
-        y, e, unit = _scaled(y, e, moderate)
+        y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
         total = (c * y * y).sum(2, keepdim=True) + unit * unit
-        half = ((e / total) * e * (c * free) + total.log()) / 2
+        half = total.log().addcmul(e / total, e * c, value=free) / 2
         return (half - unit.log() if isinstance(unit, Tensor) else half).view(-1)
     inputs, eps = (y, e, c), torch.finfo(y.dtype).eps
     y, e, c = map(to_float64, inputs)
@@ -107,20 +119,18 @@ def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor, moderate: bool = Fa
     stiff = beyond(STIFF, products, c)
 
     def common() -> Tensors:
-        gain = _unless(stiff, c)
-        root = cholesky(gain * finite_part(products) + identity(products.shape[1], y))
+        strength = _unless(stiff, c)
+        root = cholesky(strength * finite_part(products) + identity(products.shape[1], y))
         error = _unless(stiff, e)
         if y.shape[1] <= free:
             misfit = solve_lower(root, error).square().sum((1, 2))
         else:
             # The least of |e − Y w|² + |w|² / c, which does not cancel as Woodbury's form does.
             w = torch.cholesky_solve(product(y.mT, error), root)
-            misfit = (error - product(y, gain * w)).square().sum((1, 2)) + (gain * w * w).sum(
-                (1, 2)
-            )
-        return [
-            cast_like(misfit * gain.view(-1) * free / 2 + diagonal(root).log().sum(1), inputs[0])
-        ]
+            left = error - product(y, strength * w)
+            misfit = left.square().sum((1, 2)) + (strength * w * w).sum((1, 2))
+        value = misfit * strength.view(-1) * free / 2 + diagonal(root).log().sum(1)
+        return [cast_like(value, inputs[0])]
 
     return patch(cast_like(stiff, inputs[0]), common, kalman_energy, inputs, eps)[0]
 
@@ -151,9 +161,7 @@ def _unless(rare: Tensor, tensor: Tensor) -> Tensor:
     return tensor.masked_fill(rare.view(-1, 1, 1), 0.0)
 
 
-def _scaled(y: Tensor, e: Tensor, moderate: bool) -> tuple[Tensor, Tensor, Tensor | float]:
+def _scaled(y: Tensor, e: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
     """One row times a unit in which neither its square nor the unit's leaves the dtype's range."""
-    if moderate:
-        return y, e, 1.0
     unit = magnitude(y, 2).clamp_min(1).rsqrt()
     return y * unit, e * unit, unit

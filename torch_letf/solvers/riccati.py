@@ -1,27 +1,59 @@
-"""The second-order correction.
+"""The second-order correction: the symmetric Δ with A = BΔ + ΔBᵀ + Δ², which is equation 43.
 
-With B = D − w1ᵀ and S = M (W − wwᵀ), the paper's Riccati equation asks for the symmetric Δ with
-which X = B + Δ solves X Xᵀ = S. The code works with X, called the root, and S, the target.
+`residual` is that equation as the paper has it. With X = B + Δ and S = M (W − wwᵀ), the same
+residual is S − X Xᵀ, which takes one product in place of three. So the solvers work with X, called
+the root, and S, the target.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.arrays import ArrayLike, as_count
-from torch_letf.core.linalg import cholesky, diagonal, identity, magnitude, norm
+from torch_letf.core.arrays import ArrayLike, as_count, as_ensemble, at_least_float32
+from torch_letf.core.checks import as_transform
+from torch_letf.core.linalg import (
+    anomalies_of,
+    cholesky,
+    diagonal,
+    identity,
+    magnitude,
+    norm,
+    to_coordinates,
+)
 from torch_letf.core.options import positive_number
 from torch_letf.core.precision import bmm, cast_like, to_float64
 from torch_letf.core.tracing import Tensors, constant, opaque, routine, with_derivative
-from torch_letf.solvers.base import Solution, Solver, as_transform
+from torch_letf.solvers.base import Solution, Solver
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.riccati_adjoint import drop_gauge, solve_adjoint
 from torch_letf.solvers.riccati_steps import riccati_root
+from torch_letf.solvers.transport import match_mean
 
 # The covariance of the state may be off by this many times `tol`. The residual as a whole does not
 # bound it, since members of little weight can lie far out.
 _COVARIANCE_SLACK = 5.0
+
+
+def coefficients(D: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    """A and B of equation 42, for weights ``(n, M, 1)``."""
+    B = D - w
+    A = D.shape[-1] * (torch.diag_embed(w[..., 0]) - w @ w.mT) - B @ B.mT
+    return A, B
+
+
+def residual(Delta: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """What Δ leaves of equation 43. It is also the slope dΔ / dτ of equation 44."""
+    return A - (B @ Delta + Delta @ B.mT + Delta @ Delta)
+
+
+def has_solution(A: Tensor, B: Tensor) -> bool:
+    """False if the Hamiltonian of equation 45 has imaginary eigenvalues, for one problem."""
+    A, B = (to_coordinates(to_coordinates(x).mT).mT[0] for x in (A, B))  # Without the null vector.
+    H = torch.cat([torch.cat([B.T, identity(len(B), B)], 1), torch.cat([A, -B], 1)])
+    values = torch.linalg.eigvals(H)
+    return not ((values.real.abs() < 1e-9) & (values.imag.abs() > 1e-3)).any()
 
 
 class Correction(Solver):
@@ -44,6 +76,13 @@ class Correction(Solver):
         """
         return self._solve_batch(as_transform(D), weights)
 
+    def correct(self, D: Tensor, weights: ArrayLike, ensemble: ArrayLike) -> Tensor:
+        """`forward`, which also holds the covariance of this ensemble to the tolerance."""
+        if self.is_customised():
+            return self(D, weights)
+        anomalies = anomalies_of(at_least_float32(as_ensemble(ensemble)))
+        return self._solve_batch(as_transform(D), weights, anomalies)
+
     def solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
         """Correct ``plan``. ``points`` are the members whose covariance is wanted, if known."""
         root, unit, converged = constant(self.scaled_root, plan, weights, points)
@@ -61,6 +100,27 @@ class Correction(Solver):
     ) -> Solution:
         """X / unit from B / unit and S / unit². ``weights`` is a column, ``(n, M, 1)``."""
         raise NotImplementedError
+
+    def _why_unsolved(self, given: Tensor, weights: Tensor) -> str:
+        D, corrected = match_mean(given, weights), self.solve(given, weights)[0]
+        D, corrected, w = (x.cpu().double() for x in (D, corrected, weights[..., None]))
+        A, B = coefficients(D, w)
+        if A.isfinite().all() and not has_solution(A, B):
+            return (
+                "the Riccati equation has no solution for this D, so more steps cannot help; "
+                "correct a D that moves the members less, such as a transport plan"
+            )
+        left = (norm(residual(corrected - D, A, B)) / norm(A + B @ B.mT)).item()
+        name = type(self).__name__
+        if not left < 1e3:
+            return f"{name} diverged; use a smaller step, or Riccati()"
+        return f"{name} hit its max_iter at an error of {left:.1g}; raise that, or its tol"
+
+
+def as_correction(riccati: object, default: Callable[[], Correction]) -> Correction:
+    if not isinstance(riccati, Correction | None):
+        raise TypeError(f"riccati is {riccati!r:.60}; pass Riccati() or EulerRiccati()")
+    return default() if riccati is None else riccati
 
 
 class Riccati(Correction):
@@ -134,7 +194,7 @@ def euler_flow(start: Tensor, target: Tensor, step: float, tol: float, limit: in
 def _euler_steps(
     step: float, tol: float, steps: int, state: tuple[Tensor, Tensor], constants: Tensors
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """X ← X + Δτ (S − X Xᵀ)."""
+    """X ← X + Δτ (S − X Xᵀ), which is a step along equation 44, with the stop of equation 56."""
     (root, change), (target,) = state, constants
     for _ in range(steps):
         going = change > tol

@@ -14,7 +14,7 @@ from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
-from torch_letf.solvers.transport import Transport, cost_matrix, differentiable
+from torch_letf.solvers.transport import Cost, Transport, cost_matrix, differentiable
 
 _FIRST = 8  # Plain sweeps, which measure the rate.
 _SECOND = 12  # Over-relaxed sweeps before the first check, which finish most problems.
@@ -27,23 +27,34 @@ _EASY_LAM = 10.0  # Where the continuation in λ starts.
 
 
 class Entropic(Transport):
-    """The plan diag(u) K diag(v) with K = exp(−λ C / max C), however it is found."""
+    """The plan diag(u) K diag(v) with K = exp(−λ C / max C): equations 49 and 50."""
 
     _ranges = {"lam": POSITIVE}
-    _shown = ("lam", "tol", "max_iter")
+    _shown = ("lam", "tol", "max_iter", "cost")
 
-    def __init__(self, lam: Option = 40.0, tol: float | None = None, max_iter: int = 1000) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        lam: Option = 40.0,
+        tol: float | None = None,
+        max_iter: int = 1000,
+        *,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(cost)
         self.lam = lam
         self.tol = None if tol is None else positive_number(tol, "tol")
         self.max_iter = as_count(max_iter, "max_iter")
 
     def solve(self, points: Tensor, weights: Tensor, lam: Tensor) -> Solution:
-        members = weights.shape[1]
-        log_kernel = cost_matrix(points, -lam)
-        tol = self.tolerance(weights)
+        members, tol, finite = weights.shape[1], self.tolerance(weights), None
+        if self.cost is None:
+            log_kernel = cost_matrix(points, -lam)
+        else:
+            costs, finite = self._own_costs(points)
+            log_kernel = costs * -lam[:, None, None]
         plan, error = constant(self._scale, log_kernel, members * weights, lam, tol)
-        return differentiable(plan, weights, log_kernel), error <= tol
+        converged = error <= tol if finite is None else finite & (error <= tol)
+        return differentiable(plan, weights, log_kernel), converged
 
     def tolerance(self, weights: Tensor) -> float:
         """For the distance of the row sums from Mw."""
@@ -66,36 +77,59 @@ class Sinkhorn(Entropic):
         lam: λ, a numeric option. Larger is closer to `Exact`, and slower.
         tol: Stop when ‖D1 / M − w‖ is at most this. None is 1e-8 in float64 and 1e-6 in float32.
         max_iter: The most iterations, of both kinds together.
+        cost: C in place of the squared distances: a function or a module from anomalies
+            ``(n, M, d)`` to ``(n, M, M)``, whose parameters can be learned. Entry i, j is the cost
+            of moving member i to the place of member j. Negative costs are first shifted to zero.
     """
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
-        return opaque(sinkhorn_plan, (log_kernel, lam), (log_kernel, rows, lam), self.max_iter, tol)
+        settings = self.max_iter, tol, self.cost is None
+        return opaque(sinkhorn_plan, (log_kernel, lam), (log_kernel, rows, lam), *settings)
+
+
+def sweep(v: Tensor, K: Tensor, KT: Tensor, Mw: Tensor) -> tuple[Tensor, Tensor]:
+    """Sinkhorn's iteration, equation 51: u = Mw / (K v), and then v = 1 / (Kᵀ u).
+
+    The vectors are rows ``(n, 1, M)``, for which these products are fastest.
+    """
+    u = Mw / bmm(v, KT)
+    v = bmm(u, K).reciprocal_()
+    return u, v
+
+
+def relaxed_sweep(
+    u: Tensor, v: Tensor, K: Tensor, KT: Tensor, Mw: Tensor, factor: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`sweep`, with u and v moved ``factor`` times as far. Also returns the v that fits this u.
+
+    That can overshoot zero, and at a large λ a negative scaling would not recover.
+    """
+    u = u.lerp(Mw / bmm(v, KT), factor).abs_()
+    exact = bmm(u, K).reciprocal_()
+    return u, v.lerp(exact, factor).abs_(), exact
 
 
 @routine
-def sinkhorn_plan(log_kernel: Tensor, rows: Tensor, lam: Tensor, limit: int, tol: float) -> Tensors:
+def sinkhorn_plan(
+    log_kernel: Tensor, rows: Tensor, lam: Tensor, limit: int, tol: float, symmetric: bool = True
+) -> Tensors:
     # u and v each span the kernel's range, so it may use up half of the exponent.
     most = math.log(torch.finfo(rows.dtype).tiny) / -2
     fits = lam < most
     kernel = log_kernel.exp() if fits.all() else log_kernel.clamp_min(-most).exp_()
-    allowed = (
-        _FIRST
-        + _SECOND
-        + _STRIDE * (math.ceil(rows.shape[1] / _STRIDE) + _MORE_STRIDES * (lam > _MILD_LAM))
-    )
+    strides = math.ceil(rows.shape[1] / _STRIDE) + _MORE_STRIDES * (lam > _MILD_LAM)
+    allowed = _FIRST + _SECOND + _STRIDE * strides
     allowed = allowed.where(fits, _FIRST).clamp_max(int(limit))
-    u, v, error = scalings(kernel, rows[:, None], allowed, tol)
+    u, v, error = scalings(kernel, rows[:, None], allowed, tol, symmetric)
     plan, usable = kernel.mul_(u.mT).mul_(v), fits & (error < torch.inf)
     left = ~(usable & ((error <= tol) | (allowed == limit)))
-    inputs, steps = (
-        (log_kernel, rows, lam, v, usable.to(rows.dtype)),
-        max(1, limit - _FIRST - _SECOND),
-    )
+    inputs = log_kernel, rows, lam, v, usable.to(rows.dtype)
+    steps = max(1, limit - _FIRST - _SECOND)
     return patch(left, lambda: (plan, error), sinkhorn_by_newton, inputs, steps, tol)
 
 
 class _Scaling(NamedTuple):
-    """Rows ``(n, 1, M)``. K is symmetric, so a row times K serves for both K v and Kᵀ u."""
+    """Where the iteration stands."""
 
     u: Tensor
     v: Tensor  # With which the column sums are exact.
@@ -106,24 +140,21 @@ class _Scaling(NamedTuple):
 
 
 def _sweeps(
-    steps: int, u: Tensor, v: Tensor, relaxation: Tensor | None, kernel: Tensor, rows: Tensor
+    steps: int, u: Tensor, v: Tensor, factor: Tensor | None, K: Tensor, KT: Tensor, Mw: Tensor
 ) -> _Scaling:
-    """Sinkhorn's iteration: u = Mw / Kv, then v = 1 / Ku."""
     changes = []
     for step in range(steps):
-        u = _towards(u, rows / bmm(v, kernel), relaxation)
-        exact = bmm(u, kernel).reciprocal_()
+        before = v
+        if factor is None:
+            u, v = sweep(v, K, KT, Mw)
+            exact = v
+        else:
+            u, v, exact = relaxed_sweep(u, v, K, KT, Mw, factor)
         if step in (steps - 3, steps - 1):
-            changes.append(norm((v / exact).log_(), keepdim=True))
-        v = _towards(v, exact, relaxation)
-    error = norm(bmm(exact, kernel).mul_(u).sub_(rows))
-    used = torch.ones_like(changes[0]) if relaxation is None else relaxation
+            changes.append(norm((before / exact).log_(), keepdim=True))
+    error = norm(bmm(exact, KT).mul_(u).sub_(Mw))  # M times that of equation 55.
+    used = torch.ones_like(changes[0]) if factor is None else factor
     return _Scaling(u, exact, error, v, used, changes[-1] / changes[0])
-
-
-def _towards(old: Tensor, new: Tensor, relaxation: Tensor | None) -> Tensor:
-    """Over-relaxation can overshoot zero, and at a large λ a negative scaling does not recover."""
-    return new if relaxation is None else old.lerp(new, relaxation).abs_()
 
 
 def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
@@ -133,20 +164,23 @@ def _best_relaxation(decay: Tensor, used: Tensor) -> Tensor:
     return torch.where(rate > excess, torch.div(2, (1 - plain_rate).sqrt_().add_(1)), used)
 
 
-def scalings(kernel: Tensor, rows: Tensor, allowed: Tensor, tol: float) -> Tensors:
+def scalings(
+    kernel: Tensor, rows: Tensor, allowed: Tensor, tol: float, symmetric: bool = True
+) -> Tensors:
     """u, v and the error, after at most the ``allowed`` sweeps of each problem."""
     limit, ones, taken = max(allowed.tolist(), default=1), torch.ones_like(rows), _FIRST
 
+    def matrices(K: Tensor) -> tuple[Tensor, Tensor]:
+        return K, K if symmetric else K.mT
+
     def advance(steps: int, state: _Scaling, problem: Tensors) -> tuple[_Scaling, Tensor]:
         nonlocal taken
-        relaxation, taken = _best_relaxation(state.decay, state.relaxation), taken + steps
-        state = _sweeps(steps, state.u, state.relaxed, relaxation, *problem[:2])
+        factor, taken = _best_relaxation(state.decay, state.relaxation), taken + steps
+        state = _sweeps(steps, state.u, state.relaxed, factor, *matrices(problem[0]), problem[1])
         return state, (state.error > tol) & (problem[2] > taken)
 
-    state, problem = (
-        _sweeps(min(limit, _FIRST), ones, ones, None, kernel, rows),
-        (kernel, rows, allowed),
-    )
+    state = _sweeps(min(limit, _FIRST), ones, ones, None, *matrices(kernel), rows)
+    problem = kernel, rows, allowed
     return iterate(
         advance, state, problem, limit=limit - _FIRST, stride=_STRIDE, first=[_SECOND], results=3
     )

@@ -1,22 +1,39 @@
 """What the transport solvers share: the cost, the mean's repair and the plan's derivative."""
 
+from collections.abc import Callable
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble, at_least_float32
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, diagonal, magnitude, solve_positive
+from torch_letf.core.checks import as_transform, as_weights
+from torch_letf.core.linalg import anomalies_of, diagonal, finite_part, magnitude, solve_positive
 from torch_letf.core.modes import needs_grad
-from torch_letf.core.precision import cast_like, product, to_float64
+from torch_letf.core.precision import cast_like, own_dtype, product, to_float64
 from torch_letf.core.tracing import Tensors, routine, with_derivative
-from torch_letf.solvers.base import Solver, as_transform, as_weights
+from torch_letf.solvers.base import Solver
 
 # Far above float64's rounding, and far below the smallest eigenvalue of a connected plan.
 _RIDGE = 1e-11
 
+Cost = Callable[[Tensor], Tensor]
+
 
 class Transport(Solver):
     """A solver for the plan that moves weighted members to equally weighted ones."""
+
+    _shown: ClassVar[tuple[str, ...]] = ("cost",)
+
+    def __init__(self, cost: Cost | None = None) -> None:
+        super().__init__()
+        if cost is not None and (not callable(cost) or isinstance(cost, type)):
+            raise TypeError(
+                f"cost is {cost!r:.60}; pass a function or a module from anomalies (n, M, d) to "
+                "costs (n, M, M)"
+            )
+        self.cost = cost
 
     def forward(self, ensemble: ArrayLike, weights: ArrayLike) -> Tensor:
         """Solve for the plan.
@@ -29,9 +46,35 @@ class Transport(Solver):
             D, ``(..., M, M)``, with Dᵀ1 = 1 and D1 = Mw. NaN where the input is not finite.
         """
         ensemble = as_ensemble(ensemble)
-        return self._solve_batch(anomalies_of(at_least_float32(ensemble)), weights).to(
-            ensemble.dtype
+        anomalies = anomalies_of(at_least_float32(ensemble))
+        return self._solve_batch(anomalies, weights).to(ensemble.dtype)
+
+    def _own_costs(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The user's costs over the largest, and the problems in which all of them are finite."""
+        assert self.cost is not None
+        shape = (*points.shape[:2], points.shape[1])
+        costs = self.cost(points.to(own_dtype(self.cost) or points.dtype, copy=True))
+        if not isinstance(costs, Tensor) or costs.shape != shape:
+            found = tuple(costs.shape) if isinstance(costs, Tensor) else type(costs).__name__
+            raise ValueError(f"cost returned {found}; return one for each pair of members, {shape}")
+        costs = cast_like(costs if costs.is_floating_point() else costs.float(), points)
+        finite, costs = costs.isfinite().all((1, 2)), finite_part(costs)
+        costs = costs - costs.amin((1, 2), keepdim=True).clamp_max(0)
+        largest = costs.amax((1, 2), keepdim=True)
+        return costs / largest.where(largest > 0, 1.0), finite
+
+    def _why_unsolved(self, given: Tensor, weights: Tensor) -> str:
+        if self.cost is not None and not self._own_costs(given)[1]:
+            return "the transport cost is not finite; forbid a move by a large cost instead"
+        return f"{type(self).__name__} hit its max_iter; raise that, or its tol"
+
+
+def as_transport(transport: object, default: type[Transport]) -> Transport:
+    if not isinstance(transport, Transport | None):
+        raise TypeError(
+            f"transport is {transport!r:.60}; pass Exact(), Sinkhorn(lam) or GeomLoss(lam)"
         )
+    return default() if transport is None else transport
 
 
 def first_order(D: ArrayLike, weights: ArrayLike) -> Tensor:
@@ -47,17 +90,17 @@ def first_order(D: ArrayLike, weights: ArrayLike) -> Tensor:
     given = as_transform(D)
     matrix = at_least_float32(given)
     batch = Batch(matrix)
-    weights = batch.unflatten(as_weights(weights, batch, matrix.shape[-1]))
+    weights = batch.unflatten(as_weights(weights, batch))
     return match_mean(matrix, weights / weights.sum(-1, keepdim=True)).to(given.dtype)
 
 
 def match_mean(plan: Tensor, weights: Tensor) -> Tensor:
-    """`first_order` for input that is known to be right."""
+    """`first_order` for input that is known to be right: equation 54, with its sign corrected."""
     return plan - (plan.mean(-1) - weights).unsqueeze(-1)
 
 
 def cost_matrix(points: Tensor, largest: Tensor | None = None) -> Tensor:
-    """Squared distances ``(n, M, M)`` of centred points, scaled to at most ``largest`` or 1."""
+    """Equation 8's ‖zᵢ − zⱼ‖² for centred points, scaled to at most ``largest`` or 1."""
     points = points / magnitude(points)
     squares = (points * points).sum(2, keepdim=True)
     # |a|² + |b|² − 2 a·b, in one product.

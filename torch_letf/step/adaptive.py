@@ -10,7 +10,7 @@ from torch_letf.step.types import Members
 _CHANCE = 3.0  # χ² is below it in 92 % of the cycles.
 
 
-def inflated(members: Members, factor: Tensor, layout: SiteLayout) -> Members:
+def inflate_sites(members: Members, factor: Tensor, layout: SiteLayout) -> Members:
     """With the present anomalies times ``factor``, ``(batch, sites)``. The past gets none."""
     more, ensemble, transform = factor - 1, members.ensemble, members.transform
     own = more if layout.site_of is None else more.index_select(1, layout.site_of)
@@ -20,7 +20,7 @@ def inflated(members: Members, factor: Tensor, layout: SiteLayout) -> Members:
     return members._replace(ensemble=ensemble, transform=transform)
 
 
-def capped(members: Members, forecast: Tensor) -> Members:
+def cap_spread(members: Members, forecast: Tensor) -> Members:
     """With what chance has taken of each variance given back, but none above that in ``forecast``.
 
     A component that is unrelated to the values still loses χ² / (M − 1) times the share that the

@@ -10,7 +10,7 @@ from torch_letf.core.batch import Batch, keep
 from torch_letf.core.faults import Faults, affected
 from torch_letf.core.private import register_pytree
 from torch_letf.core.tracing import differentiable_once
-from torch_letf.step.types import Outcome
+from torch_letf.step.types import Diagnostics
 from torch_letf.step.weights import effective_size
 
 
@@ -40,6 +40,8 @@ class Analysis(_Stepped):
             where there is no value or no variance.
         rejected: The values that the observation's ``gate`` left out, ``(..., Ny)``.
         replaced: The members that ``replace_failed`` replaced, ``(..., M)``.
+        alpha: The fraction of the likelihood that a `Hybrid` gave its particle stage, with the
+            shape of ``ess``. None for other filters, and where the observation was None.
 
     Fields that a release did not have are None in an analysis that it saved.
     """
@@ -52,6 +54,11 @@ class Analysis(_Stepped):
     misfit: Tensor | None = None
     rejected: Tensor | None = None
     replaced: Tensor | None = None
+    alpha: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.alpha is None:  # So that ``vars`` of a new analysis holds only tensors.
+            object.__delattr__(self, "alpha")
 
     @property
     def shares(self) -> Tensor | None:
@@ -78,63 +85,82 @@ class Analysis(_Stepped):
             object.__setattr__(self, name, value)
 
 
-_NAMES = [field.name for field in fields(Analysis)]
-register_pytree(  # So that vmap and exported programs can return one.
-    Analysis,
-    lambda analysis: ([getattr(analysis, name) for name in _NAMES], None),
-    lambda parts, _: Analysis(*parts),
-    serialized_type_name="torch_letf.Analysis",
-)
+def _flatten(analysis: Analysis) -> tuple[list[Tensor], list[str]]:
+    parts = [(field.name, getattr(analysis, field.name)) for field in fields(Analysis)]
+    return [x for _, x in parts if x is not None], [name for name, x in parts if x is not None]
 
 
-def analysis_of(ensemble: Tensor, outcome: Outcome, sites: int | None) -> Analysis:
-    """An ensemble in the caller's shape, with the statistics of the outcome that it is from.
+def _unflatten(parts: Any, names: list[str] | None) -> Analysis:
+    """Programs that were exported before release 0.4 have no names."""
+    return Analysis(*parts) if names is None else Analysis(**dict(zip(names, parts, strict=True)))
+
+
+# So that vmap and exported programs can return one.
+register_pytree(Analysis, _flatten, _unflatten, serialized_type_name="torch_letf.Analysis")
+
+
+def analysis_of(ensemble: Tensor, diagnostics: Diagnostics, sites: int | None) -> Analysis:
+    """An ensemble in the caller's shape, with the statistics of the step that it is from.
 
     ``sites`` is the number of the weights' sites, if they are localized.
     """
-    if outcome.analysis is not None:
-        return replace(outcome.analysis, ensemble=ensemble)
-    batch, like, surprise = Batch(ensemble), outcome.forecast, outcome.surprise
+    if diagnostics.analysis is not None:
+        return replace(diagnostics.analysis, ensemble=ensemble)
+    batch, like, innovation = (
+        Batch(ensemble),
+        diagnostics.forecast,
+        diagnostics.standardised_innovation,
+    )
     size, members = like.shape[:2]
     shape = (size, members) if sites is None else (size, sites, members)
-    if outcome.log_weights is None:
+    if diagnostics.log_weights is None:
         weights, ess = like.new_full(shape, 1 / members), like.new_full(shape[:-1], members)
     else:
-        weights = differentiable_once(outcome.log_weights.softmax(2).view(shape))
+        weights = differentiable_once(diagnostics.log_weights.softmax(2).view(shape))
         ess = effective_size(weights)
-    score = like.new_zeros(size) if outcome.log_likelihood is None else outcome.log_likelihood
-    misfit = like.new_full((size,), torch.nan) if surprise is None else misfit_of(surprise)
+    score = (
+        like.new_zeros(size) if diagnostics.log_likelihood is None else diagnostics.log_likelihood
+    )
+    misfit = like.new_full((size,), torch.nan) if innovation is None else misfit_of(innovation)
     numbers = [weights, ess, differentiable_once(score), misfit]
-    if (broken := affected(outcome.faults, "broken")) is not None:
+    if diagnostics.alpha is not None:
+        alpha = diagnostics.alpha.expand(size, sites or 1)
+        numbers.append(differentiable_once(alpha[:, 0] if sites is None else alpha).clone())
+    if (broken := affected(diagnostics.faults, "broken")) is not None:
         numbers = [keep(~broken, x, torch.nan) for x in numbers]
 
-    flagged, rejected, replaced = affected(outcome.faults), outcome.rejected, outcome.replaced
+    flagged, rejected, replaced = (
+        affected(diagnostics.faults),
+        diagnostics.rejected,
+        diagnostics.replaced,
+    )
     converged = like.new_ones(size, dtype=torch.bool) if flagged is None else ~flagged
     if rejected is None:
-        rejected = converged.new_zeros(size, 0 if surprise is None else surprise.shape[1])
+        rejected = converged.new_zeros(size, 0 if innovation is None else innovation.shape[1])
     if replaced is None:
         replaced = converged.new_zeros(size, members)
-    statistics = [*numbers[:3], converged, numbers[3], rejected, replaced]
+    statistics = [*numbers[:3], converged, numbers[3], rejected, replaced, *numbers[4:]]
     analysis = Analysis(ensemble, *[batch.unflatten(x) for x in statistics])
-    if outcome.tempering is not None:
-        taken = int((~outcome.tempering[:, 0].isnan()).any(0).sum())
-        object.__setattr__(analysis, "_steps", batch.unflatten(outcome.tempering[..., :taken]))
+    if diagnostics.tempering is not None:
+        steps = diagnostics.tempering["steps"]
+        taken = int((~steps[:, 0].isnan()).any(0).sum())
+        object.__setattr__(analysis, "_steps", batch.unflatten(steps[..., :taken]))
     return analysis
 
 
-def with_faults(outcome: Outcome, faults: Faults, batch: Batch) -> Outcome:
-    """With faults that arose after the step, of which a user's own analysis cannot know."""
-    analysis, flagged = outcome.analysis, affected(faults)
+def add_faults(diagnostics: Diagnostics, faults: Faults, batch: Batch) -> None:
+    """Add faults that arose after the step, of which a user's own analysis cannot know."""
+    analysis, flagged = diagnostics.analysis, affected(faults)
     if analysis is not None and flagged is not None:
         changes: dict[str, Any] = {"converged": analysis.converged & ~batch.unflatten(flagged)}
         if (broken := affected(faults, "broken")) is not None:
             for name in ("weights", "ess", "log_likelihood", "misfit"):
                 if (numbers := getattr(analysis, name)) is not None:
                     changes[name] = keep(batch.unflatten(~broken), numbers, torch.nan)
-        analysis = replace(analysis, **changes)
-    return outcome._replace(faults=outcome.faults + faults, analysis=analysis)
+        diagnostics.analysis = replace(analysis, **changes)
+    diagnostics.faults += faults
 
 
-def misfit_of(surprise: Tensor) -> Tensor:
+def misfit_of(innovation: Tensor) -> Tensor:
     """The mean square of the known ones of ``(batch, Ny)``."""
-    return (surprise * surprise).nanmean(1)
+    return (innovation * innovation).nanmean(1)

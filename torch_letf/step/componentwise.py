@@ -1,6 +1,6 @@
 """The Kalman update of many components whose tapers come from their correlations.
 
-It gives what the stage's `Update` gives, by `solvers.lanczos`, which has no derivative.
+It gives what `kalman_change` gives, by `solvers.lanczos`, which has no derivative.
 """
 
 from collections.abc import Sequence
@@ -13,23 +13,26 @@ from torch_letf.core.memory import chunk_size
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.localization.sites import Chunk, SiteLayout
-from torch_letf.solvers import kalman, lanczos
+from torch_letf.solvers import lanczos
+from torch_letf.solvers.whitened import Variant, kalman_change
 
 _FEWEST = 128  # Components. Fewer are solved as fast one by one.
 _TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-9}
 _WEIGHTS = 2**17  # Of a chunk, so that they stay in the cache through all steps.
 
 
-def takes(layout: SiteLayout, observed: Tensor, times: int, certainty: Tensor | None) -> bool:
+def takes(layout: SiteLayout, observed: Tensor, times: int, variant: Variant) -> bool:
     """Whether `update` can do it. ``times`` counts the present and the past."""
     block = layout.blocks[0]
-    if block.weigh is None or block.weigh.recorded or traced():
+    if block.weigh is None or traced():
         return False
-    return times == 1 and certainty is None and block.size >= _FEWEST and observed.numel() > 0
+    return (
+        times == 1 and variant.certainty is None and block.size >= _FEWEST and observed.numel() > 0
+    )
 
 
 def update(
-    values: Tensor, layout: SiteLayout, tables: Sequence[Tensor], gain: Tensor, noise: Tensor | None
+    values: Tensor, layout: SiteLayout, tables: Sequence[Tensor], strength: Tensor, variant: Variant
 ) -> tuple[Tensor, None]:
     """As the kernel's `update`: it overwrites ``values`` ``(batch, Nz, 1, M)``."""
     (block,), (batch, size, count) = layout.blocks, tables[0].shape
@@ -37,12 +40,12 @@ def update(
     entries, rows = max(1, problems // block.size), min(problems, block.size)
     for first in range(0, batch, entries):
         these = slice(first, min(batch, first + entries))
-        shared = [None if x is None else to_float64(x[these]) for x in (*tables, noise)]
+        shared = [None if x is None else to_float64(x[these]) for x in (*tables, variant.noise)]
         for start in range(0, block.size, rows):
             sites = slice(start, min(block.size, start + rows))
             taper = block.weigh(Chunk(block, these.start, these.stop, sites.start, sites.stop))
             own, tol = values[these, sites, 0], _TOLERANCES[values.dtype]
-            weights = to_float64(taper * gain[these, sites, None])
+            weights = to_float64(taper * strength[these, sites, None])
             own += cast_like(_change(to_float64(anomalies_of(own, 2)), weights, tol, *shared), own)  # type: ignore[arg-type]
     return values, None
 
@@ -50,7 +53,7 @@ def update(
 def _change(
     x: Tensor, weights: Tensor, tol: float, y: Tensor, e: Tensor, noise: Tensor | None
 ) -> Tensor:
-    """Of anomalies ``(batch, n, M)``, whose ``weights`` ``(batch, n, k)`` include the gain."""
+    """Of anomalies ``(batch, n, M)``, whose ``weights`` ``(batch, n, k)`` include the strength."""
     unit = magnitude(x, 2)
     x = x / unit
     inverse, root, converged = lanczos.solve(y, weights, x, tol, noise is None)
@@ -71,8 +74,6 @@ def _change(
 
 def _directly(x: Tensor, weights: Tensor, y: Tensor, e: Tensor, noise: Tensor | None) -> Tensor:
     """The components that are too stiff, each as a problem of its own."""
-    gain = x.new_full((len(x), 1, 1), 1 / (x.shape[1] - 1))
-    root = (weights.unsqueeze(2) / gain).sqrt()
-    y, e = y * root, e * root
-    shift, change = kalman.update(y, e if noise is None else e - y + noise, gain, x[:, None])
-    return (shift + change if noise is None else shift)[:, 0]
+    strength = x.new_full((len(x), 1, 1), 1 / (x.shape[1] - 1))
+    root = (weights.unsqueeze(2) / strength).sqrt()
+    return kalman_change(y * root, e * root, strength, Variant(noise), x[:, None])[0][:, 0]

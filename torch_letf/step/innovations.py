@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
-from torch_letf.core.faults import NO_FAULTS, Fault, Faults, fault_if_any
+from torch_letf.core.faults import Fault, Faults, fault_if_any
 from torch_letf.core.linalg import all_finite, diagonal, positive_root, solve_lower
 from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import cast_like, to_float64, to_linalg_device
@@ -47,6 +47,10 @@ class Data(NamedTuple):
             return predicted
         return angles.each_nearest(predicted, self.value[:, None], self.period)
 
+    def with_gaps(self) -> Tensor:
+        """The values, with NaN where they are missing."""
+        return self.value if self.present is None else self.value.where(self.present, torch.nan)
+
     def without(self, dropped: Tensor) -> "Data":
         present = ~dropped if self.present is None else self.present & ~dropped
         return self._replace(value=self.value.where(present, 0.0), present=present)
@@ -63,8 +67,10 @@ class Data(NamedTuple):
     def log_constant(self) -> Tensor:
         """Σ log(√(2π) σ) over the values that are present, ``(batch,)``."""
         assert self.deviation is not None
-        terms = (self.deviation * math.sqrt(2 * math.pi)).log().expand_as(self.value)
-        return (terms if self.present is None else terms * self.present).sum(1)
+        terms = (self.deviation * math.sqrt(2 * math.pi)).log()
+        if self.present is not None:
+            return (terms * self.present).sum(1)
+        return (terms if terms.shape == self.value.shape else terms.expand_as(self.value)).sum(1)
 
     def width(self, block: Block) -> int:
         """The observations that a problem of this block holds."""
@@ -80,23 +86,27 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     """Flatten an observation. Deviations are taken before any cast that could underflow."""
     value = batch.flatten(observation.value, "value", 1)
     period = None if observation.period is None else batch.convert(observation.period)
-    data, faults = Data(value, None, None, None, period), NO_FAULTS
-    if not all_finite(value) or value.shape[1] == 0:
-        data = data.without(value.isnan())
+    present: Tensor | None = None
+    faults: Faults = ()
+    if not all_finite(value, batch) or value.shape[1] == 0:
+        present = ~value.isnan()
         if observation.gate is None:
             infinite = value.abs() == torch.inf
-            faults = fault_if_any(
-                Fault(infinite.any(1), "a value is infinite; make it NaN to skip it")
-            )
-            data = data.without(infinite)
-    observation.check_errors()
+            faults = fault_if_any(infinite.any(1), "a value is infinite; make it NaN to skip it")
+            present = present & ~infinite
+        value = value.where(present, 0.0)
+    if not batch.traced:
+        observation.check_errors()
     correlation = None
     if observation.variance is not None:
         variance = at_least_float32(observation.variance)
-        variance = variance if variance.ndim else variance[None]
-        if data.present is not None:
+        if present is not None:
             variance = variance.where((variance > 0) & (variance < torch.inf), 1.0)
-        deviation = batch.flatten(variance.sqrt(), "variance", 1)
+        deviation = variance.sqrt()
+        if deviation.ndim:
+            deviation = batch.flatten(deviation, "variance", 1)
+        else:
+            deviation = batch.convert(deviation).expand(batch.size, 1)
     elif observation.covariance is not None:
         deviation, whole = standardised(observation.covariance)
         deviation = batch.flatten(deviation, "covariance", 1)
@@ -105,18 +115,18 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
             batch.convert(whole[None]) if shared else batch.flatten(whole, "covariance", 2)
         )
     else:
-        return data, faults
-    if traced():  # What eager mode refuses is flagged.
+        return Data(value, present, None, None, period), faults
+    if batch.traced:  # What eager mode refuses is flagged.
         given = observation.variance if correlation is None else diagonal(observation.covariance)  # type: ignore[arg-type]
         assert given is not None
-        assert data.present is not None
+        assert present is not None
         valid = torch.atleast_1d((given > 0) & (given < torch.inf))
-        invalid = (batch.flatten(valid, "variance", 1) == 0) & data.present
+        invalid = (batch.flatten(valid, "variance", 1) == 0) & present
         faults = (*faults, Fault(invalid.any(1), "a variance is not positive"))
-    return data._replace(deviation=deviation, correlation=correlation), faults
+    return Data(value, present, deviation, correlation, period), faults
 
 
-def seen(data: Data, layout: SiteLayout) -> Tensor | None:
+def sites_with_values(data: Data, layout: SiteLayout) -> Tensor | None:
     """Whether each site sees any value, ``(batch, sites)``. None if all do."""
     if data.present is None and layout.covered:
         return None
@@ -131,28 +141,30 @@ def seen(data: Data, layout: SiteLayout) -> Tensor | None:
     return layout.by_site(results)
 
 
-def window(table: Tensor, chunk: Chunk) -> tuple[Tensor, Tensor | None]:
+def window(chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], Tensor | None]:
     """The rows ``(n, k, any)`` of ``(batch, Ny, any)`` that problems see, and their taper."""
-    block = chunk.block
+    block, near, taper, found = chunk.block, None, None, []
     if block.weigh is not None:
-        return chunk.of_entries(table), block.weigh(chunk).flatten(0, 1).unsqueeze(2)
-    if block.taper is None or table.shape[1] == 0:
-        return chunk.of_entries(table), None
-    return chunk.gather(table, block.neighbours), chunk.of_block(block.taper).unsqueeze(2)
+        taper = block.weigh(chunk).flatten(0, 1).unsqueeze(2)
+    elif block.taper is not None and tables[0].shape[1] > 0:
+        near, taper = block.neighbours, chunk.of_block(block.taper).unsqueeze(2)
+    for table in tables:
+        found.append(chunk.gather(table, near))
+    return found, taper
 
 
-def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], Tensor | None]:
+def whiten(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], Tensor | None]:
     """The `window` of each standardised table, tapered and with errors of N(0, I).
 
     With correlated errors, also the log-determinant of the root that was divided out, ``(n,)``.
     """
-    first, taper = window(tables[0], chunk)
-    near = None if taper is None else chunk.block.neighbours
-    found = [first, *[chunk.gather(table, near) for table in tables[1:]]]
-    correlation = None if data.correlation is None else _correlation(data, chunk, taper)
+    found, taper = window(chunk, *tables)
+    correlation = None if data.correlation is None else correlation_among(data, chunk, taper)
     if taper is not None:
         root = positive_root(taper) if needs_grad(taper) else taper.sqrt()
-        own = near is not None and not (traced() or needs_grad(root, *found))  # They are copies.
+        own = chunk.block.weigh is None and not (
+            traced() or needs_grad(root, *found)
+        )  # They are copies.
         found = [rows.mul_(root) if own else rows * root for rows in found]
         if correlation is not None and chunk.block.weigh is not None:
             # Such a taper is never zero. So it adds an error of its own to a value that it fades,
@@ -168,7 +180,7 @@ def whitened(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], T
     return solved, diagonal(root).log().sum(1)
 
 
-def _correlation(data: Data, chunk: Chunk, taper: Tensor | None) -> Tensor:
+def correlation_among(data: Data, chunk: Chunk, taper: Tensor | None) -> Tensor:
     """Among the values that each problem uses. One matrix if it is the same for all."""
     correlation, near = data.correlation, chunk.block.neighbours
     assert correlation is not None

@@ -1,22 +1,21 @@
 """The particle stage: weigh the members, and move them to equal weights."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_letf.core.batch import Batch
-from torch_letf.core.faults import NO_FAULTS, Fault, fault_if_any
+from torch_letf.core.faults import Fault, Faults, fault_if_any, restrict
 from torch_letf.core.modes import needs_grad
-from torch_letf.localization import Localization
-from torch_letf.localization.sites import Block, Chunk
+from torch_letf.core.scope import Scope
+from torch_letf.localization.sites import Block, Chunk, SiteLayout, map_sites
 from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.failures.far_members import has_light_members, replace_far_members
-from torch_letf.step.innovations import seen
-from torch_letf.step.moving import Moved, Update
-from torch_letf.step.score import is_local, local_weighted_score, watched
-from torch_letf.step.types import Members, Outcome, Step
-from torch_letf.step.weights import log_mean_exp, tempered
+from torch_letf.step.moving import Mover, active_sites
+from torch_letf.step.score import is_local, local_weighted_score, warn_if_biased
+from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
+from torch_letf.step.weights import log_mean_exp, temper
 
 
 class Weighted(NamedTuple):
@@ -25,92 +24,116 @@ class Weighted(NamedTuple):
     Attributes:
         anomalies: The members minus their mean, ``(n, d, M)``, in the units of the cost.
         log_weights: Normalised, ``(n, M)``.
-        extras: The filter's own options and draws, each ``(n, ...)``.
+        scope: Gives their options and draws, and takes their faults.
         smoothing: Whether the rows after the first d are past states.
         fused: Whether to use a kernel, where there is one.
     """
 
     anomalies: Tensor
     log_weights: Tensor
-    extras: Sequence[Tensor]
+    scope: Scope
     smoothing: bool
-    fused: bool = False
+    fused: bool
 
 
-class ParticleMethod(Protocol):
-    """What the stage needs from a filter."""
+class Route(NamedTuple):
+    """How a particle filter applies its D.
 
-    copies_members: bool
-    fused: bool | None
+    Attributes:
+        change: From problems and their rows ``(n, c, M)`` to those rows times D − I.
+        width: From d to the columns of a problem's widest matrix with M rows. None is M.
+        copies: Whether D only picks members. Then ``change`` gives the rows times D.
+    """
 
-    def move_weighted(self, problem: Weighted, rows: Tensor) -> Moved: ...
-    def stage_extras(self, batch: Batch, members: int) -> list[Tensor]: ...
-    def working_width(self, members: int, components: int, observations: int) -> int: ...
+    change: Callable[[Weighted, Tensor], Tensor]
+    width: Callable[[int], int] | None = None
+    copies: bool = False
 
 
 def particle_stage(
-    method: ParticleMethod,
-    step: Step,
+    letf: Any,
+    problem: Problem,
     members: Members,
-    localization: Localization | None,
-    fraction: Callable[[Tensor], Tensor] | None = None,
-) -> tuple[Outcome, Tensor | None]:
-    """Assimilate the step's share of the likelihood, or a fraction of that.
+    context: Context,
+    choose_alpha: Callable[[Tensor], Tensor] | None = None,
+) -> Outcome:
+    """Assimilate the problem's share of the likelihood, or a fraction α of that.
 
-    Args:
-        method: The filter.
-        step: What to assimilate.
-        members: With their predicted observations.
-        localization: The sites.
-        fraction: Picks the fraction ``(batch, sites)`` from that share's log-likelihood.
-
-    Returns:
-        The outcome, and the fraction.
+    ``choose_alpha`` picks α, ``(batch, sites)``, from that share's log-likelihood.
     """
-    layout, prior = layout_of(step, localization, members), step.log_weights
-    apart = is_local(step, localization)
-    weighing = step._replace(scored=False) if apart else step
-    local, whole, faults = evidence_of(weighing, members, layout, gaussian=False)
-    score = local_weighted_score(step, members, localization) if apart else None
-    active = None if step.data is None or prior is not None else seen(step.data, layout)
-    if step.share is not None:
-        local = tempered(local, step.share[:, None])
-        whole = None if whole is None else tempered(whole, step.share)
-    part = None if fraction is None else fraction(local)
-    log_weights = local if part is None else tempered(local, part)
-    if prior is not None:
-        log_weights = log_weights + prior[:, None]
-        whole = None if whole is None else whole + prior
-    else:
-        for power in (part, None if step.share is None else step.share[:, None]):
-            if power is not None:
-                active = power > 0 if active is None else active & (power > 0)
+    layout, prior = layout_of(problem, members, context.batch), problem.log_weights
+    log_weights, score, faults = _weigh(problem, members, context, layout)
+    share, alpha = None if problem.share is None else problem.share[:, None], None
+    if choose_alpha is not None:
+        alpha = choose_alpha(log_weights)
+        log_weights, share = temper(log_weights, alpha), alpha if share is None else alpha * share
+    active = active_sites(problem.data, layout, share) if prior is None else None
+    unnormalised = log_weights if prior is None else log_weights + prior[:, None]
+    log_weights = unnormalised.log_softmax(2)  # Equation 7, in logarithms.
 
-    given, log_weights, impossible = log_weights, log_weights.log_softmax(2), NO_FAULTS
     if (light := has_light_members(log_weights)) is not None:
-        empty = given.amax(2).isneginf().any(1)
+        empty = unnormalised.amax(2).isneginf().any(1)
         cause = "every member has a likelihood of zero; check the value, or use heavier tails"
-        if impossible := fault_if_any(Fault(empty, cause, "impossible")):
-            log_weights = given.masked_fill(empty[:, None, None], 0.0).log_softmax(2)
-        members = replace_far_members(members, log_weights, layout, light)
-
-    count = members.ensemble.shape[1]
-    extras = method.stage_extras(step.batch, count)
-    fused = step.fuses(method.fused)
-
-    def move(chunk: Chunk, anomalies: Tensor, rows: Tensor) -> Moved:
-        own = [chunk.of_entries(extra) for extra in extras]
-        problem = Weighted(
-            anomalies, chunk.of_sites(log_weights), own, members.past is not None, fused
+        if impossible := fault_if_any(empty, cause, "impossible"):
+            log_weights = unnormalised.masked_fill(empty[:, None, None], 0.0).log_softmax(2)
+        members, faults = (
+            replace_far_members(members, log_weights, layout, light),
+            faults + impossible,
         )
-        return method.move_weighted(problem, rows)
 
-    def size(block: Block, components: int) -> tuple[int, int]:
-        return method.working_width(count, components, 0), 0
+    route = letf._route()
+    recorded = needs_grad(log_weights, members.ensemble, members.past)
+    mover = Mover(members, layout, context.batch, active, recorded, problem.scale, route.copies)
+    fused = context.fused if letf.fused is None else letf.fused
+    analysis, unsolved = _move(route, mover, log_weights, fused)
+    return analysis, Diagnostics(members.ensemble, faults + unsolved, score, log_weights, alpha)
 
-    recorded = needs_grad(log_weights, *extras)
-    update = Update(layout, move, size, active, step.scale, recorded, method.copies_members)
-    moved, stopped = update.apply(members)
-    score = score if whole is None else watched(log_mean_exp(whole), step, count)
-    faults = (*faults, *impossible, *stopped)
-    return Outcome(moved, members.ensemble, None, log_weights, score, faults=faults), part
+
+def _weigh(
+    problem: Problem, members: Members, context: Context, layout: SiteLayout
+) -> tuple[Tensor, Tensor | None, Faults]:
+    """The share's log-likelihood of each member ``(batch, sites, M)``, and of the ensemble."""
+    apart, share = context.scored and is_local(problem), problem.share
+    together = context.scored and not apart
+    local, whole, faults = evidence_of(problem, members, context, layout, scored=together)
+    score = local_weighted_score(problem, members, context) if apart else None
+    if whole is not None:
+        whole = whole if share is None else temper(whole, share)
+        whole = whole if problem.log_weights is None else whole + problem.log_weights
+        score = warn_if_biased(log_mean_exp(whole), problem.data, whole.shape[1])
+    if score is not None and problem.log_weights is not None:
+        score = score + problem.log_offset  # type: ignore[operator]
+    return local if share is None else temper(local, share[:, None]), score, faults
+
+
+def _move(route: Route, mover: Mover, log_weights: Tensor, fused: bool) -> tuple[Members, Faults]:
+    batch, past, count = mover.batch, mover.members.past, log_weights.shape[2]
+    drawn: dict[str, Tensor] = {}
+    faults: list[Fault] = []
+
+    def width(block: Block) -> int:
+        return count if route.width is None else min(count, route.width(mover.components(block)))
+
+    def move(chunk: Chunk) -> list[Any]:
+        rows = mover.take(chunk, width(chunk.block))
+        scope = Scope(batch, rows.values.shape[0], chunk.of_entries, drawn)
+        own = Weighted(rows.anomalies, chunk.of_sites(log_weights), scope, past is not None, fused)
+        change = route.change(own, rows.moving)
+        for fault in (
+            scope.faults if rows.active is None else restrict(scope.faults, rows.active.view(-1))
+        ):
+            cause = partial(_cause_in_entry, fault, chunk)
+            faults.append(Fault(chunk.to_entries(fault.entries, batch.size), cause, fault.kind))
+        return mover.put(rows, change)
+
+    def elements(block: Block) -> int:
+        return mover.elements(block, width(block))
+
+    moved = mover.join(map_sites(move, mover.layout, mover.states, elements, mover.recorded, 2))
+    return moved, tuple(faults)
+
+
+def _cause_in_entry(fault: Fault, chunk: Chunk, entry: int) -> str:
+    """That of the entry's first problem with this fault."""
+    skipped = (entry - chunk.first) * (chunk.stop - chunk.start)
+    return fault.explain(skipped + int(fault.entries[skipped:].nonzero()[0]))

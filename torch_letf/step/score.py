@@ -5,74 +5,78 @@ be conditioned on many values, so the local likelihood takes only those near y�
 taper (Vecchia's approximation). With a taper of 1 everywhere, the two are the same.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import copy_context
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import solve_lower
 from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.warnings import warn
-from torch_letf.localization import Localization
-from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout, map_sites
 from torch_letf.localization.vecchia import earlier_values
 from torch_letf.observation.errors import correlation_root
-from torch_letf.solvers import kalman
-from torch_letf.step.evidence import log_density_table, summed_by_site
-from torch_letf.step.innovations import Data, _correlation, whitened, window
-from torch_letf.step.types import Members, Step
-from torch_letf.step.weights import log_mean_exp, tempered
+from torch_letf.solvers.kalman import negative_log_likelihood
+from torch_letf.step.evidence import log_density_table, sum_by_site
+from torch_letf.step.innovations import Data, correlation_among, whiten, window
+from torch_letf.step.types import Context, Members, Problem
+from torch_letf.step.weights import log_mean_exp, temper
 
 _FADING = 0.05  # Below this taper, a neighbour's error counts only in part.
 
 
-def is_local(step: Step, localization: Localization | None) -> bool:
-    """Whether the step's log-likelihood is wanted, and is the local one."""
-    wanted = step.scored and step.data is not None and step.data.value.shape[1] > 0
-    return wanted and localization is not None and localization.local_likelihood
+def is_local(problem: Problem) -> bool:
+    """Whether the log-likelihood, if it is wanted, is the local one."""
+    localization, data = problem.localization, problem.data
+    wanted = localization is not None and localization.local_likelihood
+    return wanted and data is not None and data.value.shape[1] > 0
 
 
-def gaussian_score(
-    step: Step, localization: Localization | None, tables: list[Tensor], moderate: bool
-) -> Tensor:
+def gaussian_score(problem: Problem, tables: list[Tensor], moderate: bool, batch: Batch) -> Tensor:
     """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, from standardised anomalies and innovations."""
-    data, (size, count) = step.data, tables[0].shape[1:]
+    data, share, (size, count) = problem.data, problem.share, tables[0].shape[1:]
     assert data is not None
     if size == 0:
         return tables[0].sum((1, 2))
-    share = step.batch.full(1.0) if step.share is None else step.share
+    strength = tables[0].new_full((batch.size, 1, 1), 1 / (count - 1))
+    strength = strength if share is None else strength * share[:, None, None]
+    constant = data.log_constant()
 
-    def negative_log_likelihood(chunk: Chunk) -> Tensor:
-        (observed, innovation), log_root = whitened(data, chunk, *tables)
-        power = chunk.of_entries(share)
-        found = kalman.negative_log_likelihood(
-            observed, innovation, power.view(-1, 1, 1) / (count - 1), moderate
-        )
-        return found if log_root is None else found + power * log_root
+    def together(chunk: Chunk) -> list[Tensor | None]:
+        (y, e), log_root = whiten(data, chunk, *tables)
+        return [negative_log_likelihood(y, e, chunk.of_entries(strength), moderate), log_root]
 
-    constant = -data.log_constant() * share
-    if not is_local(step, localization):
-        return watched(
-            constant - _at_sites(negative_log_likelihood, data, ONE_SITE, tables[0])[:, 0],
-            step,
-            count,
-        )
-    earlier = _earlier(step, localization)
-    tables, log_root = _decorrelated(data, earlier, tables)
-
-    def conditional(chunk: Chunk) -> Tensor:
-        (observed, taper), innovation = window(tables[0], chunk), window(tables[1], chunk)[0]
+    def given_earlier(chunk: Chunk) -> list[Tensor | None]:
+        (y, e), taper = window(chunk, *tables)
         assert taper is not None
-        gain = chunk.of_entries(share).view(-1, 1, 1) / (count - 1)
-        return _conditional_energy(observed, innovation, taper.clamp_max(1), gain, moderate)
+        return [_given_the_others(y, e, taper.clamp_max(1), chunk.of_entries(strength), moderate)]
 
-    local = _at_sites(conditional, data._replace(correlation=None), _with_own(earlier), tables[0])
-    return constant - log_root * share - local.sum(1)
+    if is_local(problem):
+        earlier = _earlier(problem, batch)
+        tables, log_root = _decorrelate(data, earlier, tables)
+        independent = data._replace(correlation=None)
+        (terms,) = _at_sites(given_earlier, independent, _with_own(earlier), tables[0])
+        constant, misfit = constant + log_root, terms.sum(1)
+    else:
+        misfit, log_root = _at_sites(together, data, ONE_SITE, tables[0])
+        constant, misfit = (
+            constant if log_root is None else constant + log_root[:, 0],
+            misfit.squeeze(1),
+        )
+    score = -(misfit + (constant if share is None else constant * share))
+    return (
+        warn_if_biased(score, data, count)
+        if score.requires_grad and not is_local(problem)
+        else score
+    )
 
 
-def _conditional_energy(y: Tensor, e: Tensor, taper: Tensor, c: Tensor, moderate: bool) -> Tensor:
+def _given_the_others(y: Tensor, e: Tensor, taper: Tensor, c: Tensor, moderate: bool) -> Tensor:
     """−log p of the last value given the others, with their covariances to it tapered.
 
     A neighbour keeps the part τ of its anomalies, and the variance that it loses joins its error's.
@@ -81,39 +85,38 @@ def _conditional_energy(y: Tensor, e: Tensor, taper: Tensor, c: Tensor, moderate
     variance = (c * y * y).sum(2, keepdim=True).clamp_max(torch.finfo(y.dtype).max)
     unit = (1 + (1 - taper * taper) * variance).rsqrt()
     y, e = y * (taper * unit), e.where(taper > 0, 0.0) * unit
-    return kalman.negative_log_likelihood(y, e, c, moderate) - kalman.negative_log_likelihood(
-        y[:, :-1], e[:, :-1], c, moderate
-    )
+    others = negative_log_likelihood(y[:, :-1], e[:, :-1], c, moderate)
+    return negative_log_likelihood(y, e, c, moderate) - others
 
 
-def local_weighted_score(step: Step, members: Members, localization: Localization | None) -> Tensor:
+def local_weighted_score(problem: Problem, members: Members, context: Context) -> Tensor:
     """Σⱼ log Σᵢ wᵢⱼ p(yⱼ given member i), with weights wᵢⱼ from the neighbours before yⱼ."""
-    data, predicted, earlier = step.data, members.predicted, _earlier(step, localization)
+    data, predicted, earlier = problem.data, members.predicted, _earlier(problem, context.batch)
     assert data is not None
     assert predicted is not None
-    assert step.observation is not None
+    assert problem.observation is not None
     predicted = data.each_nearest(predicted)
-    if step.observation.likelihood is not None:
-        terms, constant = log_density_table(step, data, predicted, earlier)[0], step.batch.full(0.0)
+    if problem.observation.likelihood is not None:
+        terms = log_density_table(problem, predicted, context, earlier)[0]
+        constant = context.batch.full(0.0)
     else:
         tables = data.standardised(predicted.mT - data.value.unsqueeze(2))
-        (residuals,), log_root = _decorrelated(data, earlier, tables)
+        (residuals,), log_root = _decorrelate(data, earlier, tables)
         terms, constant = residuals.square() / -2, -data.log_constant() - log_root
-    if step.share is not None:
-        terms, constant = tempered(terms, step.share[:, None]), constant * step.share
-    given = summed_by_site(data._replace(correlation=None), terms, earlier, False)[0]
-    if step.log_weights is not None:
-        given = given + step.log_weights[:, None]
-        constant = constant + log_mean_exp(step.log_weights)
+    if problem.share is not None:
+        terms, constant = temper(terms, problem.share[:, None]), constant * problem.share
+    given = sum_by_site(data._replace(correlation=None), terms, earlier, False)[0]
+    if problem.log_weights is not None:
+        given = given + problem.log_weights[:, None]
+        constant = constant + log_mean_exp(problem.log_weights)
     top = given.detach().amax(2, keepdim=True)
     given = (given - top).masked_fill(top == -torch.inf, 0.0)
     return constant + (log_mean_exp(given + terms) - log_mean_exp(given)).sum(1)
 
 
-def watched(score: Tensor, step: Step, members: int) -> Tensor:
+def warn_if_biased(score: Tensor, data: Data | None, members: int) -> Tensor:
     """A score of all values together, whose gradient warns if they outnumber the members."""
-    data = step.data
-    if traced() or not score.requires_grad or data is None or data.value.shape[1] <= members:
+    if not score.requires_grad or traced() or data is None or data.value.shape[1] <= members:
         return score
     counts = [data.value.shape[1]] if data.present is None else data.present.sum(1).tolist()
     values = max(counts, default=0)
@@ -133,10 +136,10 @@ def watched(score: Tensor, step: Step, members: int) -> Tensor:
     return score
 
 
-def _earlier(step: Step, localization: Localization | None) -> SiteLayout:
-    assert localization is not None
-    assert step.observation is not None
-    return earlier_values(localization, step.observation, step.batch)
+def _earlier(problem: Problem, batch: Batch) -> SiteLayout:
+    assert problem.localization is not None
+    assert problem.observation is not None
+    return earlier_values(problem.localization, problem.observation, batch)
 
 
 def _with_own(layout: SiteLayout) -> SiteLayout:
@@ -150,7 +153,7 @@ def _with_own(layout: SiteLayout) -> SiteLayout:
     return layout._replace(blocks=[with_own(block) for block in layout.blocks])
 
 
-def _decorrelated(
+def _decorrelate(
     data: Data, earlier: SiteLayout, tables: list[Tensor]
 ) -> tuple[list[Tensor], Tensor]:
     """Tables whose errors are independent, and the log of the factor that this divides out.
@@ -162,27 +165,24 @@ def _decorrelated(
         return tables, tables[0].new_zeros(tables[0].shape[0])
     joined = torch.cat(tables, 2)
 
-    def last_row(chunk: Chunk) -> Tensor:
-        rows, taper = window(joined, chunk)
+    def last_row(chunk: Chunk) -> list[Tensor]:
+        (rows,), taper = window(chunk, joined)
         assert taper is not None
-        kept, correlation = (taper / _FADING).clamp_max(1), _correlation(data, chunk, taper)
+        kept, correlation = (taper / _FADING).clamp_max(1), correlation_among(data, chunk, taper)
         correlation = correlation * kept * kept.mT + torch.diag_embed(1 - kept[..., 0].square())
         root = correlation_root(to_float64(correlation))
         found = solve_lower(root, to_float64(rows.where(taper > 0, 0.0)))[:, -1]
-        return cast_like(torch.cat([found, root[:, -1, -1:].log()], 1), rows)
+        return [cast_like(torch.cat([found, root[:, -1, -1:].log()], 1), rows)]
 
-    found = _at_sites(last_row, data, _with_own(earlier), joined)
+    (found,) = _at_sites(last_row, data, _with_own(earlier), joined)
     *tables, log_root = found.split([*(table.shape[2] for table in tables), 1], 2)
     return tables, log_root.sum((1, 2))
 
 
 def _at_sites(
-    function: Callable[[Chunk], Tensor], data: Data, layout: SiteLayout, table: Tensor
-) -> Tensor:
-    """A function's results ``(n, ...)`` for all chunks, as ``(batch, sites, ...)``."""
-    (batch, _, count), results = table.shape, []
-    for block in layout.blocks:
-        recorded = needs_grad(table, data.value, block.taper)
-        chunks = block.chunks(batch, data.elements(block, count), table, recorded)
-        results.append([function(chunk) for chunk in chunks])
-    return layout.by_site(results)
+    function: Callable[[Chunk], Sequence[Any]], data: Data, layout: SiteLayout, table: Tensor
+) -> list[Any]:
+    elements = partial(data.elements, members=table.shape[2])
+    return map_sites(
+        function, layout, table, elements, needs_grad(table, data.value, *layout.weights())
+    )

@@ -1,86 +1,86 @@
-"""The values that pass between the parts of a step. None of them is ever changed in place."""
+"""The values that pass between the parts of a step."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.faults import Faults
+from torch_letf.core.precision import without_autocast
+from torch_letf.core.private import in_forward_mode
+from torch_letf.core.tracing import differentiable_once
 from torch_letf.localization import Localization
 from torch_letf.observation.observation import Observation
-from torch_letf.observation.operators import Operator, predict
 from torch_letf.step.innovations import Data
+from torch_letf.step.predictor import Predictor
+
+_AS_IT_IS = nullcontext()
 
 
-class Step(NamedTuple):
-    """What is to be assimilated, for a flat batch.
+class Problem(NamedTuple):
+    """What is to be assimilated, for a flat batch. Without data or log-weights it is a gap.
 
     Attributes:
         observation: As the user gave it, with NaN where the gate rejected a value.
         data: Its numbers.
-        operator: From ``(batch, M, Nz)`` to ``(batch, M, Ny)``.
-        picks: Whether it only picks components, so that finite members give finite values.
-        log_weights: ``(batch, M)``.
+        predictor: Its operator.
+        log_weights: ``(batch, M)``, with the largest at zero.
+        log_offset: What was taken off them for that, ``(batch,)``.
+        faults: In this input.
         share: The exponent of the likelihood, ``(batch,)``. None is 1.
         localization: For the stages that have none of their own.
         scale: The unit of each component in the transport cost, ``(batch, Nz, 1)``.
         gated: Whether a filter further out has applied the observation's gate.
-        replace: Whether failed members are replaced.
-        scored: Whether the log-likelihood is wanted.
-        fused: Whether stages use the kernels, unless their own filter says otherwise.
-        indirect: Whether ``operator`` does more than the observation's, as in looking back.
-        direct: The observation's own operator for the members at hand, if some have failed.
-        alone: Whether the user has called the filter, eagerly and outside a run.
-        autocast: Gives a context with the caller's autocast, for the user's own code.
     """
 
-    batch: Batch
     observation: Observation | None
     data: Data | None
-    operator: Callable[[Tensor], Tensor]
-    picks: bool = False
+    predictor: Predictor
     log_weights: Tensor | None = None
+    log_offset: Tensor | None = None
+    faults: Faults = ()
     share: Tensor | None = None
     localization: Localization | None = None
     scale: Tensor | None = None
     gated: bool = False
-    replace: bool = False
-    scored: bool = False
-    fused: bool = False
-    indirect: bool = False
-    direct: Callable[[Tensor], Tensor] | None = None
-    alone: bool = False
-    autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
-
-    def fuses(self, own: bool | None) -> bool:
-        """Whether a stage whose filter has ``fused=own`` uses the kernels."""
-        return self.fused if own is None else own
-
-    def shown(self) -> Observation | None:
-        """The observation for the user's own code: its operator fits the members being moved."""
-        if self.observation is None or not self.indirect:
-            return self.observation
-        shown = self.observation.with_numbers(self.observation.value)
-        shown.operator = Indirect(self.observation.operator, self.batch, self.operator)
-        return shown
 
 
-def predict_flat(observation: Observation, batch: Batch, states: Tensor) -> Tensor:
-    """``(batch, M, Nz)`` to ``(batch, M, Ny)``. The operator gets the caller's batch shape."""
-    predicted = predict(observation.operator, batch.unflatten(states), observation._read)
-    return batch.flatten(predicted, "operator", 2)
+class Context(NamedTuple):
+    """How a step is to be taken.
 
+    Attributes:
+        batch: Its shape, its generator, and whether it is traced.
+        dtype: Of the ensemble as it came.
+        autocast: Gives a context with the caller's autocast, for the user's own code.
+        scored: Whether the log-likelihood is wanted.
+        replace: Whether failed members are replaced.
+        fused: Whether stages use the kernels, unless their own filter says otherwise.
+        alone: Whether the user has called the filter, eagerly and outside a run.
+    """
 
-class Indirect:
-    """A flat operator in the caller's batch shape. ``operator`` is the observation's own."""
+    batch: Batch
+    dtype: torch.dtype
+    autocast: Callable[[], AbstractContextManager[Any]]
+    scored: bool
+    replace: bool
+    fused: bool
+    alone: bool
 
-    def __init__(self, operator: Operator, batch: Batch, flat: Callable[[Tensor], Tensor]) -> None:
-        self.operator, self._batch, self._flat = operator, batch, flat
+    def full_precision(self) -> AbstractContextManager[Any]:
+        """The context that a step runs in."""
+        plain = self.autocast is nullcontext and not self.batch.traced
+        return _AS_IT_IS if plain else without_autocast(self.batch.device)
 
-    def __call__(self, states: Tensor) -> Tensor:
-        return self._batch.unflatten(self._flat(self._batch.flatten(states, "ensemble", 2)))
+    def to_caller(self, flat: Tensor) -> Tensor:
+        """An ensemble or a transform, in the caller's shape and dtype."""
+        if flat.requires_grad or self.batch.traced or in_forward_mode():
+            flat = self.batch.guard_draws(differentiable_once(flat))
+        result = self.batch.unflatten(flat).contiguous()
+        return result if result.dtype == self.dtype else result.to(self.dtype)
 
 
 class Members(NamedTuple):
@@ -99,44 +99,48 @@ class Members(NamedTuple):
     transform: Tensor | None = None
 
 
-class Outcome(NamedTuple):
-    """What a stage, or a whole step, made of some members.
+@dataclass
+class Diagnostics:
+    """What a step found out on its way. A stage begins it, and the callers fill in the rest.
 
     Attributes:
         forecast: The ensemble that was moved, in which members that blew up are stand-ins.
-        unspread: The analysis before relaxation, inflation, noise and bounds.
-        log_weights: Normalised, ``(batch, sites, M)``. None is uniform.
+        faults: What went wrong. Only the outermost call turns them into a warning.
         log_likelihood: ``(batch,)``, if the step is scored.
-        surprise: Likewise, each innovation in its own standard deviations, ``(batch, Ny)``. NaN
-            where the value is missing or rejected, or has no variance.
+        log_weights: Normalised, ``(batch, sites, M)``. None is uniform.
+        alpha: The fraction that a hybrid's particle stage took, ``(batch, 1 or sites)``.
+        before_inflation: The analysis before relaxation, inflation, noise and bounds.
+        standardised_innovation: In its own standard deviations, ``(batch, Ny)``, if the step is
+            scored. NaN where the value is missing or rejected, or has no variance.
         rejected: By the gate, ``(batch, Ny)``. None without a gate.
         observed: The entries that had a value to assimilate, ``(batch,)``. None is all.
-        share: What a step that chooses its own share has taken, ``(batch,)``.
         replaced: ``(batch, M)``. None is no member.
-        tempering: Of a tempered step that is ``alone``, each step's share and fit, with NaN after
-            the last, ``(batch, 2, most steps)``.
-        residuals: Its final ones, and the pull of rejected values, ``(batch, 2, Ny)``.
+        tempering: What `Tempered` reports of its steps, by name, with the batch first.
         analysis: The `Analysis` that a subclass's own ``analyse`` returned.
     """
 
-    members: Members
     forecast: Tensor
-    unspread: Tensor | None = None
-    log_weights: Tensor | None = None
+    faults: Faults = ()
     log_likelihood: Tensor | None = None
-    surprise: Tensor | None = None
+    log_weights: Tensor | None = None
+    alpha: Tensor | None = None
+    before_inflation: Tensor | None = None
+    standardised_innovation: Tensor | None = None
     rejected: Tensor | None = None
     observed: Tensor | None = None
-    share: Tensor | None = None
     replaced: Tensor | None = None
-    tempering: Tensor | None = None
-    residuals: Tensor | None = None
-    faults: Faults = ()
+    tempering: dict[str, Tensor] | None = None
     analysis: Any = None
 
-    def with_ensemble(self, ensemble: Tensor) -> "Outcome":
-        """With a correction that is no inflation or noise, and which a smoother therefore keeps."""
-        members, unspread = self.members._replace(ensemble=ensemble, predicted=None), self.unspread
-        if unspread is not None:
-            unspread = ensemble + (unspread - self.members.ensemble)
-        return self._replace(members=members, unspread=unspread)
+
+Outcome: TypeAlias = tuple[Members, Diagnostics]
+Step: TypeAlias = Callable[[Problem, Members, Context], Outcome]
+"""A whole step, or a stage of one."""
+
+
+def correct_ensemble(outcome: Outcome, ensemble: Tensor) -> Outcome:
+    """With a correction that is no inflation or noise, and which a smoother therefore keeps."""
+    members, diagnostics = outcome
+    if diagnostics.before_inflation is not None:
+        diagnostics.before_inflation = ensemble + (diagnostics.before_inflation - members.ensemble)
+    return Members(ensemble, None, members.past, members.transform), diagnostics

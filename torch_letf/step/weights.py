@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torch_letf.core.batch import Batch
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.tracing import Tensors, constant, opaque, routine
+from torch_letf.core.warnings import ONE_MEMBER, distrust
 
 _SMALLEST_POWER = 1e-20
 _SCAN = 32
@@ -26,7 +28,7 @@ def log_mean_exp(terms: Tensor) -> Tensor:
     return total.masked_fill(empty, -torch.inf) - math.log(terms.shape[-1])
 
 
-def tempered(log_likelihood: Tensor, power: Tensor) -> Tensor:
+def temper(log_likelihood: Tensor, power: Tensor) -> Tensor:
     """The log of likelihoods ``(..., M)`` to a ``power`` ``(...)``, with 0⁰ = 1."""
     power, zero = power[..., None], log_likelihood == -torch.inf
     return (log_likelihood.masked_fill(zero, 0.0) * power).masked_fill(
@@ -93,3 +95,15 @@ def power_search(fixed: Tensor, centred: Tensor, wanted: Tensor, scan: bool) -> 
     w = _weights(fixed, centred, power)
     deviation = centred - (w * centred).sum(2, keepdim=True)
     return power, -2 * effective_size(w).square() * (w.square() * deviation).sum(2)
+
+
+def report_weights(log_weights: Tensor, source: object, batch: Batch) -> None:
+    """Warn of entries in which one member has nearly all the weight, at most of the sites."""
+    # In training, a poor encoder or model is meant to give poor weights now and then.
+    if log_weights.requires_grad or log_weights.numel() == 0 or batch.traced:
+        return
+    if log_weights.max().item() <= math.log(0.999):
+        return
+    alone = log_weights.amax(2) > math.log(0.999)
+    if (entries := 2 * alone.sum(1) > alone.shape[1]).any():
+        distrust(type(source).__name__, batch.unflatten(entries), ONE_MEMBER)

@@ -82,7 +82,7 @@ def scores(
 
     def cycles() -> Iterator[Cycle]:
         for time, found in enumerate(loop.cycles()):
-            if time >= spin_up and (flagged := affected(found.outcome.faults)) is not None:
+            if time >= spin_up and (flagged := affected(found.diagnostics.faults)) is not None:
                 unconverged.add_(flagged.view(unconverged.shape))
             yield found
             tick()

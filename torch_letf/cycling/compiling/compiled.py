@@ -27,6 +27,7 @@ from torch_letf.localization import localizations_of
 from torch_letf.observation.network import network_of
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
+from torch_letf.step.variants import takes_generator
 
 _CYCLES_A_CALL = 100
 _BYTES_A_CALL = 2**25  # Of ensembles, which bounds the draws that are made ahead.
@@ -87,9 +88,9 @@ class Compiled:
                     state, interval = state._replace(ensemble=forecast), _STILL
         tape = Tape(draws, set_up.generator)  # type: ignore[arg-type]
         state, cycle = advance(set_up._replace(generator=tape), state, interval, observation)
-        faults, replaced = cycle.outcome.faults, cycle.outcome.replaced
+        faults, replaced = cycle.diagnostics.faults, cycle.diagnostics.replaced
         self._sound = not faults and (replaced is None or not replaced.any())
-        observed = cycle.outcome.observed
+        observed = cycle.diagnostics.observed
         if needs is None and self._sound and (observed is None or observed.any()):
             self._needs[kind] = tape.noted
         return state, cycle
@@ -133,7 +134,14 @@ class Compiled:
 def has_fixed_course(letf: EnsembleFilter) -> bool:
     """Whether an analysis is few enough operations, and always the same, to be compiled."""
     filters = [part for part in letf.modules() if isinstance(part, EnsembleFilter)]
-    return not any(isinstance(part, Tempered) or part.customised() for part in filters)
+    return not any(
+        isinstance(part, Tempered) or part._overrides() or _draws_itself(part) for part in filters
+    )
+
+
+def _draws_itself(letf: EnsembleFilter) -> bool:
+    """A user's ``matrix`` needs the generator itself, and not numbers that were drawn ahead."""
+    return letf._has_own_matrix() and takes_generator(letf.matrix)
 
 
 def _without_scalars(observation: Observation) -> Observation:
@@ -157,10 +165,10 @@ def _cycle(
     """The model's own result, the next past, the cycle, and whether no entry is flagged."""
     set_up = SetUp(letf, partial(propagate, model), Tape(draws), fused=True, echo=echo)
     forecast = propagate(model, ensemble, interval)
-    state, (analysis, outcome) = advance(set_up, State(forecast, past=past), _STILL, observation)
-    flagged = affected(outcome.faults)
+    state, cycle = advance(set_up, State(forecast, past=past), _STILL, observation)
+    flagged, cycle.diagnostics.faults = affected(cycle.diagnostics.faults), ()
     assert flagged is not None
-    return forecast, state.past, Cycle(analysis, outcome._replace(faults=())), ~flagged.any()
+    return forecast, state.past, cycle, ~flagged.any()
 
 
 def _cycles(

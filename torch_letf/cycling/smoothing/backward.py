@@ -31,13 +31,13 @@ class Row(NamedTuple):
     """What the pass needs of one cycle. The ensembles are ``(..., M, Nz)``.
 
     Attributes:
-        unspread: The analysis before relaxation, inflation, noise and bounds.
+        before_inflation: The analysis before relaxation, inflation, noise and bounds.
         replaced: The members whose forecast is not their own, ``(..., M)``.
-        inflation: The factor that is already in ``unspread``, ``(..., 1, Nz)``.
+        inflation: The factor that is already in ``before_inflation``, ``(..., 1, Nz)``.
     """
 
     forecast: Tensor
-    unspread: Tensor
+    before_inflation: Tensor
     analysis: Tensor
     replaced: Tensor | None
     inflation: Tensor | None
@@ -53,7 +53,7 @@ def inflates_within(letf: EnsembleFilter) -> bool:
 
 def row_of(
     forecast: Tensor,
-    unspread: Tensor,
+    before_inflation: Tensor,
     analysis: Tensor,
     replaced: Tensor | None,
     uninflated: Tensor | None = None,
@@ -61,10 +61,12 @@ def row_of(
     """``uninflated`` is the forecast as the step's transforms would move a past state."""
     inflation = None
     if uninflated is not None:
-        pair = (anomalies_of(finite_part(at_least_float32(x))) for x in (unspread, uninflated))
+        pair = (
+            anomalies_of(finite_part(at_least_float32(x))) for x in (before_inflation, uninflated)
+        )
         inflation = _above_one(_slope(*pair))
     some = replaced is not None and bool(replaced.any())
-    return Row(forecast, unspread, analysis, replaced if some else None, inflation)
+    return Row(forecast, before_inflation, analysis, replaced if some else None, inflation)
 
 
 def backward_pass(rows: list[Row], localization: Localization | None) -> Iterator[Tensor]:
@@ -78,7 +80,7 @@ def backward_pass(rows: list[Row], localization: Localization | None) -> Iterato
     layout = sites_of(localization, batch)
     yield rows[-1].analysis
     later = _flat(rows.pop(), batch)
-    smoothed = later.unspread
+    smoothed = later.before_inflation
     while rows:
         row = _flat(rows.pop(), batch)
         if later.replaced is not None and (cut := too_few(later.replaced)).any():
@@ -107,7 +109,7 @@ def _step(row: Row, later: Row, smoothed: Tensor, layout: SiteLayout) -> tuple[T
     They tell nothing if all are gaps, if the entry fails, or if most of its members were replaced.
     The pass then starts afresh.
     """
-    inputs = [row.unspread, row.analysis, later.forecast, smoothed]
+    inputs = [row.before_inflation, row.analysis, later.forecast, smoothed]
     informed = (smoothed != later.forecast).flatten(1).any(1)[:, None, None]
     if not all(map(all_finite, inputs)):
         sound = torch.stack([x.isfinite().flatten(1).all(1) for x in inputs]).all(0)[:, None, None]
@@ -115,7 +117,7 @@ def _step(row: Row, later: Row, smoothed: Tensor, layout: SiteLayout) -> tuple[T
     if later.replaced is not None:
         informed = informed & ~too_few(later.replaced)[:, None, None]
     found = _smoothed(inputs, later.replaced, later.inflation, layout)
-    return found.where(informed, row.unspread), informed
+    return found.where(informed, row.before_inflation), informed
 
 
 def _smoothed(
@@ -130,8 +132,8 @@ def _smoothed(
     z + J (s − f). The term with Q is the part of z that inflation hides from later times. Q pairs
     its members with the smoothed ones, which a rotation or perturbed observations have shuffled.
     """
-    unspread, analysis, forecast, smoothed = ensembles
-    (mean, before), after = survivors(unspread, replaced), survivors(analysis, replaced)[1]
+    before_inflation, analysis, forecast, smoothed = ensembles
+    (mean, before), after = survivors(before_inflation, replaced), survivors(analysis, replaced)[1]
     centre, anomalies = survivors(forecast, replaced)
     within = 1.0 if inflation is None else inflation
     seen = 1 / (_above_one(_slope(after, before)) * within)

@@ -16,7 +16,7 @@ from torch_letf.core.linalg import anomalies_of, identity, orthonormal_basis, po
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.localization import Localization
-from torch_letf.localization.sites import ONE_SITE, Chunk, SiteLayout
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout, map_sites
 from torch_letf.observation.observation import Observation
 from torch_letf.step.failures.crashes import too_few
 from torch_letf.step.innovations import window
@@ -108,21 +108,20 @@ def regressed(
     size = table.shape[1]
     numbers = torch.arange(size, device=table.device).expand(len(table), -1)
 
-    def at(chunk: Chunk) -> Tensor:
+    def at(chunk: Chunk) -> list[Tensor]:
         rows = to_float64(chunk.gather(values, chunk.block.components))
-        near, taper = window(table, chunk)
+        (near,), taper = window(chunk, table)
         if taper is None:
-            return cast_like(use(_fit(near).sharpened(), rows), values)
+            return [cast_like(use(_fit(near).sharpened(), rows), values)]
         site, seen = (chunk.gather(numbers, x) for x in chunk.block[2:4])
         near = _tapered(near, taper, (seen[:, :, None] == site[:, None]).any(2, True), size)
-        return cast_like(use(_fit(near), rows), values)
+        return [cast_like(use(_fit(near), rows), values)]
 
-    results, recorded = [], needs_grad(table, values)
-    for block in layout.blocks:
-        own, near = (table.shape[1] if x is None else x.shape[1] for x in block[2:4])
-        elements = max(own * values.shape[2], (near + count) * 4 * min(near, count))
-        results.append([at(chunk) for chunk in block.chunks(len(table), elements, table, recorded)])
-    return layout.by_component(results)
+    def elements(block: Block) -> int:
+        own, near = (size if x is None else x.shape[1] for x in block[2:4])
+        return max(own * values.shape[2], (near + count) * 4 * min(near, count))
+
+    return map_sites(at, layout, table, elements, needs_grad(table, values), by_component=1)[0]
 
 
 def _tapered(near: Tensor, taper: Tensor, own: Tensor, components: int) -> Tensor:

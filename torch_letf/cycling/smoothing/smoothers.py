@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.batch import Batch
+from torch_letf.core.batch import Batch, choose
 from torch_letf.core.memory import check_record
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
@@ -18,7 +18,6 @@ from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import CorrelationLocalization, Localization, localizations_of
 from torch_letf.step.bounds import confined_by
-from torch_letf.step.failures.crashes import chosen
 
 
 def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
@@ -36,7 +35,8 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     def cycles() -> Iterator[Cycle]:
         for cycle in loop.recorded(progress):
             if loop.lag != 0:
-                forecast, replaced = _shaped(cycle, cycle.outcome.forecast, cycle.outcome.replaced)
+                found = cycle.diagnostics
+                forecast, replaced = _shaped(cycle, found.forecast, found.replaced)
                 hindsight.add(forecast, cycle.ensemble, replaced)
             yield cycle
 
@@ -67,12 +67,12 @@ def smoothed(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iter
 
 def _lagged(loop: Loop, cycles: Iterable[Cycle]) -> Iterator[Tensor]:
     """Each analysis, once the transforms of the next ``lag`` have moved it along."""
-    lag, count, like, replaces = loop.lag or 0, 0, loop.state.ensemble, loop.letf.replaces()
+    lag, count, like, replaces = loop.lag or 0, 0, loop.state.ensemble, loop.letf._replaces()
     past: Any = loop.state.past
-    for count, (_, outcome) in enumerate(cycles, 1):
-        moved: Any = outcome.members.past
+    for count, cycle in enumerate(cycles, 1):
+        moved: Any = cycle.past
         # A member that is replaced gets a new past to match. In a gap, that is no better estimate.
-        moved = chosen(outcome.observed, moved, past) if replaces else moved
+        moved = choose(cycle.diagnostics.observed, moved, past) if replaces else moved
         if count > lag:
             yield _from_past(moved, 0, like)
         past = loop.state.past
@@ -99,19 +99,24 @@ def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Ite
 
 
 def _row_of(cycle: Cycle, letf: EnsembleFilter) -> Row:
-    analysis, outcome = cycle
-    echo = None if outcome.members.past is None else outcome.members.past[:, :, 0].mT
-    flat, unspread = analysis.reshape(outcome.forecast.shape), outcome.unspread
-    if unspread is not None:  # Clipping is no error of the model's.
-        unspread = confined_by(letf, unspread)
+    analysis, diagnostics, past = cycle
+    echo = None if past is None else past[:, :, 0].mT
+    flat, before_inflation = (
+        analysis.reshape(diagnostics.forecast.shape),
+        diagnostics.before_inflation,
+    )
+    if before_inflation is not None:  # Clipping is no error of the model's.
+        before_inflation = confined_by(letf, before_inflation)
     # In a gap the three are one. Replacing members can leave them a rounding apart.
-    ensembles = [chosen(outcome.observed, x, flat) for x in (outcome.forecast, unspread)]
-    forecast, unspread, *rest = _shaped(cycle, *ensembles, outcome.replaced, echo)
-    return row_of(forecast, unspread, analysis, *rest)
+    ensembles = [
+        choose(diagnostics.observed, x, flat) for x in (diagnostics.forecast, before_inflation)
+    ]
+    forecast, before_inflation, *rest = _shaped(cycle, *ensembles, diagnostics.replaced, echo)
+    return row_of(forecast, before_inflation, analysis, *rest)
 
 
 def _shaped(cycle: Cycle, *parts: Tensor | None) -> list[Any]:
-    """Parts of a cycle's outcome in the caller's batch shape."""
+    """Parts of a cycle's diagnostics in the caller's batch shape."""
     batch = Batch(cycle.ensemble)
     return [None if part is None else batch.unflatten(part) for part in parts]
 

@@ -20,7 +20,7 @@ from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like
 from torch_letf.observation.operators import Located
 from torch_letf.step.failures.reruns import default_generators
-from torch_letf.step.types import Members, Step
+from torch_letf.step.types import Context, Members, Problem
 
 FORMAT = 1
 _SUMS = 64  # Of each member's components, by which an ensemble is recognised.
@@ -31,23 +31,32 @@ class Journal:
     """A step's operator, which looks its results up in a file before it runs, and adds new ones."""
 
     def __init__(
-        self, path: str | os.PathLike[str], letf: nn.Module, step: Step, members: Members
+        self,
+        path: str | os.PathLike[str],
+        letf: nn.Module,
+        problem: Problem,
+        members: Members,
+        context: Context,
     ) -> None:
         if traced() or needs_grad(members.ensemble):
             raise _no_gradient()
-        if not step.alone:
+        if not context.alone:
             raise ValueError(
                 "checkpoint serves one analysis, and a run or an outer Tempered makes many; give "
                 "it to the outermost Tempered, or save the Run with torch.save"
             )
         self._path = Path(path, "tempered.pt") if Path(path).is_dir() else Path(path)
-        self._operator, self._count = step.operator, 0
-        self._cheap = isinstance(getattr(step.observation, "operator", None), Located)
+        self._operator, self._count = problem.predictor.apply, 0
+        self._cheap = isinstance(getattr(problem.observation, "operator", None), Located)
         prior = finite_part(members.ensemble)
         self._centre, self._unit = prior.mean(1, keepdim=True), prior.std(1, keepdim=True)
-        own = [step.batch.generator] if isinstance(step.batch.generator, torch.Generator) else []
-        self._generators = [*own, *default_generators(step.batch.device)]
-        self._identity = _identity(letf, step, members, [x.initial_seed() for x in own])
+        own = (
+            [context.batch.generator]
+            if isinstance(context.batch.generator, torch.Generator)
+            else []
+        )
+        self._generators = [*own, *default_generators(context.batch.device)]
+        self._identity = _identity(letf, problem, members, [x.initial_seed() for x in own])
         stored = self._stored() if self._path.exists() else None
         self._calls: list[dict[str, Any]] = [] if stored is None else stored["calls"]
         if stored is not None:
@@ -128,17 +137,21 @@ def _differ(now: Tensor, then: Tensor) -> bool:
     return bool(((now - then).abs() > 1e-3 * now.std(1, keepdim=True)).any())
 
 
-def _identity(letf: nn.Module, step: Step, members: Members, seeds: list[int]) -> dict[str, str]:
+def _identity(
+    letf: nn.Module, problem: Problem, members: Members, seeds: list[int]
+) -> dict[str, str]:
     """Digests of all that decides the analysis, but for functions. Each key names a difference."""
-    observation = step.observation
+    observation = problem.observation
     assert observation is not None
-    assert step.data is not None
+    assert problem.data is not None
     operator = None if callable(observation.operator) else observation.operator
     labels = getattr(observation._read, "labels", None)
     names = None if labels is None else [*map(str, labels.names), *map(str, labels)]
     return {
-        "another prior": _digest(members.ensemble, step.log_weights),
-        "other data": _digest(*step.data, observation.gate, observation.locations, operator, names),
+        "another prior": _digest(members.ensemble, problem.log_weights),
+        "other data": _digest(
+            *problem.data, observation.gate, observation.locations, operator, names
+        ),
         "other settings": _digest(_INCIDENTAL.sub("", repr(letf)), *letf.state_dict().values()),
         "another generator": _digest(seeds),
     }

@@ -5,45 +5,43 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.batch import Batch
-from torch_letf.core.faults import affected
+from torch_letf.core.batch import choose
+from torch_letf.core.faults import Faults, fault_if_any
 from torch_letf.core.linalg import anomalies_of, centred, identity, solve_positive, spread_of
 from torch_letf.core.precision import cast_like, to_float64
-from torch_letf.core.warnings import distrust
 from torch_letf.localization.sites import ONE_SITE, Chunk
 from torch_letf.observation.operators import Located
 from torch_letf.step.analysis import misfit_of
 from torch_letf.step.bounds import Bounds
-from torch_letf.step.failures.crashes import chosen
-from torch_letf.step.innovations import Data, whitened
-from torch_letf.step.types import Members, Outcome, Step
+from torch_letf.step.innovations import Data, whiten
+from torch_letf.step.types import Members, Problem
 
 _RARITY = 3.72  # Standard deviations, which a sound fit exceeds once in 10,000 times at most.
 _FAR = 6.0  # Errors, for a single value.
 _PULL = 1.5  # Errors, times the share that a rejected value had until then.
 
 
-def is_estimated(step: Step) -> bool:
+def is_estimated(problem: Problem) -> bool:
     """Whether the operator is the user's own function, which must not run more than it has to."""
-    operator = None if step.observation is None else step.observation.operator
+    operator = None if problem.observation is None else problem.observation.operator
     return callable(operator) and not isinstance(operator, Located)
 
 
 @torch.no_grad()
-def around(step: Step, ungated: Any, members: Members, moved: Members, local: bool) -> Tensor:
+def around(problem: Problem, ungated: Any, members: Members, moved: Members, local: bool) -> Tensor:
     """The residuals before a step, with those that it rejects, and after it, ``(batch, 2, Ny)``."""
-    data, predicted = step.data, members.predicted
+    data, predicted = problem.data, members.predicted
     assert data is not None
     assert predicted is not None
-    assert step.share is not None
+    assert problem.share is not None
     before = _residuals(data, predicted)
     if data is not ungated:
         alone = _residuals(ungated._replace(correlation=None), predicted)
         before = before.where(~before.isnan(), alone)
-    if is_estimated(step):
-        after = _expected_residuals(data, predicted, step.share, local)
+    if is_estimated(problem):
+        after = _expected_residuals(data, predicted, problem.share, local)
     else:
-        after = _residuals(data, step.operator(moved.ensemble))
+        after = _residuals(data, problem.predictor.apply(moved.ensemble))
     return torch.stack([before, after], 1)
 
 
@@ -77,7 +75,7 @@ def _expected_residuals(data: Data, predicted: Tensor, share: Tensor, local: boo
 def _whitened(data: Data, *differences: Tensor) -> list[Tensor]:
     tables = data.standardised(*differences)
     whole = Chunk(ONE_SITE.blocks[0], 0, len(data.value), 0, 1)
-    return whitened(data, whole, *tables)[0]
+    return whiten(data, whole, *tables)[0]
 
 
 def _where_present(data: Data, column: Tensor) -> Tensor:
@@ -110,8 +108,8 @@ class Taken(NamedTuple):
     rejected: Tensor | None
 
 
-def with_fit(outcome: Outcome, log: list[Taken], most: int, estimated: bool) -> Outcome:
-    """With each step's share and fit, the final residuals, and the pull of rejected values.
+def summarise(log: list[Taken], most: int, estimated: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Each step's share and fit ``(batch, 2, most)``, the last residuals, and rejections' pull.
 
     The next step's predictions tell the truth about a step. For the last there is only what was
     expected, corrected by how far off that was for the step before. So a single step whose
@@ -125,20 +123,15 @@ def with_fit(outcome: Outcome, log: list[Taken], most: int, estimated: bool) -> 
         if estimated and index > 0:
             after = after + _carried(log[index - 1].residuals, found)
         if index + 1 < len(log):
-            after = chosen(log[index + 1].share > 0, log[index + 1].residuals[:, 0], after)
+            after = choose(log[index + 1].share > 0, log[index + 1].residuals[:, 0], after)
         out = torch.zeros_like(after, dtype=torch.bool) if rejected is None else rejected
         had = had + share[:, None] * ~out
-        pull = chosen(took, (had * found[:, 0].abs()).where(out, 0.0), pull)
-        final = chosen(took, after.masked_fill(out, torch.nan), final)
+        pull = choose(took, (had * found[:, 0].abs()).where(out, 0.0), pull)
+        final = choose(took, after.masked_fill(out, torch.nan), final)
         fits.append(misfit_of(final))
     known = ((shares > 0).sum(1, keepdim=True) > 1) | (not estimated)
     steps = torch.stack([shares, torch.stack(fits, 1).where(known, torch.nan)], 1)
-    if (failed := affected(outcome.faults, "stopped")) is not None:  # It has its own warning.
-        final = final.masked_fill(failed[:, None], torch.nan)
-    return outcome._replace(
-        tempering=torch.nn.functional.pad(steps, (0, most - len(log)), value=torch.nan),
-        residuals=torch.stack([final, pull], 1),
-    )
+    return torch.nn.functional.pad(steps, (0, most - len(log)), value=torch.nan), final, pull
 
 
 def _carried(before: Tensor, now: Tensor) -> Tensor:
@@ -149,37 +142,38 @@ def _carried(before: Tensor, now: Tensor) -> Tensor:
     return (now[:, 0] - before[:, 1]).nan_to_num(0.0) * (size / then).nan_to_num(0.0).clamp_max(1)
 
 
-def report_fit(found: Tensor, pull: Tensor, source: object, batch: Batch) -> None:
-    """Warn of final residuals far above the errors, or of a rejected value's ``pull``."""
+def doubt_fit(found: Tensor, pull: Tensor) -> Faults:
+    """Final residuals far above the errors, or else the ``pull`` of a rejected value."""
     sizes, count = found.abs().nan_to_num(0.0), (~found.isnan()).sum(1).to(found.dtype)
     total = sizes.square().sum(1)
     ninth = 2 / (9 * count.clamp_min(1))  # Wilson and Hilferty's quantile of a χ².
     limit = count * ((1 - ninth + _RARITY * ninth.sqrt()) ** 3).clamp_min(2)
-    if (entries := (total > limit) | (sizes > _FAR).any(1)).any():
-        words = (
-            f"its fit is about {(total / count)[entries][0]:.3g} times the errors' variance, and "
-            f"{_worst(sizes[entries][0])} errors off; check those values, the variance and the "
+
+    def misfit(entry: int) -> str:
+        return (
+            f"its fit is about {(total / count)[entry]:.3g} times the errors' variance, and "
+            f"{_worst(sizes[entry])} errors off; check those values, the variance and the "
             "simulator, or use a gate, a wider prior, more steps or more members"
         )
-    elif (entries := (pull > _PULL).any(1)).any():
-        words = (
-            f"its gate rejected value {int(pull[entries][0].argmax())} only after it had moved "
+
+    def pulled(entry: int) -> str:
+        return (
+            f"its gate rejected value {int(pull[entry].argmax())} only after it had moved "
             "the result; make the rejected values NaN, and repeat"
         )
-    else:
-        return
-    distrust(type(source).__name__, batch.unflatten(entries), words)
+
+    far = fault_if_any((total > limit) | (sizes > _FAR).any(1), misfit, "doubtful")
+    return far or fault_if_any((pull > _PULL).any(1), pulled, "doubtful")
 
 
-def report_clipping(ensemble: Tensor, bounds: Bounds, source: object, batch: Batch) -> None:
-    """Warn if bounds that act after the fit has been judged will move the result far."""
+def doubt_clipping(ensemble: Tensor, bounds: Bounds) -> Faults:
+    """Bounds that act after the fit has been judged, and will move the result far."""
     shift, spread = (bounds(ensemble) - ensemble).mean(1), spread_of(anomalies_of(ensemble))[:, 0]
-    if (entries := (shift.abs() > spread).any(1)).any():
-        words = (
-            "it fitted the data outside its bounds, and was then cut back to them; give the bounds "
-            "to the filter inside"
-        )
-        distrust(type(source).__name__, batch.unflatten(entries), words)
+    words = (
+        "it fitted the data outside its bounds, and was then cut back to them; give the bounds "
+        "to the filter inside"
+    )
+    return fault_if_any((shift.abs() > spread).any(1), words, "doubtful")
 
 
 def _worst(sizes: Tensor) -> str:

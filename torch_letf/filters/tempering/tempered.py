@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_count, as_tensor
-from torch_letf.core.faults import NO_FAULTS, Fault, affected, fault_if_any, only
+from torch_letf.core.batch import Batch, choose, union
+from torch_letf.core.faults import Fault, Faults, affected, fault_if_any, restrict
 from torch_letf.core.modes import may_be_true
 from torch_letf.core.options import ESS_FRACTION, Option
 from torch_letf.core.progress import LateBar
@@ -23,11 +24,12 @@ from torch_letf.filters.tempering.checkpoint import Journal
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import localizations_of
 from torch_letf.step.evidence import evidence_of, layout_of
-from torch_letf.step.failures.crashes import chosen, either, guarded, restored_where
-from torch_letf.step.gate import Verdict, gated
+from torch_letf.step.failures.crashes import choose_members
+from torch_letf.step.gate import NO_VERDICT, apply_gate
 from torch_letf.step.kalman import gaussian_data
-from torch_letf.step.types import Members, Outcome, Step
-from torch_letf.step.weights import largest_power, tempered
+from torch_letf.step.types import Context, Members, Outcome, Problem
+from torch_letf.step.update import update, with_finite_members
+from torch_letf.step.weights import largest_power, temper
 
 _LEAST = 1e-20  # Even so small a share drops the members of zero likelihood.
 
@@ -81,58 +83,55 @@ class Tempered(Wrapper):
             raise TypeError(f"checkpoint is {value!r:.60}; pass the path of a file")
         super().__setattr__(name, _checked(value) if name == "steps" else value)
 
-    def _own_step(self, step: Step, members: Members) -> Outcome:
+    def _update(self, problem: Problem, members: Members, context: Context) -> Outcome:
         journal = None
-        if self.checkpoint is not None and step.observation is not None:
-            journal = Journal(self.checkpoint, self, step, members)
-            step = step._replace(operator=journal)
-        with Once() if step.alone else nullcontext():  # An operator may warn in every step.
-            outcome = super()._own_step(step, members)
-        if journal and (failed := affected(outcome.faults, "broken", "stopped")) is not None:
+        if self.checkpoint is not None and problem.observation is not None:
+            journal = Journal(self.checkpoint, self, problem, members, context)
+            problem = problem._replace(predictor=problem.predictor._replace(apply=journal))
+        with Once() if context.alone else nullcontext():  # An operator may warn in every step.
+            analysis, diagnostics = update(self, problem, members, context)
+        if journal and (failed := affected(diagnostics.faults, "broken", "stopped")) is not None:
             journal.forget_failure(failed)
-        return outcome
+        return analysis, diagnostics
 
-    def run_stages(self, step: Step, members: Members) -> Outcome:
-        if step.observation is None:
+    def _move(self, problem: Problem, members: Members, context: Context) -> Outcome:
+        if problem.observation is None:
             raise ValueError(
                 "observation is None, but Tempered has to evaluate the likelihood again; pass an "
                 "Observation, with likelihood= for errors that are not Gaussian"
             )
-        self.check_inside(step)
-        whole = left = step.batch.full(1.0) if step.share is None else step.share
+        self._check_inside(problem)
+        whole = left = context.batch.full(1.0) if problem.share is None else problem.share
         found, fractions, log = None, self._fractions(), list[fit.Taken]()
         with LateBar(self.progress, "of the likelihood") as bar:
             for index, fraction in enumerate(fractions):
                 try:
-                    outcome = guarded(partial(self._share, left, fraction, index), step, members)
+                    step = partial(self._take_share, left, fraction, index)
+                    moved, now = with_finite_members(step, problem, members, context)
                 except BaseException as error:
                     if found is not None:
-                        _attach(error, step, found.members.ensemble, whole - left)
+                        _attach(error, context.batch, found[0].ensemble, whole - left)
                     raise
-                assert outcome.share is not None
-                failed = affected(outcome.faults, "broken", "impossible", "stopped")
-                going = left > 0
-                if failed is not None:
-                    going = going & ~failed
+                taken, now.tempering = now.tempering or {}, None
+                failed = affected(now.faults, "broken", "impossible", "stopped")
+                going = left > 0 if failed is None else (left > 0) & ~failed
+                if context.alone:
+                    share = taken["share"].detach() * going
+                    log.append(fit.Taken(share, taken["residuals"], now.rejected))
                 found = (
-                    outcome if found is None else _joined(found, outcome, left > 0, going, index)
+                    (moved, now)
+                    if found is None
+                    else _join(found, (moved, now), left > 0, going, index)
                 )
-                if step.alone:
-                    taken = outcome.share.detach() * going
-                    log.append(fit.Taken(taken, outcome.residuals, outcome.rejected))
-                left = (left - outcome.share).where(going, 0.0)
+                left = (left - taken["share"]).where(going, 0.0)
                 if not may_be_true(left > 0):
                     break
-                members, step = found.members, step._replace(log_weights=None)
+                members, problem = found[0], problem._replace(log_weights=None)
                 bar.show(left, whole)
         assert found is not None
-        if not step.alone:
-            return found
-        found = fit.with_fit(found, log, len(fractions), fit.is_estimated(step))
-        if self.bounds is not None:
-            fit.report_clipping(found.members.ensemble, self.bounds, self, step.batch)
-        robust = step.observation.likelihood is not None and not isinstance(self.letf, KalmanFilter)  # type: ignore[union-attr]
-        return found._replace(residuals=None) if robust else found  # Its tails may be heavy.
+        if context.alone:
+            self._judge(found, log, problem)
+        return found
 
     def _fractions(self) -> list[float | None]:
         """Each step's part of what is left. None is for the step to choose."""
@@ -141,82 +140,94 @@ class Tempered(Wrapper):
         shares = [1.0] * self.steps if isinstance(self.steps, int) else list(self.steps)
         return [share / sum(shares[index:]) for index, share in enumerate(shares)]
 
-    def _share(
-        self, left: Tensor, fraction: float | None, index: int, step: Step, members: Members
+    def _take_share(
+        self,
+        left: Tensor,
+        fraction: float | None,
+        index: int,
+        problem: Problem,
+        members: Members,
+        context: Context,
     ) -> Outcome:
-        """Step number ``index``. Its residuals are those before it and after it."""
-        ungated, faults, verdict = step.data, NO_FAULTS, Verdict()
-        if index > 0 and step.observation is not None and step.observation.gate is not None:
+        """Step number ``index``. It reports its share, and the residuals before it and after it."""
+        ungated, verdict = problem.data, NO_VERDICT
+        faults: Faults = ()
+        if index > 0 and problem.observation is not None and problem.observation.gate is not None:
             # Weights cannot move members outwards, so a sound value looks worse as they narrow.
             width = 1 if any(isinstance(x, KalmanFilter) for x in self.modules()) else 2
-            step, verdict = gated(step._replace(gated=False), members.predicted, width)
+            problem, verdict = apply_gate(problem._replace(gated=False), members, context, width)
         if self.steps is None:
-            wanted = self._largest(left, step, members)
+            wanted = self._largest(left, problem, members, context)
             if fraction is not None:
                 cause = "tempering took max_steps steps; raise that, or lower target_ess"
-                faults = fault_if_any(Fault(wanted < 1, cause, "inexact"))
+                faults = fault_if_any(wanted < 1, cause, "inexact")
         share = left * (wanted if fraction is None else fraction)
-        outcome = self.letf.run_step(step._replace(share=share, alone=False), members)
+        problem = problem._replace(share=share)
+        moved, diagnostics = self.letf._step(problem, members, context._replace(alone=False))
 
-        score = outcome.log_likelihood
-        if score is not None and verdict.cost is not None:
-            score = score - share * verdict.cost
-        both = None
-        if step.alone:
-            local = step.localization is not None or bool(localizations_of(self))
-            both = fit.around(step._replace(share=share), ungated, members, outcome.members, local)
-        return outcome._replace(
-            share=share,
-            log_likelihood=score,
-            rejected=either(verdict.rejected, outcome.rejected),
-            residuals=both,
-            faults=outcome.faults + faults,
-        )
+        if diagnostics.log_likelihood is not None and verdict.cost is not None:
+            diagnostics.log_likelihood = diagnostics.log_likelihood - share * verdict.cost
+        diagnostics.rejected = union(verdict.rejected, diagnostics.rejected)
+        diagnostics.faults, diagnostics.tempering = diagnostics.faults + faults, {"share": share}
+        if context.alone:
+            local = problem.localization is not None or bool(localizations_of(self))
+            diagnostics.tempering["residuals"] = fit.around(problem, ungated, members, moved, local)
+        return moved, diagnostics
 
-    def _largest(self, left: Tensor, step: Step, members: Members) -> Tensor:
+    def _largest(
+        self, left: Tensor, problem: Problem, members: Members, context: Context
+    ) -> Tensor:
         """The largest fraction of what is ``left`` that keeps the ESS on target."""
         gaussian = isinstance(self.letf, KalmanFilter)
         if gaussian:
-            gaussian_data(step)
+            gaussian_data(problem)
         # A taper by correlation is widest at a share of zero.
-        localization = self.letf.weight_localization() or step.localization
-        layout = layout_of(step._replace(share=torch.zeros_like(left)), localization, members)
-        local = evidence_of(step._replace(scored=False), members, layout, gaussian=gaussian)[0]
-        target = step.batch.option(self, "target_ess")
-        power = largest_power(tempered(local, left[:, None]), step.log_weights, target)
+        localization = self.letf._weight_localization() or problem.localization
+        widest = problem._replace(share=torch.zeros_like(left), localization=localization)
+        layout = layout_of(widest, members, context.batch)
+        local = evidence_of(problem, members, context, layout, gaussian=gaussian)[0]
+        target = context.batch.option(self, "target_ess")
+        power = largest_power(temper(local, left[:, None]), problem.log_weights, target)
         return power.amin(1).clamp_min(_LEAST)
 
+    def _judge(self, outcome: Outcome, log: list[fit.Taken], problem: Problem) -> None:
+        """Report each step's share and fit, and any doubt about the result."""
+        (analysis, diagnostics), estimated = outcome, fit.is_estimated(problem)
+        steps, residuals, pull = fit.summarise(log, len(self._fractions()), estimated)
+        diagnostics.tempering, doubts = {"steps": steps}, tuple[Fault, ...]()
+        if self.bounds is not None:
+            doubts += fit.doubt_clipping(analysis.ensemble, self.bounds)
+        # A likelihood of the user's own may have heavy tails.
+        if problem.observation.likelihood is None or isinstance(self.letf, KalmanFilter):  # type: ignore[union-attr]
+            if (stopped := affected(diagnostics.faults, "stopped")) is not None:
+                residuals = residuals.masked_fill(stopped[:, None], torch.nan)  # It has a warning.
+            doubts += fit.doubt_fit(residuals, pull)
+        diagnostics.faults += doubts
 
-def _joined(before: Outcome, now: Outcome, tried: Tensor, took: Tensor, index: int) -> Outcome:
+
+def _join(before: Outcome, step: Outcome, tried: Tensor, took: Tensor, index: int) -> Outcome:
     """The outcome of one more step, which some entries have ``tried`` and fewer ``took``."""
-    score, mask = before.log_likelihood, None if not may_be_true(~took) else took
-    if score is not None and now.log_likelihood is not None:
-        score = score + now.log_likelihood.where(took, 0.0)
-    rejected = now.rejected
-    if rejected is not None:
-        earlier = torch.zeros_like(rejected) if before.rejected is None else before.rejected
-        rejected = chosen(mask, rejected, earlier)
-    faults = [
-        x
-        if x.kind == "inexact"
-        else x._replace(kind="stopped", cause=f"in step {index + 1}, {x.cause}")
-        for x in only(now.faults, tried)
-    ]
-    return before._replace(
-        members=now.members if mask is None else restored_where(took, now.members, before.members),
-        unspread=chosen(mask, now.unspread, before.unspread),
-        log_weights=chosen(mask, now.log_weights, before.log_weights),
-        log_likelihood=score,
-        rejected=rejected,
-        replaced=either(
-            before.replaced, None if now.replaced is None else now.replaced & took[:, None]
-        ),
-        faults=(*before.faults, *faults),
-    )
+    (members, total), (moved, now), mask = before, step, took if may_be_true(~took) else None
+    if total.log_likelihood is not None and now.log_likelihood is not None:
+        total.log_likelihood = total.log_likelihood + now.log_likelihood.where(took, 0.0)
+    if now.rejected is not None and total.rejected is None:
+        total.rejected = torch.zeros_like(now.rejected)
+    for name in ("before_inflation", "log_weights", "alpha", "rejected"):
+        setattr(total, name, choose(mask, getattr(now, name), getattr(total, name)))
+    if now.replaced is not None:
+        total.replaced = union(total.replaced, now.replaced & took[:, None])
+    for fault in restrict(now.faults, tried):
+        stopped = Fault(fault.entries, partial(_in_step, index + 1, fault), "stopped")
+        total.faults += (fault if fault.kind == "inexact" else stopped,)
+    return moved if mask is None else choose_members(took, moved, members), total
 
 
-def _attach(error: Any, step: Step, ensemble: Tensor, share: Tensor) -> None:
-    error.ensemble, error.share = step.batch.unflatten(ensemble), step.batch.unflatten(share)
+def _in_step(number: int, fault: Fault, entry: int) -> str:
+    return f"in step {number}, {fault.explain(entry)}"
+
+
+def _attach(error: Any, batch: Batch, ensemble: Tensor, share: Tensor) -> None:
+    error.ensemble, error.share = batch.unflatten(ensemble), batch.unflatten(share)
     error.add_note(
         "Tempered had finished some steps. Their result is this exception's .ensemble, and their "
         "part of the likelihood its .share. With checkpoint=, the same call goes on from there."

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_letf.core.faults import Fault, Faults, fault_if_any
+from torch_letf.core.batch import Batch
+from torch_letf.core.faults import Faults, fault_if_any
 from torch_letf.core.modes import may_be_true, traced
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.localization.sites import SiteLayout
@@ -57,20 +58,21 @@ def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
 
 
-def check_member_range(anomalies: Tensor, predicted: Tensor) -> tuple[Faults, bool]:
+def check_member_range(anomalies: Tensor, predicted: Tensor, batch: Batch) -> tuple[Faults, bool]:
     """A Kalman stage has no weights to drop such a member by, so it is a fault.
 
     Args:
         anomalies: Of the predicted observations, in units of their errors, ``(batch, Ny, M)``.
         predicted: ``(batch, M, Ny)``.
+        batch: Of the step.
 
     Returns:
         The faults, and whether the anomalies of the other entries are known to be moderate.
     """
     limit = 1 / (100 * torch.finfo(anomalies.dtype).eps)
-    if anomalies.numel() == 0 or (
-        not traced() and torch.linalg.vector_norm(anomalies).item() <= limit
-    ):
+    if anomalies.numel() == 0:
+        return (), True
+    if not batch.traced and torch.linalg.vector_norm(anomalies).item() <= limit:
         return (), True
     large = anomalies.detach().abs().amax(2, keepdim=True) > limit
     if not may_be_true(large):
@@ -81,7 +83,12 @@ def check_member_range(anomalies: Tensor, predicted: Tensor) -> tuple[Faults, bo
     # Most members differ, but by less than the rounding of the farthest.
     near, same = (x.to(sizes.dtype).sum(2, True) for x in (distance * limit < far, distance == 0))
     lost = (near > half) & (same <= half) & large
-    cause = "member {member} lies so far out that the others are lost in its rounding"
-    advice = "let the model return NaN for it, and pass replace_failed=True"
-    marks = (lost & (distance == far)).mT
-    return fault_if_any(Fault(lost.flatten(1).any(1), f"{cause}; {advice}", marks=marks)), False
+
+    def cause(entry: int) -> str:
+        member = int((lost & (distance == far))[entry].any(0).nonzero()[0])
+        return (
+            f"member {member} lies so far out that the others are lost in its rounding; let the "
+            "model return NaN for it, and pass replace_failed=True"
+        )
+
+    return fault_if_any(lost.flatten(1).any(1), cause), False

@@ -1,0 +1,34 @@
+"""Noise with the covariance of an ensemble."""
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.batch import Batch
+from torch_letf.core.linalg import cholesky, diagonal, magnitude, solve_lower
+from torch_letf.core.precision import cast_like, product, to_float64
+
+
+def mixture(rows: Tensor, beta: Tensor, batch: Batch, ridge: float = 1e-13) -> Tensor:
+    """Σᵢ rowsᵢ β ξᵢⱼ / √(M − 1) for each member j, with standard normal ξ: equation 59's noise.
+
+    Its covariance is right to within ``ridge``. Rows of low rank have roundings of eps / √ridge.
+    """
+    members, components = rows.shape[1:]
+    scaled = (_condensed(rows, ridge) if components < members else rows) * beta[:, None, None]
+    return product(
+        batch.random(torch.randn, members, scaled.shape[1]), scaled / (members - 1) ** 0.5
+    )
+
+
+def _condensed(rows: Tensor, ridge: float) -> Tensor:
+    """Qᵀ A, ``(batch, Nz, Nz)``, for an orthonormal basis Q of the columns of A.
+
+    Random combinations of its Nz rows are distributed like those of A's M rows. Q comes from a
+    Cholesky factor because that is smooth at any rank, where the derivative of QR is not.
+    """
+    columns = to_float64(rows.mT.contiguous())
+    units = columns / magnitude(columns, 2)
+    gram = product(units, units.mT)
+    gram = gram + torch.diag_embed(ridge * diagonal(gram).clamp_min(1))
+    basis = solve_lower(cholesky(gram), units)
+    return cast_like(product(basis, columns.mT), rows)

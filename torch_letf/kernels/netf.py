@@ -1,0 +1,34 @@
+"""The kernel of the NETF with the optimal rotation."""
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.modes import needs_grad
+from torch_letf.core.tracing import Tensors, routine
+from torch_letf.kernels.launch import call, finished, launch, usable
+from torch_letf.solvers import netf
+
+_MOST = 9  # Components. From so many on, a library's decompositions are as fast.
+
+
+def takes(anomalies: Tensor, log_weights: Tensor) -> bool:
+    components, members = anomalies.shape[1:]
+    few = components < min(members - 1, _MOST)
+    return few and not needs_grad(anomalies, log_weights) and usable("netf", anomalies)
+
+
+def optimal_change(anomalies: Tensor, log_weights: Tensor) -> Tensor:
+    """`netf.optimal_change` of the anomalies themselves."""
+    return call(fused_netf, lambda rows, _: [rows], (anomalies, log_weights))[0]
+
+
+@routine
+def fused_netf(anomalies: Tensor, log_weights: Tensor) -> Tensors:
+    def by_tensors(anomalies: Tensor, log_weights: Tensor) -> Tensors:
+        return [netf.optimal_change(anomalies, log_weights, anomalies)]
+
+    count, components, members = anomalies.shape
+    change, solved = torch.empty_like(anomalies), anomalies.new_zeros(count, dtype=torch.bool)
+    work = 100 * members * components**2
+    launch("netf", count, work, anomalies, log_weights.softmax(1), change, solved)
+    return finished(solved, [change], by_tensors, (anomalies, log_weights))

@@ -1,0 +1,105 @@
+"""The NETF's D = w1ᵀ + Δ Q, with Δ = √(M (W − wwᵀ)): equations 33 and 35 to 37.
+
+Each function applies Δ Q to rows ``(n, c, M)`` without forming it. Those rows are *deviations*:
+values of the members, less their weighted mean.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.linalg import (
+    from_coordinates,
+    identity,
+    magnitude,
+    orthonormal_basis,
+    polar,
+    solve_positive,
+    to_coordinates,
+)
+from torch_letf.core.precision import cast_like, product
+
+ROTATIONS = "optimal", "symmetric", "random"
+
+
+def deviations_of(rows: Tensor, log_weights: Tensor) -> Tensor:
+    return rows - (rows * log_weights.softmax(1)[:, None]).sum(2, keepdim=True)
+
+
+def optimal_change(anomalies: Tensor, log_weights: Tensor, rows: Tensor) -> Tensor:
+    """``rows`` times D − I for the optimal Q. They may be the ``anomalies`` ``(n, d, M)``."""
+    deviations = deviations_of(rows, log_weights)
+    return times_optimal_root(deviations, log_weights, anomalies, rows is anomalies) - deviations
+
+
+def times_optimal_root(
+    deviations: Tensor, log_weights: Tensor, anomalies: Tensor, own: bool = False
+) -> Tensor:
+    """``deviations`` Δ Q, for the Q of equation 35, worked out on the complement of 1.
+
+    ``own`` says that the deviations are those of the ``anomalies`` themselves.
+    """
+    spread = _factor(log_weights, deviations)
+    source = spread if own else _factor(log_weights, deviations_of(anomalies, log_weights))
+    unit = magnitude(anomalies)
+    wanted = to_coordinates(anomalies.mT / unit)
+    if source.shape[2] >= source.shape[1]:
+        return from_coordinates(product(polar(product(wanted, (source / unit).mT)), spread)).mT
+    # Only the Nz directions that the weighted members span matter: no M × M matrix.
+    basis = _basis(source.detach()) if own else polar(source / magnitude(source, 1))
+    inside = product(basis.mT, spread)
+    image = polar(product(wanted, (inside if own else product(basis.mT, source)).mT / unit))
+    moved = product(image, inside)
+    if not own:
+        moved = moved + _carried(spread - product(basis, inside), basis, image)
+    return from_coordinates(moved).mT
+
+
+def _factor(log_weights: Tensor, deviations: Tensor) -> Tensor:
+    """Coordinates ``(n, M - 1, c)`` whose Gram matrix is M times the weighted covariance.
+
+    Any square root of M (W − wwᵀ) serves in place of Δ, since Q absorbs the difference. This one is
+    √(M W), followed by the rotation that takes √w straight to the constant direction.
+    """
+    members, roots = log_weights.shape[1], (log_weights / 2).exp()[..., None]
+    scaled, cosine = roots * deviations.mT * members**0.5, roots.sum(1, keepdim=True) / members**0.5
+    along = scaled.sum(1, keepdim=True) / (members**0.5 * (1 + cosine))
+    return to_coordinates(scaled - (roots + members**-0.5) * along)
+
+
+def _carried(rest: Tensor, basis: Tensor, image: Tensor) -> Tensor:
+    """Q on what the present state leaves free: the least rotation from one span to the other."""
+    aligned = product(image, polar(product(image.mT, basis)))
+    cosines = product(aligned.mT, basis)
+    system = identity(basis.shape[2], basis) + (cosines + cosines.mT) / 2
+    return rest - product(basis + aligned, solve_positive(system, product(aligned.mT, rest)))
+
+
+def _basis(columns: Tensor) -> Tensor:
+    """An orthonormal basis of the columns, largest first so that it keeps small ones apart."""
+    if columns.shape[2] == 1:
+        return polar(columns)
+    order = columns.abs().amax(1, keepdim=True).argsort(dim=2, descending=True)
+    return orthonormal_basis(columns.gather(2, order.expand_as(columns)))
+
+
+def times_symmetric_root(rows: Tensor, log_weights: Tensor) -> Tensor:
+    """Deviations ``rows`` times Δ, without an eigendecomposition.
+
+    √A = (2 / π) ∫ A (t² + A)⁻¹ dt over t > 0. For A = W − wwᵀ, Sherman and Morrison's formula makes
+    the integrand diag(c) − ccᵀ / Σc with cᵢ = wᵢ / (t² + wᵢ). The trapezoidal rule in log t gets
+    the integral to rounding, and the result is smooth in the log-weights, equal or −inf.
+    """
+    digits = -math.log(torch.finfo(rows.dtype).eps)
+    spacing = 9 / digits
+    # log t = u + exp(u − 2) shortens the tail at large t.
+    u = torch.arange(-digits, 2 + math.log(digits), spacing, dtype=torch.float64, device="cpu")
+    log_t = u + (u - 2).exp()
+    node_weights = cast_like(2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp()), rows)
+    c = (log_weights[:, None] - 2 * cast_like(log_t, rows)[:, None]).sigmoid()
+    total = c.sum(2, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
+    weighted = node_weights.expand(c.shape[0], 1, -1)
+    means = product(rows, c.mT) / total.mT
+    integral = product(weighted, c) * rows - product(weighted * means, c)
+    return integral * rows.shape[2] ** 0.5
