@@ -1,7 +1,12 @@
 """The kernels against the tensor code, on seeded random problems. Run it with their number."""
 
+import ctypes
+import struct
 import sys
 import warnings
+from collections import defaultdict
+from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import torch
@@ -23,6 +28,48 @@ FILTERS = {
 }
 # Of the forecast's spread, in float64 and float32. Iterations agree to their tolerance.
 LIMITS = {"sinkhorn": (1e-5, 5e-3), "second-order": (2e-2, 5e-2), "exact": (2e-2, 5e-2)}
+# The places of the result and of `solved` in each kernel's Arguments. Two solve every problem.
+FIELDS = {
+    "exact": (2, None),
+    "kalman": (0, 10),
+    "lorenz": (2, None),
+    "netf": (2, 3),
+    "riccati": (4, 6),
+    "sinkhorn": (3, 4),
+}
+TENSOR = struct.Struct("P8q")  # The address, four sizes and four strides, as in vectors.h.
+
+
+def field(arguments, place, dtype):
+    """The memory of one of a kernel's packed arguments, as an array of four dimensions."""
+    address, *numbers = TENSOR.unpack_from(arguments, place * TENSOR.size)
+    shape, strides, size = np.array(numbers[:4]), np.array(numbers[4:]), dtype.itemsize
+    memory = (ctypes.c_char * int(size * (1 + (shape - 1) @ strides))).from_address(address)
+    return np.ndarray(shape, torch.empty(0, dtype=dtype).numpy().dtype, memory, 0, size * strides)
+
+
+@contextmanager
+def watch_kernels(tamper=None):
+    """Gives for each kernel that runs a list of whether it solved each problem.
+
+    ``tamper(name, result, solved)`` may change those arrays after a kernel has filled them.
+    """
+    flags, built = defaultdict(list), build.kernel
+
+    def kernel(name, dtype, size):
+        def watched(arguments, first, last):
+            done, (result, marks) = run(arguments, first, last), FIELDS[name]
+            solved = np.ones(last, bool) if marks is None else field(arguments, marks, torch.bool)
+            flags[name] += solved.ravel()[first:last].tolist()
+            if tamper is not None:
+                tamper(name, field(arguments, result, dtype), solved)
+            return done
+
+        run = built(name, dtype, size)
+        return run and watched
+
+    with mock.patch.object(build, "kernel", kernel):
+        yield flags
 
 
 def problem(rng, dtype):
@@ -101,16 +148,18 @@ def check_model(seed, dtype):
 
 
 def check(count, dtypes=(torch.float64, torch.float32)):
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    """Returns the share of its problems that each kernel solved, and did not leave to tensors."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning), watch_kernels() as ran:
         for dtype in dtypes:
             for seed in range(count):
                 check_filter(seed, dtype)
             for seed in range(count // 8):
                 check_model(seed, dtype)
     assert not build._failures
+    return {name: float(np.mean(solved)) for name, solved in ran.items()}
 
 
 if __name__ == "__main__":
-    check(
-        int(sys.argv[1]), [getattr(torch, name) for name in sys.argv[2:] or ["float64", "float32"]]
-    )
+    dtypes = [getattr(torch, name) for name in sys.argv[2:] or ["float64", "float32"]]
+    for name, share in sorted(check(int(sys.argv[1]), dtypes).items()):
+        print(f"{name} solved {share:.1%} of its problems")

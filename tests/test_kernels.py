@@ -7,9 +7,11 @@ import sys
 import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import kernel_problems
+import numpy as np
 import pytest
 import torch
 from support import TIGHT, close, problem, python, randn, seeded
@@ -20,6 +22,22 @@ from torch_letf.kernels import build, launch
 pytestmark = pytest.mark.skipif(shutil.which("c++") is None, reason="there is no C++ compiler")
 ROOT, RING = Path(__file__).parents[1], tl.Localization(1.5, period=6)
 STRICT = "c++ -Wall -Wextra -Werror"
+# Of the random problems, many of which are degenerate on purpose.
+LEAST_SHARES = {"sinkhorn": 0.97, "riccati": 0.95, "kalman": 0.95, "netf": 0.65}
+# Each way to a kernel: its name, the filter, and how many problems `ordinary` makes for it.
+ROUTES = {
+    "exact": ("exact", partial(tl.ETPF, localization=RING), 120),
+    "sinkhorn": ("sinkhorn", partial(tl.ETPF, tl.Sinkhorn(10)), 20),
+    "sharp sinkhorn": ("sinkhorn", partial(tl.ETPF, tl.Sinkhorn(100)), 20),
+    "riccati": ("riccati", tl.SecondOrderETPF, 20),
+    "local riccati": ("riccati", partial(tl.SecondOrderETPF, localization=RING), 120),
+    "netf": ("netf", tl.NETF, 20),
+    "esrf": ("kalman", tl.ESRF, 20),
+    "letkf": ("kalman", partial(tl.ESRF, localization=RING), 120),
+    "adaptive": ("kalman", partial(tl.ESRF, adaptive_inflation=True), 20),
+    "enkf": ("kalman", tl.EnKF, 20),
+    "lorenz": ("lorenz", None, 400),
+}
 
 
 @pytest.fixture
@@ -33,16 +51,10 @@ def fresh(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def launched(monkeypatch):
-    """The names of the kernels that run."""
-    names, packed = [], launch.build.kernel
-
-    def kernel(name, *rest):
-        run = packed(name, *rest)
-        return lambda *given: names.append(name) or run(*given)
-
-    monkeypatch.setattr(launch.build, "kernel", kernel)
-    return names
+def launched():
+    """The kernels that run, by name, with whether they solved each problem."""
+    with kernel_problems.watch_kernels() as flags:
+        yield flags
 
 
 def exact_plan_is_right():
@@ -58,7 +70,61 @@ def narrower_widths():
 @pytest.mark.parametrize("flag", ["", *narrower_widths()])
 def test_random_problems_at_each_vector_width(flag, fresh, monkeypatch):
     monkeypatch.setenv("CXX", f"{STRICT} {flag}")
-    kernel_problems.check(64 if flag else 128)
+    shares = kernel_problems.check(64 if flag else 128)
+    assert shares.keys() == kernel_problems.FIELDS.keys()
+    assert all(shares[name] >= least for name, least in LEAST_SHARES.items()), shares
+
+
+def ordinary(route, dtype, fused, recorded=False):
+    """Twenty well-behaved problems, by one of the `ROUTES`."""
+    torch.manual_seed(0)
+    z, observation = problem(20, members=20, components=6)
+    z = z.to(dtype).requires_grad_(recorded)
+    if route == "lorenz":
+        return tl.models.Lorenz96(fused=fused)(z)
+    return ROUTES[route][1](fused=fused)(z, observation, generator=seeded()).detach()
+
+
+def every_route(test):
+    """With autograd too, for the kernels that run under it."""
+    recorded = [(route, True) for route in ROUTES if ROUTES[route][0] in ("sinkhorn", "riccati")]
+    routes = [(route, False) for route in ROUTES] + recorded
+    test = pytest.mark.parametrize(("route", "recorded"), routes)(test)
+    return pytest.mark.parametrize("dtype", [torch.float32, torch.float64])(test)
+
+
+@every_route
+def test_a_kernel_solves_ordinary_problems_itself(route, recorded, dtype, launched):
+    ordinary(route, dtype, True, recorded)
+    name, _, count = ROUTES[route]
+    assert len(launched[name]) == count
+    # For a gradient's sake, Riccati's kernel hands over the problems on which it is slow.
+    assert np.mean(launched[name]) >= (0.95 if name == "riccati" and recorded else 1)
+
+
+@every_route
+def test_a_kernels_result_is_the_one_that_is_used(route, recorded, dtype):
+    def shift_every_other(name, result, _):
+        if name == ROUTES[route][0]:
+            for entries in np.split(result, 20)[::2]:
+                entries += np.random.default_rng(0).normal(0, 0.01, entries.shape)
+
+    expected = ordinary(route, dtype, True, recorded)
+    with kernel_problems.watch_kernels(shift_every_other):
+        changes = (ordinary(route, dtype, True, recorded) - expected).abs().amax((1, 2))
+    assert changes[::2].min() > 1e-3
+    assert changes[1::2].max() == 0
+
+
+@pytest.mark.parametrize("route", ["sinkhorn", "riccati", "netf"])
+def test_what_a_kernel_leaves_unsolved_is_done_by_the_tensor_code(route):
+    def give_up_every_other(name, result, solved):
+        if name == route:
+            result[::2], solved[::2] = np.nan, False
+
+    with kernel_problems.watch_kernels(give_up_every_other):
+        found = ordinary(route, torch.float64, True)
+    close(found[::2], ordinary(route, torch.float64, False)[::2], 1e-5)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it preloads the sanitizer as Linux does")
