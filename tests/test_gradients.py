@@ -167,8 +167,12 @@ def test_alpha_has_its_one_sided_derivative_at_the_ends(particle, end, step):
     )
 
 
-@pytest.mark.parametrize("name", TIGHT)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+# In float64, a filter that has no tolerance to loosen would be its own reference.
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, torch.float32) for name in TIGHT]
+    + [(name, torch.float64) for name in TIGHT if DEFAULT[name] is not TIGHT[name]],
+)
 @pytest.mark.parametrize("sharpness", [0.3, 3, 30])
 def test_default_tolerances_and_float32_stay_within_two_per_cent(
     name, dtype, sharpness, monkeypatch
@@ -185,7 +189,7 @@ def test_default_tolerances_and_float32_stay_within_two_per_cent(
 
     (expected,) = gradients(function(reference), ensemble)
     (found,) = gradients(function(DEFAULT[name]), ensemble.to(dtype))
-    assert ((found - expected).norm(dim=(1, 2)) / expected.norm(dim=(1, 2))).max() < 0.02
+    assert 0 < ((found - expected).norm(dim=(1, 2)) / expected.norm(dim=(1, 2))).max() < 0.02
 
 
 @pytest.mark.parametrize("name", DEFAULT)
