@@ -10,8 +10,6 @@ from support import close, kalman_filter, randn
 
 import torch_letf as tl
 
-pytestmark = pytest.mark.filterwarnings("error::torch_letf.DivergenceWarning")
-
 
 def advised(**options):
     return tl.ESRF(adaptive_inflation="capped", **options)

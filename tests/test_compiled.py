@@ -84,6 +84,7 @@ def test_times_inputs_gaps_and_a_lag_need_one_program(graphs):
     assert len(graphs) == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*innovations stay:torch_letf.DivergenceWarning")
 def test_a_crash_keeps_its_flag_and_its_warning(graphs):
     def model(z):
         return (z + 1).where(z[..., 1:2] < 4, np.nan)

@@ -54,6 +54,7 @@ def test_each_component_is_an_esrf_with_the_tapers_of_its_correlations(size, var
 
 @pytest.mark.parametrize("make", [tl.EnKF, lambda **o: tl.ESRF("random", fused=True, **o)])
 @pytest.mark.parametrize(("dtype", "variance"), [(torch.float64, 3e-7), (torch.float32, 0.1)])
+@pytest.mark.filterwarnings("ignore:.*errors off:torch_letf.DivergenceWarning")
 def test_the_result_is_the_same_under_autograd(make, dtype, variance):
     ensemble = randn(2, 20, 150).to(dtype).index_fill(2, torch.tensor(99), 7.0)
     y = randn(2, 9).index_fill(0, torch.tensor(0), torch.nan)
@@ -102,9 +103,9 @@ def test_gradients_reach_the_members_and_the_threshold(make):
 def test_it_keeps_the_spread_of_what_no_value_informs(steps, variance):
     prior, truth = randn(40, 400), randn(400)
     observation = tl.Observation(truth[:60], variance, operator=lambda z: z[..., :60])
-    plain, found = (
-        tl.Tempered(tl.ESRF(localization=x), steps)(prior, observation) for x in (None, local())
-    )
+    with pytest.warns(tl.DivergenceWarning, match="errors off"):
+        plain = tl.Tempered(tl.ESRF(), steps)(prior, observation)
+    found = tl.Tempered(tl.ESRF(localization=local()), steps)(prior, observation)
     exact = torch.cat([truth[:60] / (1 + variance), torch.zeros(340)])
     assert (found.mean(0) - exact).norm() < 0.6 * (plain.mean(0) - exact).norm()
     assert plain[:, 60:].std(0).mean() < 0.4 < 0.8 < found[:, 60:].std(0).mean()

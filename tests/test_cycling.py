@@ -86,6 +86,7 @@ def test_simulate_starts_after_the_state_and_adds_noise_of_the_variance():
 
 
 @pytest.mark.parametrize("localization", [None, tl.Localization(1)])
+@pytest.mark.filterwarnings("ignore:.*Hybrid is not to be trusted:torch_letf.DivergenceWarning")
 def test_assimilate_is_a_loop_over_observations_of_any_size_and_gaps(localization, monkeypatch):
     letf = tl.Hybrid(tl.NETF(), rejuvenation=0.1, localization=localization)
     model, start = Lorenz63(), randn(2, 9, 3)

@@ -148,6 +148,7 @@ def test_a_hybrid_is_its_two_stages_with_the_operator_evaluated_again():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.filterwarnings("ignore:.*one member has all the weight:torch_letf.DivergenceWarning")
 def test_target_ess_is_met_by_the_largest_alpha(dtype):
     ensemble = randn(4, 20, 2).to(dtype)
     observation = tl.Observation([0.0, 0.0], [[1e-8], [0.1], [0.1], [1e3]])

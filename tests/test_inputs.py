@@ -130,6 +130,7 @@ def test_a_series_splits_a_variance_with_as_many_dimensions_as_the_values():
 
 
 @cases
+@pytest.mark.filterwarnings("ignore:.*one member has all the weight:torch_letf.DivergenceWarning")
 def test_an_observation_a_thousand_deviations_out(name, seed, members, dtype, localized):
     letf, ensemble = drawn(name, seed, members, dtype, localized)
     analysis = letf.analyse(ensemble, tl.Observation(1000.0, 1.0, operator=[0]))
@@ -139,6 +140,7 @@ def test_an_observation_a_thousand_deviations_out(name, seed, members, dtype, lo
 
 
 @given(st.sampled_from([*PARTICLE]), st.integers(0, 10**6), st.integers(2, 24))
+@pytest.mark.filterwarnings("ignore:.*one member has all the weight:torch_letf.DivergenceWarning")
 def test_log_weights_of_minus_infinity(name, seed, members):
     letf, ensemble = drawn(name, seed, members, torch.float64, False)
     log_weights = randn(3, members).masked_fill(torch.rand(3, members) < 0.6, -torch.inf)

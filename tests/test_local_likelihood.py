@@ -44,6 +44,7 @@ ERRORS = {
 
 @pytest.mark.parametrize("name", ["esrf", "hybrid", "tempered-esrf", "tempered-netf"])
 @pytest.mark.parametrize("errors", ERRORS)
+@pytest.mark.filterwarnings("ignore:.*one member has all the weight:torch_letf.DivergenceWarning")
 def test_a_radius_that_covers_everything_gives_the_likelihood_of_all_values(name, errors):
     ensemble, observation = randn(3, 5, SIZE), tl.Observation(gappy(), **ERRORS[errors])
     keywords = {} if "esrf" in name else {"log_weights": randn(3, 5)}

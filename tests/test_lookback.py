@@ -104,6 +104,7 @@ def test_gradients():
     assert torch.autograd.gradcheck(outputs, [x.requires_grad_() for x in given], fast_mode=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*has collapsed:torch_letf.DivergenceWarning")
 def test_the_present_keeps_the_bounds():
     letf, observations = tl.ESRF(bounds=(0, None)), tl.Observation.series([0.0] * 3, 1.0)
     run = tl.assimilate(

@@ -52,7 +52,6 @@ EXAMPLES = {
 }
 
 matplotlib.use("Agg")
-pytestmark = pytest.mark.filterwarnings("error::torch_letf.DivergenceWarning")
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -40,6 +40,7 @@ def test_a_pickled_filter_gives_the_same_results_from_the_same_seed(release, nam
 
 
 @each("runs")
+@pytest.mark.filterwarnings("ignore:.*pile up:torch_letf.DivergenceWarning")
 def test_a_pickled_series_and_model_give_the_stored_run(release, name):
     classes, results = opened(release)
     letf, model = classes["filters"][name], classes["models"]["lorenz96"]
