@@ -4,6 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 from support import DEFAULT, PARTICLE, close, every_filter, problem, randn, seeded
 from torch.distributions import Poisson
 
@@ -131,3 +132,10 @@ def test_rates_of_zero_and_missing_counts_leave_the_gradient_right(count, inside
     expected = 0 if np.isnan(count) else (terms * (count / 0.5 - states)).sum() / terms.sum()
     close(gradient, expected, 1e-6)
     assert torch.autograd.grad(found.ensemble.square().sum(), share)[0].isfinite()
+
+
+@pytest.mark.parametrize(("dtype", "spread"), [(torch.float32, 1e25), (torch.float64, 1e200)])
+def test_the_likelihood_of_one_value_where_the_forecasts_variance_overflows(dtype, spread):
+    z = randn(10, 1)
+    found = tl.ESRF().analyse((spread * z).to(dtype), tl.Observation(0.0, 1.0)).log_likelihood
+    close(found, norm.logpdf(0, z.mean(), z.std()) - np.log(spread), 1e-4)

@@ -141,3 +141,60 @@ def test_a_crash_that_no_other_member_can_stand_in_for_warns_of_its_gradient():
             [None],
             inputs=rain,
         )
+
+
+def test_one_survivor_of_two_is_too_few():
+    ensemble, observation = problem(2, members=2)
+    ensemble[1, 0] = np.nan
+    with pytest.warns(tl.ConvergenceWarning, match="member 0 is not finite"):
+        found = tl.ESRF(replace_failed=True).analyse(ensemble, observation)
+    assert found.converged.tolist() == [True, False]
+    assert not found.replaced.any()
+
+
+def test_new_members_are_draws_from_the_survivors_gaussian_within_their_range():
+    ensemble, observation = problem(members=16)
+    ensemble = ensemble.index_fill(0, torch.arange(10, 16), np.nan).expand(1000, -1, -1)
+    found = tl.ESRF(replace_failed=True)(ensemble, observation)
+    kept, new = found[0, :10], found[:, 10:].flatten(0, 1)
+    low, high = kept.amin(0), kept.amax(0)
+    assert ((low - 1e-12 <= new) & (new <= high + 1e-12)).all()
+    expected = (kept.mean(0) + kept.std(0) * randn(20_000, 3)).clamp(low, high)
+    close(new.std(0) / expected.std(0), 1, 0.04)
+    close((new.mean(0) - expected.mean(0)) / expected.std(0), 0, 0.06)
+
+
+def test_a_failure_in_a_hybrids_second_stage_is_flagged():
+    ensemble = randn(2, 12, 1)
+
+    def fails_once_moved(z):
+        return z.where((z == ensemble) | torch.tensor([True, False])[:, None, None], np.nan)
+
+    with pytest.warns(tl.ConvergenceWarning, match="operator's result"):
+        found = tl.Hybrid().analyse(ensemble, tl.Observation(0.5, 1.0, operator=fails_once_moved))
+    assert found.converged.tolist() == [True, False]
+    close(found.ensemble[1], ensemble[1], 0)
+
+
+@pytest.mark.parametrize("make", [tl.ETPF, tl.SecondOrderETPF])
+def test_a_filter_is_flagged_if_its_transport_stops_early(make):
+    with pytest.warns(tl.ConvergenceWarning):
+        found = make(tl.Sinkhorn(max_iter=2)).analyse(*problem(2))
+    assert not found.converged.any()
+
+
+def test_an_etpf_smoother_is_flagged_if_the_correction_of_its_past_fails(monkeypatch):
+    def giving_up(_, plan, weights, points=None):
+        return plan, torch.tensor([True, False])
+
+    monkeypatch.setattr(tl.Riccati, "solve", giving_up)
+    ensemble, observation = problem(2)
+    with pytest.warns(tl.ConvergenceWarning):
+        run = tl.smooth(tl.ETPF(), torch.sin, ensemble, [None, observation], lag=1)
+    assert run.converged[1].tolist() == [True, False]
+
+
+def test_a_covariance_may_be_asymmetric_by_rounding_and_no_more():
+    tl.Observation([0, 0], covariance=[[1e-6, 5e-4], [5.000001e-4, 1]])
+    with pytest.raises(ValueError, match="not symmetric"):
+        tl.Observation([0, 0], covariance=[[1e-6, 5e-4], [5.1e-4, 1]])

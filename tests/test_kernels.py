@@ -158,6 +158,17 @@ def test_a_wrapper_passes_the_option_on_unless_a_part_has_its_own(letf, kernels,
     assert set(launched) == set(kernels.split())
 
 
+def test_the_inflation_is_capped_where_the_kernel_hands_a_stiff_problem_over(launched):
+    z, observation = randn(10, 3), tl.Observation([0.0, 30.0], [1e-9, 1.0], operator=[0, 1])
+    found = tl.ESRF(adaptive_inflation="capped", fused=True)(z, observation)
+    assert launched == {"kalman": [False]}
+    mean, covariance = z.mean(0), 2 * z.T.cov()
+    innovation = torch.linalg.solve(
+        covariance[:2, :2] + observation.variance.diag(), observation.value - mean[:2]
+    )
+    close(found.mean(0), mean + covariance[:, :2] @ innovation, 1e-6)
+
+
 @pytest.mark.parametrize("name", ["etpf", "etpf-sinkhorn", "second-order", "netf", "hybrid"])
 def test_gradients_are_those_of_the_tensor_code(name, launched):
     (z, observation), found = problem(3, components=6), []

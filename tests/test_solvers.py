@@ -1,9 +1,11 @@
+import warnings
+
 import numpy as np
 import ot
 import pytest
 import scipy.linalg
 import torch
-from support import close, randn, relative_error
+from support import close, moments, randn, relative_error
 
 import torch_letf as tl
 
@@ -99,7 +101,7 @@ def test_a_nan_gives_nan_in_its_own_entry(transport):
 
 def test_first_order_sets_the_mean_and_keeps_the_anomalies():
     matrix, weights = randn(2, 6, 6).softmax(-2), randn(2, 6).softmax(-1)
-    repaired = tl.first_order(matrix, weights)
+    repaired = tl.first_order(matrix, 3 * weights)
     close(repaired.sum(-2), 1)
     close(repaired.sum(-1), 6 * weights)
     close(repaired.diff(dim=-1), matrix.diff(dim=-1))
@@ -173,3 +175,49 @@ def test_scaling_alone_solves_most_plans_at_a_large_lambda():
     # With so few iterations none is left for Newton's method.
     solver, lam = tl.Sinkhorn(200, tol=1e-4, max_iter=160), torch.full((32,), 200.0).double()
     assert solver.solve(points, weights, lam)[1].sum() >= 30
+
+
+def flagged_result(solver, *given):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = solver(*given)
+    return any(warning.category is tl.ConvergenceWarning for warning in caught), found
+
+
+def test_riccati_is_flagged_just_when_it_misses_its_tolerance():
+    points, weights = randn(12, 3), randn(12).softmax(-1)
+    plan, flags = tl.Exact()(points, weights), set()
+    for tol in np.logspace(-9, -1, 17):
+        flagged, found = flagged_result(tl.Riccati(tol, max_iter=2), plan, weights)
+        root = found - weights[:, None]
+        assert flagged == (relative_error(root @ root.T, target(weights)) > tol)
+        flags.add(flagged)
+    assert flags == {True, False}
+
+
+def test_a_sinkhorn_plan_that_is_not_flagged_is_within_its_tolerance_of_pots():
+    points, weights, flags = randn(12, 3), randn(12).softmax(-1), set()
+    exact = ot.sinkhorn(weights.numpy(), np.full(12, 1 / 12), cost(points), 1 / 10, stopThr=1e-14)
+    for tol in np.logspace(-9, -1, 17):
+        flagged, found = flagged_result(tl.Sinkhorn(10, tol, max_iter=5), points, weights)
+        assert flagged or np.linalg.norm(found.numpy() / 12 - exact) < tol
+        flags.add(flagged)
+    assert flags == {True, False}
+
+
+@pytest.mark.filterwarnings("ignore:numItermax")
+def test_an_exact_plan_is_flagged_if_the_simplex_runs_out_of_pivots(monkeypatch):
+    simplex = ot.lp.emd_wrap.emd_c
+    monkeypatch.setattr(ot.lp.emd_wrap, "emd_c", lambda *x: simplex(*x[:3], 2, *x[4:]))
+    with pytest.warns(tl.ConvergenceWarning, match="Exact failed"):
+        tl.Exact()(randn(12, 3), randn(12).softmax(-1))
+
+
+def test_the_covariance_is_within_five_tolerances_though_light_members_lie_far_out():
+    ensemble = randn(40, 20, 3)
+    ensemble[:, :4, 1] *= 100
+    log_weights = randn(40, 20).index_fill(1, torch.arange(4), -8.0)
+    found = moments(tl.SecondOrderETPF(riccati=tl.Riccati(1e-3))(ensemble, log_weights=log_weights))
+    expected = moments(ensemble, log_weights.softmax(1))[1]
+    spread = expected.diagonal(0, 1, 2).sqrt()
+    units = spread[:, None] * spread[:, :, None]
+    assert relative_error(found[1] / units, expected / units) < 5e-3

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
+from scipy.stats import norm
 from support import close, problem, randn, relative_error, seeded
 
 import torch_letf as tl
@@ -276,3 +277,17 @@ def test_a_checkpoint_knows_its_labels_and_points_and_serves_one_analysis(tmp_pa
             letf(prior, other)
     with pytest.raises(ValueError, match="serves one analysis, and a run"):
         tl.assimilate(letf, torch.sin, prior, placed[:1])
+
+
+def test_a_value_that_a_later_step_rejects_costs_that_steps_share_of_one_at_the_gate():
+    prior, h = 10 * randn(20, 1), np.linspace(-3, 3, 6001)
+    observation = tl.Observation([0.0, 20.0], [0.01, 1.0], operator=[0, 0], gate=4)
+    with pytest.warns(tl.DivergenceWarning, match="rejected value 1 only after"):
+        found = tl.Tempered(tl.ESRF(), 2).analyse(prior, observation)
+
+    precise, far = norm.pdf(0, h, 0.1), norm.pdf(20, h, 1)
+    halfway = norm.pdf(h, prior.mean(), prior.std()) * np.sqrt(precise * far)
+    deviation = (np.cov(h, aweights=halfway, ddof=0) + 1) ** 0.5
+    at_the_gate = norm.logpdf(4 * deviation, 0, deviation)
+    evidence = (halfway * np.sqrt(precise)).sum() * (h[1] - h[0])
+    close(found.log_likelihood, np.log(evidence) + at_the_gate / 2, 1e-6)

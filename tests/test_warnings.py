@@ -188,3 +188,30 @@ def test_with_a_gate_the_likelihood_is_highest_at_the_true_variance():
     series = tl.Observation.series(10 * randn(300, 1, 1), deviations[:, None] ** 2, gate=3)
     run = tl.assimilate(tl.ESRF(), lambda z: z, randn(20, 1).expand(5, 20, 1), series)
     assert deviations[run.log_likelihood.sum(0).argmax()] == 10
+
+
+def of_white_noise(values, run=None, **keywords):
+    """A run whose innovations have a variance of 2 if it is healthy."""
+    observations = tl.Observation.series(values, 1.0, **keywords)
+    return tl.assimilate(tl.ESRF(), torch.randn_like, run or randn(50, 1), observations)
+
+
+def test_a_few_outliers_raise_no_alarm():
+    values = 2**0.5 * randn(100)
+    values[20::30] = 18
+    assert of_white_noise(values).misfit.mean() > 4
+
+
+def test_a_filter_that_recovers_and_is_lost_again_warns_again():
+    run, counts = None, []
+    for excess in (3, 3, 1, 3):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            run = of_white_noise(excess * 2**0.5 * randn(100), run)
+        counts.append(len(caught))
+    assert counts == [1, 0, 0, 1]
+
+
+def test_a_value_that_is_rejected_often_but_never_for_long_raises_no_alarm():
+    values = randn(100)
+    values[::4] = 50
+    assert of_white_noise(values, gate=4).rejected.sum() == 25
