@@ -148,3 +148,17 @@ def test_a_lag_forms_no_matrix_and_a_record_too_large_is_refused_first(monkeypat
         assert tl.smooth(letf, linear, ensemble, observations, lag=2).mean.shape == (20, 3)
     with pytest.raises(ValueError, match="pass lag="):
         tl.smooth(tl.ESRF(), lambda z: 1 / 0, ensemble, observations)
+
+
+@pytest.mark.parametrize("shape", [(9, 2), (9, 7), (30, 3)])
+def test_a_constant_component_does_not_change_the_netfs_past(shape):
+    def past(ensemble):
+        record = [None, tl.Observation(0.5, 1.0, operator=[0])]
+        run = tl.smooth(tl.NETF(), model, ensemble, record, lag=1, keep=True)
+        return run.ensembles[0, :, : shape[1]]
+
+    def model(z):
+        return z + 2 * z.sin() * z.roll(1, -2).cos()
+
+    ensemble = randn(*shape)
+    close(past(torch.cat([ensemble, 0 * ensemble[:, :1]], 1)), past(ensemble))

@@ -16,9 +16,11 @@ from torch_letf.core.linalg import (
     orthonormal_basis,
     polar,
     solve_positive,
+    svd,
     to_coordinates,
 )
 from torch_letf.core.precision import cast_like, product
+from torch_letf.core.tracing import Tensors, constant
 
 ROTATIONS = "optimal", "symmetric", "random"
 
@@ -45,15 +47,40 @@ def times_optimal_root(
     unit = magnitude(anomalies)
     wanted = to_coordinates(anomalies.mT / unit)
     if source.shape[2] >= source.shape[1]:
-        return from_coordinates(product(polar(product(wanted, (source / unit).mT)), spread)).mT
+        cross = product(wanted, (source / unit).mT)
+        cross = cross if own else cross + constant(_tie_break, cross)[0]
+        return from_coordinates(product(polar(cross), spread)).mT
     # Only the Nz directions that the weighted members span matter: no M × M matrix.
-    basis = _basis(source.detach()) if own else polar(source / magnitude(source, 1))
+    basis = _basis(source.detach()) if own else _span(source / magnitude(source, 1))
     inside = product(basis.mT, spread)
     image = polar(product(wanted, (inside if own else product(basis.mT, source)).mT / unit))
-    moved = product(image, inside)
-    if not own:
-        moved = moved + _carried(spread - product(basis, inside), basis, image)
-    return from_coordinates(moved).mT
+    if own:
+        return from_coordinates(product(image, inside)).mT
+    image = product(image, product(basis.mT, basis))  # It lacks the directions that the basis does.
+    rest = _carried(spread - product(basis, inside), basis, image)
+    return from_coordinates(product(image, inside) + rest).mT
+
+
+def _lost(matrices: Tensor) -> Tensors:
+    """Projectors on the left and right singular vectors that are rounding, and the least other."""
+    u, s, vh = svd(matrices / magnitude(matrices))
+    noise = (vh.abs() * magnitude(matrices, -2) / magnitude(matrices)).sum(-1)[:, None]
+    empty = (vh.square() * (matrices == 0).all(-2, keepdim=True)).sum(-1)[:, None] > 0.5
+    lost = empty | (s <= 8 * torch.finfo(s.dtype).eps * noise)
+    least = s.masked_fill(lost, 1.0).amin(-1, keepdim=True) * magnitude(matrices)
+    return product(u * lost, u.mT), product(vh.mT * lost, vh), least
+
+
+def _tie_break(cross: Tensor) -> Tensors:
+    """What makes Q nearest to the identity where the present state leaves it free."""
+    left, right, least = _lost(cross)
+    return [1e-4 * least * product(left, right)]
+
+
+def _span(columns: Tensor) -> Tensor:
+    """The polar factor, without the directions that the columns do not have."""
+    basis = polar(columns)
+    return basis - product(basis, constant(_lost, columns)[1])
 
 
 def _factor(log_weights: Tensor, deviations: Tensor) -> Tensor:

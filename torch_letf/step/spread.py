@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, spread_of
+from torch_letf.core.linalg import anomalies_of, magnitude, spread_of
 from torch_letf.core.noise import mixture
 
 NEUTRAL = {"relaxation": 0.0, "inflation": 1.0, "rejuvenation": 0.0, "jitter": 0.0}
@@ -34,7 +34,9 @@ def apply_spread(letf: Any, analysis: Tensor, forecast: Tensor, batch: Batch) ->
         beta = batch.option(letf, "rejuvenation")
         ensemble = ensemble + mixture(anomalies_of(forecast), beta, batch)
     if "jitter" in used:
-        noise = mixture(analysis - forecast, batch.option(letf, "jitter"), batch, 1e-7)
+        # An increment that is mere rounding must not decide which draws other components get.
+        least = torch.finfo(forecast.dtype).eps ** 0.25 * magnitude(anomalies_of(forecast), 1)
+        noise = mixture(analysis - forecast, batch.option(letf, "jitter"), batch, 1e-7, least)
         ensemble = ensemble + anomalies_of(noise)
     return ensemble if letf.bounds is None else letf.bounds(ensemble)
 
