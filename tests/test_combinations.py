@@ -22,7 +22,7 @@ from support import seeded
 
 import torch_letf as tl
 from torch_letf.core.batch import Batch
-from torch_letf.cycling import backward
+from torch_letf.cycling.smoothing import backward
 
 SEEDS = 220
 EXACT = ["esrf", "esrf-random", "tempered-esrf", "tempered-adaptive"]
@@ -212,10 +212,19 @@ def subclass(*names):
     return change
 
 
+def own_matrix(case):
+    """Each particle filter becomes a variant that calls its base class."""
+    letf = case.filter()
+    for part in letf.modules():
+        if isinstance(part, tl.ETPF | tl.SecondOrderETPF | tl.NETF | tl.SIR):
+            part.matrix = lambda *given, part=part: type(part).matrix(part, *given)
+    return {"letf": letf}
+
+
 def hooked(case):
     letf = case.filter()
     for part in (letf, getattr(letf, "letf", letf)):
-        part.register_forward_hook(lambda _, given, result: result + 0)
+        part.register_forward_hook(lambda letf, given, _: letf.analyse(*given).ensemble)
     return {"letf": letf}
 
 
@@ -238,6 +247,7 @@ NEUTRAL = {
     "forward": subclass("forward"),
     "both": subclass("forward", "analyse"),
     "hooks": hooked,
+    "matrix": own_matrix,
     "one step": lambda case: {"letf": tl.Tempered(case.filter(), 1)},
     "no correction": lambda case: {"letf": tl.Learned(case.filter(), lambda f, a, _: a)},
     "kernels": lambda case: {"letf": case.but(fused=not case.fused).filter()},

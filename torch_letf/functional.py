@@ -69,6 +69,8 @@ def etpf(ensemble: ArrayLike, weights: ArrayLike, transport: Transport | None = 
         weights: w. They are normalised here.
         transport: `Exact` by default. `Sinkhorn` adds the entropy of equations 48 to 55.
     """
+    ensemble = as_ensemble(ensemble)
+    checks.as_normalised_weights(weights, Batch(at_least_float32(ensemble)))
     return as_transport(transport, Exact)(ensemble, weights)
 
 

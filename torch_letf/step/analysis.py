@@ -57,7 +57,8 @@ class Analysis(_Stepped):
     alpha: Tensor | None = None
 
     def __post_init__(self) -> None:
-        if self.alpha is None:  # So that ``vars`` of a new analysis holds only tensors.
+        # So that ``vars`` of a new analysis holds only tensors.
+        if self.alpha is None and not torch.compiler.is_dynamo_compiling():
             object.__delattr__(self, "alpha")
 
     @property
