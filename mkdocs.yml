@@ -21,6 +21,7 @@ nav:
   - performance.md
   - fused.md
   - method.md
+  - variants.md
   - dapper.md
   - api.md
   - layout.md
