@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torch_letf.core import saving
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.precision import cast_like, moved_to
 from torch_letf.core.private import tree_map, tree_map_only
@@ -14,7 +15,7 @@ from torch_letf.cycling.lookback import Window
 from torch_letf.cycling.model import Interval
 from torch_letf.cycling.time import dates
 
-_FORMAT = 1
+_FORMAT = 2
 _TAG = "torch_letf.encoded"
 
 
@@ -74,7 +75,7 @@ class State(NamedTuple):
 
 def loaded(stored: dict[str, Any]) -> State | None:
     """The inverse of `State.stored`. None if a later release wrote it."""
-    if stored["format"] != _FORMAT:
+    if stored["format"] > _FORMAT:
         return None
     parts = tree_map(_decoded, stored, is_leaf=lambda x: isinstance(x, dict) and _TAG in x)
     window, health = None, Health(**parts["health"]) if "health" in parts else None
@@ -84,16 +85,14 @@ def loaded(stored: dict[str, Any]) -> State | None:
 
 
 def _encoded(x: Any) -> Any:
-    if isinstance(x, Tensor) or type(x) in (type(None), bool, int, float, str):
-        return x
-    if isinstance(x, np.generic) and x.dtype.kind not in "mM":
-        return {_TAG: "number", "dtype": x.dtype.str, "value": x.item()}
-    array = np.empty(1, x.dtype if isinstance(x, np.generic) else object)
-    array[0] = x
-    return {_TAG: "date", **dates.encoded(array)}
+    """Leaf by leaf, so that a model's inputs keep the types of their containers."""
+    return x if (plain := saving.encoded(x)) is x else {_TAG: plain}
 
 
 def _decoded(x: Any) -> Any:
-    if not isinstance(x, dict):
+    if not (isinstance(x, dict) and _TAG in x):
         return x
+    if "dtype" not in x:
+        return saving.decoded(x[_TAG])
+    # The first format knew only dates and NumPy's numbers.
     return dates.decoded(x)[0] if x[_TAG] == "date" else np.array(x["value"], x["dtype"])[()]

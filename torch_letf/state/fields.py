@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 
+from torch_letf.core import saving
 from torch_letf.core.arrays import ArrayLike, as_tensor, readable
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import cast_like
@@ -187,6 +188,22 @@ def transform_to_field(constraint: object, name: str) -> Transform | None:
             f"the constraint of field {name!r} is {constraint!r:.60}; pass one of "
             "torch.distributions.constraints that is continuous, such as positive or interval(a, b)"
         ) from None
+
+
+@saving.encoded.register
+def _encode_field(field: Field) -> tuple[str, Any]:
+    parts = {name: getattr(field, name) for name in field.__dataclass_fields__}
+    return "field", saving.encoded(parts | {"transform": None})
+
+
+def _decode_field(stored: Any) -> Field:
+    parts = saving.decoded(stored)
+    parts["transform"] = transform_to_field(parts["constraint"], parts["name"])
+    parts["kept"] = None if parts["kept"] is None else parts["kept"].cpu()
+    return Field(**parts)
+
+
+saving.DECODERS["field"] = _decode_field
 
 
 def checked_state(z: ArrayLike, size: int) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core import cf
+from torch_letf.core import cf, saving
 from torch_letf.core.arrays import ArrayLike
 from torch_letf.core.labels import is_pandas, is_xarray
 from torch_letf.core.options import Option, choice, positive_number
@@ -15,7 +15,7 @@ from torch_letf.cycling.run import Run, batch_names
 from torch_letf.filters.base import Analysis
 from torch_letf.localization import Localization
 from torch_letf.simulators.per_member import PerMember
-from torch_letf.state import aligning, reading, saving
+from torch_letf.state import aligning, reading
 from torch_letf.state.fields import checked_state
 from torch_letf.state.interpolation import interpolation
 from torch_letf.state.labelled import by_column, opened

@@ -1,13 +1,12 @@
 """Dates of any kind: as instants, as labels, and as plain values for saving."""
 
 import datetime
-import importlib
-import zoneinfo
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torch_letf.core import saving
 from torch_letf.core.arrays import to_numpy_copy
 
 
@@ -62,56 +61,14 @@ def labels(times: Any) -> np.ndarray:
 def encoded(times: np.ndarray) -> dict[str, Any]:
     if times.dtype.kind in "mM":
         return {"dtype": str(times.dtype), "values": times.astype(np.int64).tolist()}
-    return {"dtype": "object", "values": [_encoded(x) for x in times]}
+    return {"dtype": "object", "values": [saving.encoded(x) for x in times]}
 
 
 def decoded(stored: dict[str, Any]) -> np.ndarray:
     if stored["dtype"] != "object":
         return np.array(stored["values"], np.int64).astype(stored["dtype"])
-    return np.array([_DECODERS[kind](*parts) for kind, *parts in stored["values"]], dtype=object)
+    return np.array([saving.decoded(x) for x in stored["values"]], dtype=object)
 
 
 def _is_zoned(time: Any) -> bool:
     return isinstance(time, datetime.datetime) and time.tzinfo is not None
-
-
-def _encoded(x: Any) -> tuple[Any, ...]:
-    if isinstance(x, datetime.datetime):
-        zone = getattr(x.tzinfo, "key", None) or getattr(x.tzinfo, "zone", None)
-        return "timestamp" if hasattr(x, "asm8") else "datetime", x.isoformat(), zone
-    if isinstance(x, datetime.date):
-        return "date", x.isoformat()
-    if isinstance(x, datetime.timedelta) and hasattr(x, "asm8"):
-        return "span", int(x.asm8.astype("m8[ns]").astype(np.int64))
-    if isinstance(x, datetime.timedelta):
-        return "timedelta", x.days, x.seconds, x.microseconds
-    if type(x).__module__.startswith("cftime"):
-        parts = x.year, x.month, x.day, x.hour, x.minute, x.second, x.microsecond
-        return "cftime", type(x).__name__, parts, x.calendar, x.has_year_zero
-    if type(x).__name__ == "Period":
-        return "period", x.ordinal, x.freqstr
-    return "other", x
-
-
-def _in_zone(x: Any, zone: str | None) -> Any:
-    return x if zone is None else x.astimezone(zoneinfo.ZoneInfo(zone))
-
-
-def _cftime(name: str, parts: tuple[int, ...], calendar: str, zero: bool) -> Any:
-    cftime = importlib.import_module("cftime")
-    kinds = {kind.__name__: kind for kind in cftime.datetime.__subclasses__()}
-    return kinds.get(name, cftime.datetime)(*parts, calendar=calendar, has_year_zero=zero)
-
-
-_DECODERS: dict[str, Any] = {
-    "timestamp": lambda text, zone: _in_zone(
-        importlib.import_module("pandas").Timestamp(text), zone
-    ),
-    "datetime": lambda text, zone: _in_zone(datetime.datetime.fromisoformat(text), zone),
-    "date": datetime.date.fromisoformat,
-    "timedelta": datetime.timedelta,
-    "span": lambda nanoseconds: importlib.import_module("pandas").Timedelta(nanoseconds),
-    "cftime": _cftime,
-    "period": lambda n, freq: importlib.import_module("pandas").Period(ordinal=n, freq=freq),
-    "other": lambda x: x,
-}
