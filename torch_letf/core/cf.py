@@ -58,6 +58,12 @@ def numbers(array: Any, name: str) -> Any:
     return np.ma.masked_array(values, missing) if missing.any() else values
 
 
+def unmasked(array: Any, name: str) -> np.ndarray:
+    """A copy of any array's real values, with NaN where they are missing."""
+    found = numbers(array, name) if is_stored(array) else array
+    return found.astype(float).filled(np.nan) if np.ma.is_masked(found) else np.array(found)
+
+
 def as_dataset(group: Any, xarray: Any, only: str | None = None) -> Any:
     """A netCDF4 Dataset as xarray would open it, or ``only`` one variable with its coordinates."""
     names = list(group.variables)

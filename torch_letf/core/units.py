@@ -38,9 +38,8 @@ def check_units(
 ) -> None:
     if not same_units(attrs.get("units"), own.get("units")):
         message = f"{what} has the units {attrs['units']!r} but {other} has {own['units']!r}"
-        object_to(
-            [attrs["units"], own["units"]], f"{message}; convert it, and give it the same units"
-        )
+        remedy = "convert it, and give it the same units"
+        object_to([attrs["units"], own["units"]], f"{message}; {remedy}")
 
 
 def object_to(units: Iterable[Any], message: str) -> None:

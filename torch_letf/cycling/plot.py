@@ -24,16 +24,14 @@ def draw_run(
         raise ValueError(f"components is {components!r:.60}; pass indices from 0 to {size - 1}")
     try:
         numbers = np.arange(math.prod(batch))
-        index = (
-            numbers[entry] if np.ndim(entry) == 0 else numbers.reshape(batch)[*np.ravel(entry)]
-        ).item()
+        places = numbers if np.ndim(entry) == 0 else numbers.reshape(batch)
+        index = places[*np.ravel(entry)].item()
     except (IndexError, ValueError):
         raise ValueError(f"entry is {entry!r}, but the batch has shape {tuple(batch)}") from None
 
     def own(record: Tensor) -> np.ndarray:
-        return to_numpy_copy(
-            record.reshape(len(record), len(numbers), *record.shape[1 + len(batch) :])[:, index]
-        )
+        shape = len(record), len(numbers), *record.shape[1 + len(batch) :]
+        return to_numpy_copy(record.reshape(shape)[:, index])
 
     own_times = getattr(run.times, "ndim", 1) > 1
     x, label = (own(run.times), "time") if own_times else _axis(run)

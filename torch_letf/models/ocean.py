@@ -62,18 +62,15 @@ class QuasiGeostrophic(Configurable):
         columns = [state.reshape(-1, side, side), *(x.reshape(-1, 1, 1) for x in constants)]
         most = chunk_size(len(columns[0]), 4 * size, state, state.requires_grad)
         chunks = zip(*(x.split(most) for x in columns), strict=True)
-        return (
-            torch.cat([self._advance(*chunk) for chunk in chunks]).view(given.shape).to(given.dtype)
-        )
+        advanced = torch.cat([self._advance(*chunk) for chunk in chunks])
+        return advanced.view(given.shape).to(given.dtype)
 
     def _advance(self, psi: Tensor, froude: Tensor, rossby: Tensor, friction: Tensor) -> Tensor:
         """All fields below are those of the interior, and zero on the boundary."""
         cells = psi.shape[1] - 1
         angles = torch.arange(1, cells, dtype=torch.float64, device="cpu") * math.pi / cells
-        sines = cast_like(
-            (2 / cells) ** 0.5 * (angles[:, None] * angles * cells / math.pi).sin(), psi
-        )
-        sines = sines.expand(len(psi), -1, -1)
+        sines = (2 / cells) ** 0.5 * (angles[:, None] * angles * cells / math.pi).sin()
+        sines = cast_like(sines, psi).expand(len(psi), -1, -1)
         curvature = cast_like(-((2 * cells * (angles / 2).sin()) ** 2), psi)
         inverse = 1 / (curvature[:, None] + curvature - froude)
         wind = cast_like(2 * math.pi * (2 * angles).sin(), psi)[:, None]

@@ -63,10 +63,8 @@ def expected_of(value: Any, parts: dict[str, Any]) -> Expected | None:
 
 
 def _coordinates(array: Any) -> dict[Any, list[Any]]:
-    others = {key: x for key, x in array.coords.items() if key not in array.indexes}
-    return {
-        key: x.values.tolist() for key, x in others.items() if x.ndim and x.dims == array.dims[-1:]
-    }
+    others = [x for key, x in array.coords.items() if key not in array.indexes and x.ndim]
+    return {x.name: x.values.tolist() for x in others if x.dims == array.dims[-1:]}
 
 
 def in_order(value: Any, parts: dict[str, Any], varying: Collection[str] = ()) -> dict[str, Any]:
@@ -125,11 +123,8 @@ def check_order(
 
 def _check_operator(value: Any, labels: Any, operator: Any) -> None:
     """Operators from `StateLayout.at` know what their values are, and keep their order."""
-    parts = [
-        x
-        for x in (operator if isinstance(operator, list | tuple) else [operator])
-        if isinstance(x, Located)
-    ]
+    listed = operator if isinstance(operator, list | tuple) else [operator]
+    parts = [x for x in listed if isinstance(x, Located)]
     for part in parts:
         part.check_value(value)
     if labels is None or not parts:

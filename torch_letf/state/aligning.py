@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.units import check_units
 from torch_letf.core.warnings import warn
-from torch_letf.state.axes import is_longitude
+from torch_letf.state.axes import is_longitude, shortest
 from torch_letf.state.fields import Field
 from torch_letf.state.labelled import Array, as_array
 
@@ -140,8 +140,7 @@ def _check_coordinate(
     if values.shape != own.shape:
         return  # The field's own shape is wrong, which is said later.
     if own.dtype.kind in "iuf" and values.dtype.kind in "iuf":
-        gap = values.astype(float) - own
-        gap = (gap + 180) % 360 - 180 if is_longitude(field, name) else gap
+        gap = shortest(field, name, values.astype(float) - own)
         differs = np.abs(gap) > 1e-6 * np.abs(np.nan_to_num(own)).max()
     else:
         differs = (values != own) & (own == own)

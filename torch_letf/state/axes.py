@@ -29,6 +29,11 @@ def is_longitude(field: Field, name: str) -> bool:
     return meaning(field, name) == "longitude"
 
 
+def shortest(field: Field, name: str, gaps: np.ndarray) -> np.ndarray:
+    """Differences of a coordinate, which for a longitude take the short way round."""
+    return (gaps + 180) % 360 - 180 if is_longitude(field, name) else gaps
+
+
 def may_be_degrees(field: Field, name: str) -> bool:
     return plain_unit(field.coordinates[name][2].get("units")) not in _NOT_DEGREES
 

@@ -54,9 +54,9 @@ def as_numbers(field: Field, name: str, points: np.ndarray) -> np.ndarray:
         spans = [x if _has_unit(x) else None for x in plain]
         found = pandas.to_timedelta(spans, errors="coerce") - pandas.Timedelta(labels[0])
     else:
-        dates = (
-            points if points.dtype.kind == "M" else [None if is_number(x) else x for x in points]
-        )
+        dates: Any = points
+        if points.dtype.kind != "M":
+            dates = [None if is_number(x) else x for x in points]
         times, origin = (read_times(pandas.Series(x))[0] for x in (dates, labels[:1]))
         if not isinstance(times, pandas.DatetimeIndex):
             return np.full(len(points), np.nan)
@@ -107,12 +107,9 @@ def why_outside(field: Field, name: str) -> str:
     if axes.kind_of(labels) == "labels" or axes.is_identifier(field, name):
         return f"no label of {field.name!r}, which has {labels.tolist()!r:.80}"
     grid = as_numbers(field, name, labels)
-    first, last = (
-        _around(grid)[1][[0, -1]]
-        if axes.is_longitude(field, name)
-        else (grid.argmin(), grid.argmax())
-    )
-    return f"outside the grid of {field.name!r}, which runs from {labels[first]} to {labels[last]}"
+    order = _around(grid)[1] if axes.is_longitude(field, name) else grid.argsort()
+    first, last = labels[order[[0, -1]]]
+    return f"outside the grid of {field.name!r}, which runs from {first} to {last}"
 
 
 def _edges(field: Field, name: str, nodes: np.ndarray, order: np.ndarray) -> tuple[float, float]:
@@ -120,11 +117,9 @@ def _edges(field: Field, name: str, nodes: np.ndarray, order: np.ndarray) -> tup
     meaning = axes.meaning(field, name)
     if meaning == "longitude" and nodes[-1] - nodes[0] > 360 - 1e-9:
         return nodes[0], nodes[-1]
-    if name in (field.bounds or {}):
-        assert field.bounds is not None
-        ends = order[[0, -1]]
-        reach = field.bounds[name][ends] - field.coordinates[name][1][ends, None]
-        reach = (reach + 180) % 360 - 180 if meaning == "longitude" else reach
+    if field.bounds and name in field.bounds:
+        reach = field.bounds[name] - field.coordinates[name][1][:, None]
+        reach = axes.shortest(field, name, reach[order[[0, -1]]])
         return nodes[0] + min(0, reach[0].min()), nodes[-1] + max(0, reach[1].max())
     if len(nodes) == 1:
         return nodes[0], nodes[0]

@@ -86,9 +86,8 @@ def _from_texts(pandas: Any, texts: np.ndarray, counts: np.ndarray) -> tuple[Any
     chosen = [next(iter(x.values())) if len(x) == 1 else x.get(order) for x in readings]
     times = pandas.to_datetime(chosen, format="ISO8601", utc=True, errors="coerce")
     reasons = np.where(times.isna(), _UNREADABLE, "").astype(object)
-    reasons[[len(x) > 1 and iso is None for x, iso in zip(readings, chosen, strict=True)]] = (
-        _AMBIGUOUS
-    )
+    undecided = [len(x) > 1 and iso is None for x, iso in zip(readings, chosen, strict=True)]
+    reasons[undecided] = _AMBIGUOUS
     zoned = np.array([bool(x and (m := _ISO.fullmatch(x)) and m["zone"]) for x in chosen], bool)
     mostly_zoned = 2 * counts[zoned & times.notna()].sum() >= max(1, counts[times.notna()].sum())
     reasons[times.notna() & (zoned != mostly_zoned)] = _MIXED

@@ -12,19 +12,11 @@ from torch import Tensor
 
 from torch_letf.core import cf
 from torch_letf.core.arrays import readable
-from torch_letf.core.labels import (
-    Axis,
-    along,
-    axes_of,
-    first_labels,
-    is_numbering,
-    is_xarray,
-    plain_name,
-)
+from torch_letf.core.labels import along, axes_of, first_labels, is_numbering, is_xarray, plain_name
 from torch_letf.core.precision import cast_like
 from torch_letf.core.units import check_units
 from torch_letf.observation.operators import Located
-from torch_letf.state.axes import is_longitude, kind_of, meaning
+from torch_letf.state.axes import kind_of, meaning, shortest
 from torch_letf.state.brackets import as_numbers, bracket, why_outside
 from torch_letf.state.fields import Field, checked_state
 
@@ -90,12 +82,11 @@ class Interpolation(Located):
     def _offsets(self, name: str, around: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         """From the nearest cells, along a coordinate that is interpolated as the values are."""
         gaps = self._field.places([[name]], around.ravel()).reshape(around.shape) - nearest[:, None]
-        gaps = (gaps + 180) % 360 - 180 if is_longitude(self._field, name) else gaps
-        return np.nansum(gaps * readable(self._weights), 1)
+        return np.nansum(shortest(self._field, name, gaps) * readable(self._weights), 1)
 
     def check_value(self, value: Any) -> None:
         check_units("value", value.attrs if is_xarray(value) else {}, self._field.attrs)
-        name, labels = (axes_of(value) or [Axis(None, None)])[-1]
+        name, labels = axes_of(value)[-1] if axes_of(value) else (None, None)
         if self._whole is None or labels is None or is_numbering(labels):
             return
         index = np.unravel_index(self._nearest, self._field.shape)
@@ -196,12 +187,9 @@ def _coordinate(field: Field, name: str, given: Mapping[str, Any]) -> str:
     """A checked name: of a dimension, or of a coordinate along one that is not named as well."""
     dims = field.coordinates[name][0] if name in field.coordinates else ()
     if len(dims) != 1:
-        curved = ", and give a curvilinear grid's points as indices" * bool(
-            dims and meaning(field, name)
-        )
-        raise ValueError(
-            f"field {field.name!r} has no dimension {name!r}; use {field.dims}{curved}"
-        )
+        curved = ", and give a curvilinear grid's points as indices"
+        remedy = f"use {field.dims}{curved if dims and meaning(field, name) else ''}"
+        raise ValueError(f"field {field.name!r} has no dimension {name!r}; {remedy}")
     for other in given.keys() & field.coordinates.keys() - {name}:
         if field.coordinates[other][0] == dims:
             raise ValueError(f"{name} and {other} both run along {dims[0]!r}; pass one of them")
@@ -216,20 +204,15 @@ def _points(coordinates: Mapping[str, Any]) -> tuple[Any, dict[str, np.ndarray]]
             f"the coordinates run along { {name: x.dims for name, x in named.items()} }; give them "
             "one dimension of points, or use xarray.broadcast for every combination"
         )
-    first = next(iter(named.values()), None)
-    coordinates = {**coordinates, **{n: x.transpose(*first.dims) for n, x in named.items()}}  # type: ignore[union-attr]
-    labels, arrays = (
-        first_labels(*[(x, 0) for x in coordinates.values() if len(axes_of(x)) == 1]),
-        [],
-    )
+    lists = [x for x in coordinates.values() if len(axes_of(x)) == 1]
+    labels, arrays = first_labels(*[(x, 0) for x in lists]), []
     for name, x in coordinates.items():
+        x = x.transpose(*next(iter(named.values())).dims) if name in named else x
         x = along(x, 0, labels, name, "another coordinate") if len(axes_of(x)) == 1 else x
-        x = cf.numbers(x, name) if cf.is_stored(x) else x
-        arrays.append(x.astype(float).filled(np.nan) if np.ma.is_masked(x) else np.asarray(x))
+        arrays.append(cf.unmasked(x, name))
     try:
-        return labels, dict(
-            zip(coordinates, map(np.ravel, np.broadcast_arrays(*arrays)), strict=True)
-        )
+        points = np.broadcast_arrays(*arrays)
     except ValueError:
         shapes = {name: np.shape(x) for name, x in coordinates.items()}
         raise ValueError(f"the coordinates have shapes {shapes}; give one for each point") from None
+    return labels, {name: x.ravel() for name, x in zip(coordinates, points, strict=True)}

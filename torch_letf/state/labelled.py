@@ -58,10 +58,9 @@ def as_array(given: Any, name: str, member: str, dims: Sequence[str]) -> Array:
     if not is_pandas(given) or given.ndim > 1 + len(dims):
         return Array(values)
     names = (member, *dims)[-given.ndim :]
-    axes = zip(names, given.axes, strict=True)
     found: Coordinates = {
         dim: ((dim,), axis.to_numpy(copy=True), {})
-        for dim, axis in axes
+        for dim, axis in zip(names, given.axes, strict=True)
         if dim == member or not is_numbering(axis)
     }
     return Array(values, names, found)
@@ -90,8 +89,7 @@ def by_column(table: Any, member: str) -> Any:
 def _labels(coordinate: Any, name: str) -> np.ndarray:
     if not isinstance(coordinate.dtype, np.dtype) and coordinate.ndim == 1:  # One of pandas'.
         return coordinate.to_index().to_numpy(copy=True)
-    found = cf.numbers(coordinate, f"coordinate {name!r}")
-    return found.astype(float).filled(np.nan) if np.ma.is_masked(found) else np.array(found)
+    return cf.unmasked(coordinate, f"coordinate {name!r}")
 
 
 def _attrs(array: Any) -> dict[str, Any]:

@@ -107,13 +107,10 @@ def _check_left_out(fields: Sequence[Field], axis: Sequence[str], every: Axes) -
 
 def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:
     users = [(field, name) for field, name in _users(fields, axis) if not meaning(field, name)]
-    units = {name: x for field, name in users if (x := field.coordinates[name][2].get("units"))}
+    attrs = [(name, field.coordinates[name][2]) for field, name in users]
+    units = {name: x["units"] for name, x in attrs if x.get("units")}
     if not all(same_units(x, other) for x in units.values() for other in units.values()):
         object_to(units.values(), f"one axis has several units, {units}; convert them to one")
-    signs = {
-        name: str(x).lower()
-        for field, name in users
-        if (x := field.coordinates[name][2].get("positive"))
-    }
+    signs = {name: str(x["positive"]).lower() for name, x in attrs if x.get("positive")}
     if len(set(signs.values())) > 1:
         raise ValueError(f"one axis is positive both ways, {signs}; change the sign of one")

@@ -103,9 +103,9 @@ def fields_of(
                 'are, or incomplete="fail" if the members did fail'
             )
         left = partial & (incomplete == "keep")
-        fields.append(_field(name, array, present & ~left, left, constraints.get(name), start))
-        fields[-1] = dataclasses.replace(fields[-1], bounds=_bounds(fields[-1], rest))
-        start = fields[-1].stop
+        field = _field(name, array, present & ~left, left, constraints.get(name), start)
+        fields.append(dataclasses.replace(field, bounds=_bounds(field, rest)))
+        start = field.stop
     return fields
 
 

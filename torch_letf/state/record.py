@@ -90,9 +90,8 @@ class Record(Sequence[Observation | None]):
         operator = [Interpolation(x.field, contents.size, x.stencil.of(s)) for x, s in parts]
         values, variances = contents.values[rows], contents.variances[rows]
         lengths = [contents.periods.get(x.field.name, np.inf) for x, _ in parts]
-        period = (
-            np.repeat(lengths, [s.stop - s.start for _, s in parts]) if contents.periods else None
-        )
+        counts = [s.stop - s.start for _, s in parts]
+        period = np.repeat(lengths, counts) if contents.periods else None
         return Observation(values, variances, operator=operator, gate=contents.gate, period=period)
 
     def __repr__(self) -> str:

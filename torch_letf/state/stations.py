@@ -44,7 +44,8 @@ def record_of(
     for reason in set(reasons) - {""}:
         table.fault(reasons == reason, [time], reason.replace("empty", EMPTY))
     values, variances = table.numbers(value, table.open), _variances(table)
-    owners, known = _owners(table, fields), _coordinate_columns(table, fields)
+    owners = _owners(table, fields)
+    known = {field.name: _coordinate_columns(table, field) for field in fields}
     present = [n for n in range(len(fields)) if (table.open & (owners == n)).any()]
     readings = [_readings(table, fields[n], owners == n, known) for n in present]
     if not drop:
@@ -95,12 +96,10 @@ def _owners(table: Table, fields: Sequence[Field]) -> np.ndarray:
     plain = ["".join(name.casefold().split()) for name in names]
     known = {name: n for n, name in enumerate(plain) if plain.count(name) == 1}
     codes, texts = table.texts(column)
-    found = np.array(
-        [
-            names.index(x) if x in names else known.get(x.casefold().replace(" ", ""), -1)
-            for x in texts
-        ]
-    )[codes]
+    known |= {name: names.index(name) for name in names}
+    found = np.array([known.get(x, known.get(x.casefold().replace(" ", ""), -1)) for x in texts])[
+        codes
+    ]
     table.fault(found < 0, [column], f"no field of the layout; use one of {names}")
     return found
 
@@ -110,16 +109,9 @@ def _roles(field: Field, name: str) -> list[str]:
     return [name, *filter(None, [axes.meaning(field, name)])]
 
 
-def _coordinate_columns(table: Table, fields: Sequence[Field]) -> dict[Any, dict[str, int]]:
-    """For each field, the columns that give its coordinates."""
-    return {
-        field.name: {
-            name: column
-            for name in field.coordinates
-            if (column := table.find(*_roles(field, name))) is not None
-        }
-        for field in fields
-    }
+def _coordinate_columns(table: Table, field: Field) -> dict[str, int]:
+    found = {name: table.find(*_roles(field, name)) for name in field.coordinates}
+    return {name: column for name, column in found.items() if column is not None}
 
 
 def _readings(
@@ -185,7 +177,6 @@ def _points(table: Table, field: Field, name: str, column: int, mine: np.ndarray
     found = np.append(as_numbers(field, name, np.asarray(cells, object)), np.nan)[codes]
     table.fault(mine & np.isnan(found) & table.blank(column), [column], EMPTY)
     if kind != "labels":
-        table.fault(
-            mine & np.isnan(found), [column], f"none of the {kind} that {name} holds; use those"
-        )
+        reason = f"none of the {kind} that {name} holds; use those"
+        table.fault(mine & np.isnan(found), [column], reason)
     return found

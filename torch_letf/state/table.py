@@ -57,11 +57,11 @@ class Table:
                 return found[0]
         return None
 
-    def need(self, *roles: str) -> int:
-        if (found := self.find(*roles)) is None:
+    def need(self, role: str) -> int:
+        if (found := self.find(role)) is None:
             raise ValueError(
-                f"the table has no column {roles[0]!r}, but {self._listed()}; name it with "
-                f"columns={{'its name': {roles[0]!r}}}, or check sep= and header= where it was read"
+                f"the table has no column {role!r}, but {self._listed()}; name it with "
+                f"columns={{'its name': {role!r}}}, or check sep= and header= where it was read"
             )
         return found
 
@@ -112,10 +112,8 @@ class Table:
             row = found[0]
             label = self.index[row : row + 1].tolist()[0]
             position = "" if self.index.is_unique else f" (at position {row})"
-            cells = " and ".join(
-                repr(self.cells(n).iloc[row : row + 1].tolist()[0]) for n in columns
-            )
-            cells = "the cell" if reason == EMPTY else cells
+            own = [self.cells(n).iloc[row : row + 1].tolist()[0] for n in columns]
+            cells = "the cell" if reason == EMPTY else " and ".join(map(repr, own))
             self._first = row, f"row {label!r}{position}, column {names}: {cells} is {reason}"
 
     def raise_first(self, hint: str) -> None:

@@ -78,11 +78,8 @@ class Writer:
         found = self._xarray.Dataset(dict(zip(arrays, aligned, strict=True)))
         for name, (_, labels, attrs) in self._labels.items():
             if found.sizes.get(member) == len(labels):
-                found.coords[member if name == self._member else name] = (
-                    member,
-                    labels.copy(),
-                    attrs,
-                )
+                own = member if name == self._member else name
+                found.coords[own] = member, labels.copy(), attrs
         found = found if self._rest is None else self._with_rest(found)
         for name, variable in found.variables.items():
             _drop_broken_links(variable, found)
@@ -125,18 +122,13 @@ def _statistics(field: Field, run: Run) -> dict[str, tuple[Tensor, dict[str, Any
         if mean is None:
             continue
         kind = "" if field.transform is None else "unconstrained_"
-        found[f"{when}{kind}mean"] = field.shaped(mean, torch.nan), of_grid if kind else attrs
-        found[f"{when}{kind}spread"] = (
-            field.shaped(spread, torch.nan),
-            of_grid if kind else of_spread,
-        )
+        for name, x, own in (("mean", mean, attrs), ("spread", spread, of_spread)):
+            found[f"{when}{kind}{name}"] = field.shaped(x, torch.nan), of_grid if kind else own
         if kind:
             note = {"comment": "the mean of the unconstrained state, mapped to the field's values"}
             found[f"{when}centre"] = field.values(mean, torch.nan), attrs | note
     if field.transform is not None and run.ensembles is not None:
-        values, axis = (
-            field.values(at_least_float32(run.ensembles), torch.nan),
-            run.ensembles.ndim - 2,
-        )
+        values = field.values(at_least_float32(run.ensembles), torch.nan)
+        axis = run.ensembles.ndim - 2
         found |= {"mean": (values.mean(axis), attrs), "spread": (values.std(axis), of_spread)}
     return found
