@@ -26,6 +26,8 @@ from torch_letf.studies.output import open_folder
 from torch_letf.studies.setups import SET_UPS
 from torch_letf.studies.training import RECIPES
 
+_SIZES = "repeats", "cycles", "spin_up"
+
 # Each runs in under a minute on one core.
 _LORENZ_DEFAULTS = {
     "lorenz63": {
@@ -48,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         settings = vars(_parser().parse_args(arguments))
         ranks.own_device(settings["device"])
-        for name in settings.keys() & {"filters", "members", "alpha"}:
+        for name in settings.keys() & {"filters", "members", "alpha", "only"}:
             settings[name] = list(dict.fromkeys(settings[name]))
         settings.pop("run")(settings.pop("out"), settings)
     except (ValueError, OSError) as error:
@@ -72,9 +74,7 @@ def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
 
 
 def _run_scoreboard(out: Path | None, settings: dict[str, Any]) -> None:
-    names = list(dict.fromkeys(settings.pop("only")))  # Any choice of them shares one folder.
-    sizes = {name: settings[name] for name in ("repeats", "cycles", "spin_up")}
-    given = {name: size for name, size in sizes.items() if size is not None}
+    names, given = settings.pop("only"), _given_sizes(settings)  # Any choice shares one folder.
     rest = settings["seed"], settings["dtype"], settings["device"], settings.pop("fused")
     scoreboard.run(open_folder(out, settings), names, given, *rest)
 
@@ -84,11 +84,13 @@ def _run_learn(out: Path | None, settings: dict[str, Any]) -> None:
         raise ValueError("learn runs on one process; start one for each --only NAME instead")
     if settings["trained"] and settings["steps"] is not None:
         raise ValueError("--trained and --steps are both given; leave one out")
-    names = list(dict.fromkeys(settings.pop("only")))
-    sizes = {name: settings.pop(name) for name in ("repeats", "cycles", "spin_up")}
-    given = {name: size for name, size in sizes.items() if size is not None}
     steps, fused = 0 if settings["trained"] else settings["steps"], settings.pop("fused")
-    learning.run(open_folder(out, settings), names, steps, given, settings["seed"], fused)
+    folder = open_folder(out, {k: x for k, x in settings.items() if k not in ("only", *_SIZES)})
+    learning.run(folder, settings["only"], steps, _given_sizes(settings), settings["seed"], fused)
+
+
+def _given_sizes(settings: dict[str, Any]) -> dict[str, int]:
+    return {name: settings[name] for name in _SIZES if settings[name] is not None}
 
 
 def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
@@ -166,7 +168,8 @@ def _parser() -> argparse.ArgumentParser:
     filters = ["etpf", "second-order", "netf", "netf-symmetric"]
     study.set_defaults(run=_run_scenewalk, filters=filters, members=[500])
     study = studies.add_parser("scoreboard", help="published set-ups, and the best settings found")
-    _add_scoreboard_flags(study.add_argument)
+    _add_board_flags(study.add_argument, list(scoreboard.BOARDS))
+    _add_run_flags(study.add_argument)
     study.set_defaults(run=_run_scoreboard)
     study = studies.add_parser(
         "learn", help="train the scoreboard's learned filters, and score them"
@@ -215,19 +218,12 @@ def _add_lorenz_flags(add: Callable[..., object]) -> None:
     add("--lag", type=depth, metavar="L", help="score states smoothed by L more observations")
 
 
-def _add_scoreboard_flags(add: Callable[..., object]) -> None:
-    _add_board_flags(add, list(scoreboard.BOARDS))
-    _add_fused_flag(add)
-    _add_run_flags(add)
-
-
 def _add_learn_flags(add: Callable[..., object]) -> None:
     _add_board_flags(add, list(RECIPES))
     add(
         "--steps", type=_number(int, 1), metavar="N", help="of training, in place of each one's own"
     )
     add("--trained", action="store_true", help="score the networks that come with the package")
-    _add_fused_flag(add)
     _add_folder_flags(add)
 
 
@@ -237,6 +233,7 @@ def _add_board_flags(add: Callable[..., object], names: list[str]) -> None:
     add("--repeats", type=_number(int, 1), metavar="N", help=own)
     add("--cycles", type=_number(int, 1), metavar="K", help=own)
     add("--spin-up", type=_number(int, 0), metavar="K0", help=own)
+    _add_fused_flag(add)
 
 
 def _add_scenewalk_flags(add: Callable[..., object]) -> None:

@@ -12,7 +12,8 @@ from torch import Tensor
 
 import torch_letf as tl
 from torch_letf.core.progress import progress_bar
-from torch_letf.studies.scoreboard import BOARDS, Board, report
+from torch_letf.studies.output import report_table
+from torch_letf.studies.scoreboard import BOARDS, Board
 from torch_letf.studies.setups import SET_UPS, SetUp
 from torch_letf.studies.training import RECIPES, Recipe, train, trained
 from torch_letf.studies.twin import Method
@@ -47,7 +48,7 @@ def run(
             print(f"Trained {name} in {recipe.steps:,} steps and {seconds:,.0f} processor seconds.")
         board = BOARDS[recipe.set_up]._replace(**sizes)  # type: ignore[arg-type]
         table += _lines(name, recipe, letf, board, seed, fused)
-    report(folder, table)
+    report_table(folder, table)
 
 
 def _lines(
@@ -58,14 +59,11 @@ def _lines(
         for change, set_up, members in changes:
             line: dict[str, Any] = {"name": name, "change": change}
             cycles = board.cycles if change == "none" else -(-board.cycles // _SHORTER)
-            rivals = (
-                ("", letf, recipe.base.lookback),
-                ("tuned_", _TUNED[recipe.set_up].build(set_up), 0),
-            )
-            for prefix, rival, lookback in rivals:
-                rival.fused = fused
-                given = set_up, rival, lookback, members, board.spin_up, cycles
-                experiment = partial(_experiment, *given)
+            for prefix, rival in (("", letf), ("tuned_", _TUNED[recipe.set_up].build(set_up))):
+                rival.fused, lookback = fused, recipe.base.lookback if rival is letf else 0
+                experiment = partial(
+                    _experiment, set_up, rival, lookback, members, board.spin_up, cycles
+                )
                 found = tl.monte_carlo(
                     experiment, board.repeats, block=board.block, seed=seed, progress=False
                 )

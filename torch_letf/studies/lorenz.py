@@ -1,7 +1,7 @@
 """Twin experiments on the two Lorenz models."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from torch import Tensor
 import torch_letf as tl
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
+from torch_letf.montecarlo.blocks import Experiment
 from torch_letf.studies import twin
 from torch_letf.studies.names import is_kalman
 from torch_letf.studies.setups import SET_UPS, SetUp
@@ -104,14 +105,19 @@ class Study:
     def run(self, folder: Path, fused: bool = False) -> list[Score]:
         """Score every point, and keep the finished blocks in ``folder``."""
         points, (rank, world) = self.points(), ranks.position()
-        cycles = (self.spin_up + self.cycles) * len(range(0, self.repeats, self.block * world))
-        scores = []
+        steps, scores = self.spin_up + self.cycles, []
+        cycles = steps * len(range(0, self.repeats, self.block * world))
         with progress_bar(None if rank == 0 else False, cycles * len(points), "cycle") as bar:
             for number, point in enumerate(points, 1):
                 bar.set_description(f"{point.name}, M = {point.members}")
-                letf = self.method(point).build(self.set_up).to(ranks.own_device(self.device))
+                method = self.method(point)
+                letf = method.build(self.set_up).to(ranks.own_device(self.device))
+                given = method, self.set_up, point.members, steps, self.dtype
+                experiment = twin.as_experiment(
+                    *given, letf=letf, spin_up=self.spin_up, fused=fused, tick=bar.update
+                )
                 results = tl.monte_carlo(
-                    partial(self._experiment, point, letf, fused, bar.update),
+                    partial(_stored_scores, experiment),
                     self.repeats,
                     block=self.block,
                     seed=self.seed,
@@ -124,24 +130,11 @@ class Study:
                 bar.update(number * cycles - bar.n)  # For the blocks that an earlier run finished.
         return scores
 
-    @torch.inference_mode()
-    def _experiment(
-        self,
-        point: Point,
-        letf: tl.EnsembleFilter,
-        fused: bool,
-        tick: Callable[[], object],
-        count: int,
-        generator: torch.Generator,
-    ) -> dict[str, Tensor]:
-        """The time-mean scores of ``count`` repeats at each alpha, ``(count, alphas)``."""
-        method, steps = self.method(point), self.spin_up + self.cycles
-        made = self.set_up.twin(count, point.members, steps, generator)
-        ensemble = made.ensemble.expand(-1, len(point.alphas), -1, -1)
-        made = made._replace(ensemble=ensemble.to(getattr(torch, self.dtype)))
-        options: dict[str, Any] = {"generator": generator, "fused": fused, "tick": tick}
-        found = twin.scores(method, letf, self.set_up, made, spin_up=self.spin_up, **options)
-        return {name: found[name] for name in ("rmse", "crps", "unconverged")}
+
+@torch.inference_mode()
+def _stored_scores(experiment: Experiment, *block: Any) -> dict[str, Tensor]:
+    found = experiment(*block)
+    return {name: found[name] for name in ("rmse", "crps", "unconverged")}
 
 
 LATER_FLAGS = {x.name: x.default for x in fields(Study) if x.default is not MISSING}

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch_letf.studies.lorenz import LATER_FLAGS, Score, Study
 from torch_letf.studies.names import is_kalman
-from torch_letf.studies.output import print_table, write_figure, write_table
+from torch_letf.studies.output import report_table, write_figure
 
 _LABELS = {"rmse": "RMSE", "crps": "CRPS of the observed components"}
 
@@ -18,9 +18,7 @@ def report(study: Study, scores: Sequence[Score], folder: Path) -> None:
     flags = [f"{name} {x:g}" for name, x in study.settings().items() if name in LATER_FLAGS]
     title += f" ({', '.join(flags)})" if flags else ""
     print(f"{title}, with standard errors. Lost: RMSE above {study.set_up.lost_above:g}.\n")
-    print_table([_row(score) for score in scores])
-    print()
-    write_table(folder / "results.csv", [vars(score) for score in scores])
+    report_table(folder, list(map(vars, scores)), shown=list(map(_row, scores)))
     write_figure(folder / "scores.png", partial(_draw, study, scores, title))
 
 

@@ -11,8 +11,11 @@ from typing import Any
 
 import torch
 
+from torch_letf.core.files import write_atomically
 from torch_letf.core.warnings import require
-from torch_letf.montecarlo.checkpoints import claim, write_atomically
+from torch_letf.montecarlo.checkpoints import claim
+
+Rows = Sequence[Mapping[str, object]]
 
 
 def open_folder(out: Path | None, settings: Mapping[str, Any]) -> Path:
@@ -25,15 +28,26 @@ def open_folder(out: Path | None, settings: Mapping[str, Any]) -> Path:
     return out
 
 
-def print_table(rows: Sequence[Mapping[str, object]]) -> None:
+def report_table(folder: Path, rows: Rows, shown: Rows | None = None) -> None:
+    """Print the rows, or ``shown`` in their place, and write them to ``results.csv``."""
+    _print_table(shown or rows)
+    _write_table(folder / "results.csv", rows)
+
+
+def _print_table(rows: Rows) -> None:
     """Aligned columns: the first to the left, the others to the right."""
-    lines = [list(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]
+    lines = [list(rows[0]), *(list(map(_cell, row.values())) for row in rows)]
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     for label, *cells in lines:
         print(label.ljust(first), *map(str.rjust, cells, widths), sep="  ")
+    print()
 
 
-def write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+def _cell(value: object) -> str:
+    return f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value)
+
+
+def _write_table(path: Path, rows: Rows) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(rows[0])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.step.weights import effective_size
-from torch_letf.studies.output import print_table, write_figure, write_table
+from torch_letf.studies.output import report_table, write_figure
 from torch_letf.studies.scenewalk import TRUTH, Estimate, Posterior
 
 _LABELS = ("$\\sigma_F$", "$\\omega_F$")
@@ -22,11 +22,7 @@ def report(estimate: Estimate, folder: Path) -> None:
     rows = [_row(estimate, weighted, estimate.weights)]
     uniform = torch.full_like(estimate.weights, 1 / members)
     rows += [_row(estimate, posterior, uniform) for posterior in estimate.posteriors]
-    print_table(
-        [{k: f"{x:.3f}" if isinstance(x, float) else x for k, x in r.items()} for r in rows]
-    )
-    print()
-    write_table(folder / "results.csv", rows)
+    report_table(folder, rows)
     write_figure(folder / "weights.png", partial(_draw_weights, estimate, title))
     write_figure(folder / "marginals.png", partial(_draw_marginals, estimate))
     write_figure(folder / "samples.png", partial(_draw_samples, estimate))

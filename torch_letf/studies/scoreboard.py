@@ -3,12 +3,10 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 import torch_letf as tl
@@ -16,7 +14,7 @@ from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
 from torch_letf.studies import twin
 from torch_letf.studies.lorenz import Point, summarise
-from torch_letf.studies.output import print_table, write_table
+from torch_letf.studies.output import report_table
 from torch_letf.studies.setups import SET_UPS
 from torch_letf.studies.training import RECIPES, trained, weights_of
 from torch_letf.studies.twin import Method
@@ -159,11 +157,14 @@ def run(
         digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
         letf = row.method.build(SET_UPS[name]) if row.network is None else trained(row.network)
         letf = letf.to(ranks.own_device(device))
-        total = (board.spin_up + board.cycles) * len(range(0, board.repeats, board.block * world))
+        steps = board.spin_up + board.cycles
+        total = steps * len(range(0, board.repeats, board.block * world))
         label = f"{name}, {row.method.filter}"
         with progress_bar(None if rank == 0 else False, total, "cycle", desc=label) as bar:
+            given = row.method, SET_UPS[name], row.members, steps, dtype
+            options = {"letf": letf, "spin_up": board.spin_up, "fused": fused, "tick": bar.update}
             results = tl.monte_carlo(
-                partial(_experiment, name, board, row, letf, dtype, fused, bar.update),
+                twin.as_experiment(*given, **options),
                 board.repeats,
                 block=board.block,
                 seed=seed,
@@ -174,30 +175,7 @@ def run(
             )
         table.append(_line(name, board, row, results))
     if rank == 0:
-        report(folder, table)
-
-
-def report(folder: Path, table: Sequence[dict[str, Any]]) -> None:
-    print_table([{key: _cell(x) for key, x in line.items()} for line in table])
-    write_table(folder / "results.csv", table)
-
-
-def _experiment(
-    name: str,
-    board: Board,
-    row: Row,
-    letf: tl.EnsembleFilter,
-    dtype: str,
-    fused: bool,
-    tick: Callable[[], object],
-    count: int,
-    generator: torch.Generator,
-) -> dict[str, Tensor]:
-    set_up, steps = SET_UPS[name], board.spin_up + board.cycles
-    made = set_up.twin(count, row.members, steps, generator)
-    made = made._replace(ensemble=made.ensemble.to(getattr(torch, dtype)))
-    options: dict[str, Any] = {"generator": generator, "fused": fused, "tick": tick}
-    return twin.scores(row.method, letf, set_up, made, spin_up=board.spin_up, **options)
+        report_table(folder, table)
 
 
 def _changed(method: Method) -> dict[str, Any]:
@@ -224,7 +202,3 @@ def _line(name: str, board: Board, row: Row, results: dict[str, Tensor]) -> dict
         "repeats": score.repeats,
         "cycles": board.cycles,
     }
-
-
-def _cell(value: object) -> object:
-    return f"{value:.3f}" if isinstance(value, float) else "" if value is None else value

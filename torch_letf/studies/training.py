@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import pickle
 import time
 import warnings
 from collections.abc import Iterator
@@ -16,8 +15,8 @@ import torch
 from torch import Tensor
 
 import torch_letf as tl
+from torch_letf.core.files import verified, write_atomically
 from torch_letf.core.progress import progress_bar
-from torch_letf.montecarlo.checkpoints import write_atomically
 from torch_letf.studies.setups import SET_UPS, SetUp
 from torch_letf.studies.soap import Soap
 from torch_letf.studies.twin import Method
@@ -155,7 +154,6 @@ def _generator(seed: int, purpose: object) -> torch.Generator:
 
 
 def _loaded(path: Path) -> dict[str, Any]:
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError) as error:
-        raise ValueError(f"{path} is damaged; delete it to train from the start") from error
+    if (saved := verified(path)) is None:
+        raise ValueError(f"{path} is damaged; delete it to train from the start")
+    return saved

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torch_letf.core.faults import affected
 from torch_letf.cycling.loop import Loop
 from torch_letf.cycling.smoothing.smoothers import smoothed
 from torch_letf.cycling.statistics import Cycle
+from torch_letf.montecarlo.blocks import Experiment
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SetUp, Twin
 
@@ -57,6 +59,20 @@ class Method:
         """For each member and cycle."""
         evaluations = self.steps * (1 if self.alpha is None else 2)
         return 1 + self.lookback * evaluations
+
+
+def as_experiment(
+    method: Method, set_up: SetUp, members: int, steps: int, dtype: str, **options: Any
+) -> Experiment:
+    """`scores` of new twins, ``(repeats, alphas)``, with its other arguments as ``options``."""
+
+    def experiment(count: int, generator: torch.Generator) -> dict[str, Tensor]:
+        twin = set_up.twin(count, members, steps, generator)
+        ensemble = twin.ensemble.expand(-1, np.size(method.alpha), -1, -1)
+        twin = twin._replace(ensemble=ensemble.to(getattr(torch, dtype)))
+        return scores(method, set_up=set_up, twin=twin, generator=generator, **options)
+
+    return experiment
 
 
 @torch.no_grad()
