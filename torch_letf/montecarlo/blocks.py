@@ -4,7 +4,7 @@ import json
 import os
 import random
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -62,11 +62,11 @@ def monte_carlo(
     repeats, block = as_count(repeats, "repeats"), as_count(block, "block")
     seed, device = as_count(seed, "seed", 0), ranks.own_device(device)
     own: dict[str, Any] = {"repeats": repeats, "block": block, "seed": seed, "device": device.type}
-    own["experiment"] = settings
     group = ranks.join() if distributed else None
     rank, world = (0, 1) if group is None else ranks.position()
-    _check_same_settings(ranks.gather(own | {"experiment": _described(settings)}, group))
-    folder = None if checkpoint is None else Checkpoint(checkpoint, own)
+    described = {name: json.dumps(x, default=repr) for name, x in (settings or {}).items()}
+    _check_same_settings(ranks.gather(own | {"settings": described}, group))
+    folder = None if checkpoint is None else Checkpoint(checkpoint, own | {"experiment": settings})
 
     sizes = [min(block, repeats - first) for first in range(0, repeats, block)]
     mine, done = range(rank, len(sizes), world), {}
@@ -82,24 +82,18 @@ def monte_carlo(
             _check_alike(done[rank], results)
             bar.update()
 
-    blocks = {
-        index: results for part in ranks.gather(done, group) for index, results in part.items()
-    }
-    for results in blocks.values():
+    parts = ranks.gather(done, group)
+    blocks = [parts[index % world][index] for index in range(len(sizes))]
+    for results in blocks:
         _check_alike(blocks[0], results)
-    ordered = [blocks[index] for index in range(len(sizes))]
-    return {name: torch.cat([part[name] for part in ordered]).to(device) for name in blocks[0]}
-
-
-def _described(settings: Mapping[str, Any] | None) -> dict[str, str]:
-    return {name: json.dumps(x, default=repr) for name, x in (settings or {}).items()}
+    return {name: torch.cat([part[name] for part in blocks]).to(device) for name in blocks[0]}
 
 
 def _check_same_settings(everyones: list[dict[str, Any]]) -> None:
     for rank, settings in enumerate(everyones):
         for name in (name for name in settings if settings[name] != everyones[0][name]):
             raise ValueError(
-                f"{'settings' if name == 'experiment' else name} is {everyones[0][name]} on rank 0 "
+                f"{name} is {everyones[0][name]} on rank 0 "
                 f"and {settings[name]} on rank {rank}; pass the same on every rank, which gets "
                 "blocks of its own anyway, or distributed=False for separate experiments"
             )
@@ -111,25 +105,17 @@ def _seeded(seed: int, index: int, device: torch.device) -> Iterator[torch.Gener
     own, shared = map(int, np.random.SeedSequence([seed, index]).generate_state(2, np.uint64))
     on_gpu = device.type == "cuda"
     place = torch.cuda.device(device) if on_gpu else one_thread()
-    with place, torch.random.fork_rng([device] if on_gpu else []), _others_seeded(seed, index):
+    with place, torch.random.fork_rng([device] if on_gpu else []), ExitStack() as undo:
+        undo.callback(np.random.set_state, np.random.get_state(legacy=False))
+        undo.callback(random.setstate, random.getstate())
+        # NumPy's and Python's generators would else draw the same on every rank.
+        words = np.random.SeedSequence([seed, index, 1]).generate_state(8)
+        np.random.seed(words[:4])
+        random.seed(words[4:].tobytes())
         torch.default_generator.manual_seed(shared)
         if on_gpu:
             torch.cuda.default_generators[device.index].manual_seed(shared)
         yield torch.Generator(device).manual_seed(own)
-
-
-@contextmanager
-def _others_seeded(seed: int, index: int) -> Iterator[None]:
-    """NumPy's and Python's global generators, which would else draw the same on every rank."""
-    states = np.random.get_state(legacy=False), random.getstate()
-    words = np.random.SeedSequence([seed, index, 1]).generate_state(8)
-    np.random.seed(words[:4])
-    random.seed(words[4:].tobytes())
-    try:
-        yield
-    finally:
-        np.random.set_state(states[0])
-        random.setstate(states[1])
 
 
 def _checked(results: object, size: int) -> Results:

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,34 +27,28 @@ class _Late(BaseException):
     """Interrupts a function. Its own ``except Exception`` does not catch this."""
 
 
+@dataclass(eq=False, repr=False)
 class Attempt:
     """A call that returns its result or a `Failure`."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        keywords: dict[str, Any],
-        timeout: float | None,
-    ) -> None:
-        self._function, self._arguments, self._keywords = function, arguments, keywords
-        self._timeout = timeout
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
+    timeout: float | None
 
     def __call__(self, _token: str = "") -> Any:
         """A token of its own keeps Dask from running equal members once for all."""
-        if self._timeout is None:
+        if self.timeout is None:
             return self._caught()
         if hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread():
-            return self._interrupted(self._timeout)
-        return self._abandoned(self._timeout)
+            return self._interrupted(self.timeout)
+        return self._abandoned(self.timeout)
 
     def _caught(self) -> Any:
         # The members share their arguments, and the function may write into them.
-        arguments, keywords = tree_map_only(
-            np.ndarray, copy.copy, (self._arguments, self._keywords)
-        )
+        arguments, keywords = tree_map_only(np.ndarray, copy.copy, (self.arguments, self.keywords))
         try:
-            return self._function(*arguments, **keywords)
+            return self.function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
             return failure_of(error)
 

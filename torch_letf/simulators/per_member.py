@@ -11,6 +11,8 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import closing
+from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -66,19 +68,15 @@ def per_member(
     return PerMember(function, executor, timeout, progress)
 
 
+@dataclass(eq=False, repr=False)
 class PerMember:
     """What `per_member` returns. It maps ``(..., Nz)`` to ``(..., any)``."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        executor: Executor | None,
-        timeout: float | None,
-        progress: bool | None,
-    ) -> None:
-        self.function, self.executor, self.timeout = function, executor, timeout
-        self.progress = progress
-        self._stuck: set[Future[Any]] = set()
+    function: Callable[..., Any]
+    executor: Executor | None
+    timeout: float | None
+    progress: bool | None
+    _stuck: set[Future[Any]] = field(default_factory=set)
 
     def __deepcopy__(self, _memo: object) -> "PerMember":
         return self  # An executor cannot be copied.
@@ -108,9 +106,9 @@ class PerMember:
         """For an array ``(n, ...)``, or a dict of them: the n results, stacked likewise."""
         members = mapped(lambda x: as_tensor(x, "members"), members)
         like = next(iter(members.values())) if isinstance(members, Mapping) else members
-        arrays, rest, named = _plain((members, arguments, keywords))
+        arrays, rest, named = tree_map_only(Tensor, _array, (members, arguments, keywords))
         own = 2 * _are_times(arguments, like.shape[:1])
-        rows = [[_row(x, index) for x in (arrays, *rest[:own])] for index in range(len(like))]
+        rows = [[mapped(itemgetter(k), x) for x in (arrays, *rest[:own])] for k in range(len(like))]
         attempts = [
             Attempt(self.function, (*row, *rest[own:]), named, self.timeout) for row in rows
         ]
@@ -190,11 +188,6 @@ def _check_shared(arguments: Sequence[Any], batch: torch.Size) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
-    """With NumPy arrays in place of tensors."""
-    return tree_map_only(Tensor, _array, value)
-
-
 def _array(tensor: Tensor) -> np.ndarray:
     if needs_grad(tensor):
         raise TypeError(
@@ -202,7 +195,3 @@ def _array(tensor: Tensor) -> np.ndarray:
             "the tensor, or use torch.no_grad()"
         )
     return to_numpy_copy(tensor)
-
-
-def _row(arrays: Any, index: int) -> Any:
-    return mapped(lambda x: x[index], arrays)
