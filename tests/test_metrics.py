@@ -105,3 +105,55 @@ def test_a_detection_limit_ties_with_a_float32_truth():
     ensemble, truth = np.full((3, 400), 0.7), np.full(400, 0.7, np.float32)
     assert rank_histogram(ensemble, truth).tolist() == [100] * 4
     close(coverage(ensemble, truth, 0.5), 1)
+
+
+@pytest.mark.parametrize("score", [crps, energy_score, lambda z, y: rmse(z.mean(-2), y)])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_cases_that_a_loss_leaves_out_do_not_spoil_its_gradient(score, bad):
+    ensemble, truth = randn(3, 5, 2), randn(3, 2)
+    truth[1, 0] = ensemble[2, 3, 0] = bad
+    z, alone = ensemble.clone().requires_grad_(), ensemble[0].requires_grad_()
+    found = score(z, truth)
+    np.testing.assert_equal(found.detach().numpy(), score(ensemble, truth).numpy())
+    assert not found.view(3, -1)[1:, 0].isfinite().any()
+    (found[0].sum() + score(alone, truth[0]).sum()).backward()
+    close(z.grad[0], alone.grad)
+    close(z.grad[1:], 0)
+
+
+def test_the_energy_scores_backward_pass_is_small_and_resolves_close_members():
+    ensemble = randn(8, 32, 1024).float()
+    ensemble[:, 1] = ensemble[:, 0] + 1e-6 * ensemble[:, 1]
+    z, exact = ensemble.requires_grad_(), ensemble.detach().double().requires_grad_()
+    loss = energy_score(z, torch.zeros(1024)).sum()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        loss.backward()
+    assert not any(x.name == "aten::_cdist_backward" for x in profile.events())
+    assert max(x.self_cpu_memory_usage for x in profile.events()) <= 4 * z.nbytes
+    apart = torch.cdist(exact, exact, compute_mode="donot_use_mm_for_euclid_dist")
+    (exact.norm(dim=-1).sum() / 32 - apart.sum() / 2048).backward()
+    close(z.grad.double(), exact.grad, 1e-8)
+    gradient = torch.vmap(torch.func.grad(lambda x: energy_score(x, torch.zeros(1024))))
+    close(gradient(ensemble.detach()[:1]), z.grad[:1], 1e-8)
+
+
+@pytest.mark.parametrize("name", ["ens_member", "run"])
+def test_the_members_are_found_along_any_dimension(name):
+    cube, truth = randn(3, 3, 3).numpy(), xr.DataArray(randn(3, 3).numpy(), dims=("time", "x"))
+    labelled = xr.DataArray(cube, dims=("time", name, "x"))
+    for dims in ((name, "time", "x"), ("time", "x", name)):
+        close(crps(labelled.transpose(*dims), truth), crps(cube, truth.values))
+    with pytest.raises(ValueError, match="any of"):
+        crps(labelled.rename({name: "draw"}).transpose("draw", "x", "time"), truth[0])
+
+
+@pytest.mark.parametrize("score", [rmse, crps])
+def test_a_truth_in_other_units_or_of_another_time_is_refused(score):
+    labels = {"time": pd.date_range("2024", periods=2), "member": range(4), "x": range(3)}
+    cube = xr.DataArray(randn(2, 4, 3).numpy(), labels, attrs={"units": "K"}).assign_coords(z=0.1)
+    truth = cube[0, 0].assign_attrs(units="kelvin").assign_coords(z=np.float32(0.1))
+    close(score(cube[0], truth), score(cube[0].values, truth.values))
+    with pytest.raises(ValueError, match="units 'degC'"):
+        score(cube[0], truth.assign_attrs(units="degC"))
+    with pytest.raises(ValueError, match="time = 2024-01-01"):
+        score(cube[1], truth)

@@ -1,20 +1,29 @@
 """Scores of an estimate or an ensemble against the truth.
 
-If both are pandas or xarray objects, the truth is lined up with the other by its labels.
+If both are pandas or xarray objects, the truth is lined up with the other by its labels. Their
+units and scalar coordinates must agree. A score that is not finite has a gradient of zero, so a
+loss can leave it out.
 """
 
 import math
+import re
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, at_least_float32, fits
 from torch_letf.core.batch import checked_generator
-from torch_letf.core.labels import axes_of, lined_up
-from torch_letf.core.memory import check_matrices
+from torch_letf.core.labels import axes_of, is_xarray, lined_up
+from torch_letf.core.memory import check_matrices, chunk_size
+from torch_letf.core.modes import needs_grad
+from torch_letf.core.units import check_units
 from torch_letf.core.warnings import warn
 
 __all__ = ["coverage", "crps", "energy_score", "rank_histogram", "rmse"]
+
+_MEMBERS = re.compile("member|reali[sz]ation|^(ens|ensemble|number)$", re.IGNORECASE)
 
 
 def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
@@ -27,9 +36,10 @@ def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
     Returns:
         ``(...)``.
     """
+    _check_labels(truth, estimate, "estimate")
     truth = lined_up(truth, axes_of(estimate), "truth", "estimate")
     estimate = at_least_float32(as_tensor(estimate, "estimate"))
-    error = estimate - _as_truth(truth, estimate, "estimate")
+    error = _detach_non_finite(estimate - _as_truth(truth, estimate, "estimate"), (-1,))
     return torch.linalg.vector_norm(error, dim=-1) / error.shape[-1] ** 0.5
 
 
@@ -39,7 +49,8 @@ def crps(ensemble: ArrayLike, truth: ArrayLike, fair: bool = False) -> Tensor:
     It is mean |zᵢ − y| − Σ |zᵢ − zⱼ| / (2 M²), found by sorting.
 
     Args:
-        ensemble: ``(..., M, Nz)``.
+        ensemble: ``(..., M, Nz)``. A DataArray's members may lie along any dimension that is
+            named for them, or along the only one that the truth lacks.
         truth: ``(..., Nz)``. Either batch may be broadcast to the other.
         fair: Whether to put M (M − 1) for M². That scores the distribution that the members were
             drawn from, and is the form to train on: the plain one rewards too little spread.
@@ -47,7 +58,7 @@ def crps(ensemble: ArrayLike, truth: ArrayLike, fair: bool = False) -> Tensor:
     Returns:
         ``(..., Nz)``.
     """
-    errors = _errors(ensemble, truth)
+    errors = _detach_non_finite(_errors(ensemble, truth), (-1,))
     members = errors.shape[-1]
     odd = torch.arange(1 - members, members, 2, device=errors.device)
     return errors.abs().mean(-1) - (errors.sort().values * odd).sum(-1) / _pairs(members, fair)
@@ -61,11 +72,10 @@ def energy_score(ensemble: ArrayLike, truth: ArrayLike, fair: bool = False) -> T
     Returns:
         ``(...)``.
     """
-    errors = _errors(ensemble, truth).mT
+    errors = _detach_non_finite(_errors(ensemble, truth).mT, (-2, -1))
     members = errors.shape[-2]
     check_matrices(members, errors, kept=errors.shape[:-2].numel())
-    # The form with a matrix product loses the distances of members that lie close together.
-    apart = torch.cdist(errors, errors, compute_mode="donot_use_mm_for_euclid_dist")
+    apart = _Distances.apply(errors)
     off = torch.linalg.vector_norm(errors, dim=-1)
     return off.mean(-1) - apart.sum((-2, -1)) / (2 * _pairs(members, fair))
 
@@ -136,6 +146,42 @@ def rank_histogram(
     return rounded.diff(prepend=rounded.new_zeros(1)).to(errors.device)
 
 
+class _Distances(torch.autograd.Function):
+    """Between the rows of ``(..., M, Nz)``.
+
+    Both passes take differences, as a matrix product would lose members that lie close together.
+    The backward pass of ``cdist`` holds all of them at once on CUDA, and this one a few rows'.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rows: Tensor) -> Tensor:
+        return torch.cdist(rows, rows, compute_mode="donot_use_mm_for_euclid_dist")
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        rows, apart = ctx.saved_tensors
+        weights = (grad + grad.mT) / apart.where(apart > 0, torch.inf)
+        size = chunk_size(rows.shape[-2], rows.numel(), rows)
+        parts = [
+            ((some.unsqueeze(-2) - rows.unsqueeze(-3)) * weight.unsqueeze(-1)).sum(-2)
+            for some, weight in zip(rows.split(size, -2), weights.split(size, -2), strict=True)
+        ]
+        return torch.cat(parts, -2)
+
+
+def _detach_non_finite(errors: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Cut off the cases with a NaN or inf, whose gradient is NaN even if a loss leaves them out."""
+    if not needs_grad(errors):
+        return errors
+    return errors.where(errors.isfinite().all(dims, keepdim=True), errors.detach())
+
+
 def _pairs(members: int, fair: bool) -> int:
     if not isinstance(fair, bool):
         raise TypeError(f"fair is {fair!r:.60}; pass True or False")
@@ -146,6 +192,8 @@ def _pairs(members: int, fair: bool) -> int:
 
 def _errors(ensemble: ArrayLike, truth: ArrayLike, ties: bool = False) -> Tensor:
     """Members minus truth, ``(..., Nz, M)``. For ``ties``, to a float32 truth's precision."""
+    _check_labels(truth, ensemble, "ensemble")
+    ensemble = _members_second_last(ensemble, truth)
     axes, members = axes_of(ensemble), at_least_float32(as_members(ensemble))
     truth = lined_up(truth, [*axes[:-2], *axes[-1:]], "truth", "ensemble")
     if ties and (truth := as_tensor(truth, "truth")).dtype == torch.float32:
@@ -153,6 +201,39 @@ def _errors(ensemble: ArrayLike, truth: ArrayLike, ties: bool = False) -> Tensor
     if members.shape[-2] == 0:
         raise ValueError(f"ensemble has shape {tuple(members.shape)}; pass (..., M, Nz)")
     return members.mT - _as_truth(truth, members[..., 0, :], "one member")[..., None]
+
+
+def _members_second_last(ensemble: ArrayLike, truth: ArrayLike) -> ArrayLike:
+    """A DataArray's members lie along the dimension that is named so, or that the truth lacks."""
+    if not is_xarray(ensemble) or isinstance(ensemble, Mapping) or ensemble.ndim < 2:
+        return ensemble
+    free = [dim for dim in ensemble.dims if not (is_xarray(truth) and dim in truth.dims)]
+    found = [dim for dim in free if _MEMBERS.search(str(dim))] or free
+    if not found or ensemble.dims[-2] in found:
+        return ensemble
+    if len(found) > 1:
+        raise ValueError(f"ensemble's members may lie along any of {found}; call theirs 'member'")
+    others = [dim for dim in ensemble.dims if dim not in found]
+    return ensemble.transpose(*others[:-1], *found, others[-1])
+
+
+def _check_labels(truth: ArrayLike, other: ArrayLike, name: str) -> None:
+    """Refuse a truth in other units, or one that was cut out at another time or place."""
+    if not (is_xarray(truth) and is_xarray(other)):
+        return
+    check_units("truth", truth.attrs, other.attrs, name)
+    shared = truth.coords.keys() & other.coords.keys()
+    if "valid_time" in shared:  # Then these two only say when a forecast began.
+        shared -= {"time", "step"}
+    for key in shared:
+        a, b = truth[key].variable, other[key].variable
+        if a.ndim or b.ndim or a.equals(b) or _MEMBERS.search(str(key)):
+            continue
+        if not (a.dtype.kind == b.dtype.kind == "f" and a.astype("f4").equals(b.astype("f4"))):
+            raise ValueError(
+                f"truth is at {key} = {a.values} but {name} at {b.values}; select the same in "
+                f"both, or pass truth.drop_vars({key!r}) if that is meant"
+            )
 
 
 def _as_truth(truth: ArrayLike, like: Tensor, other: str) -> Tensor:
