@@ -187,6 +187,50 @@ def test_a_column_of_dates_beside_plain_numbers_is_warned_of():
         LAYOUT.observations(TABLE.assign(Date="2024-01-02", time=600))
 
 
+@pytest.mark.parametrize(
+    ("parts", "columns"),
+    [
+        ({"year": 2024, "month": 3, "day": [1, 1, 2, 2], "time": [600, 1800] * 2}, None),
+        ({"Year": [2023, 2023, 2024, 2024], "time": [60, 61] * 2}, None),
+        ({"date": TIMES[[0, 0, 2, 2]], "time": pd.to_timedelta([6, 18] * 2, "h")}, None),
+        ({"date": TIMES[[0, 0, 2, 2]], "hour": [6, 18] * 2}, {"hour": "time"}),
+        ({"date": "2024-03-01", "Time": ["06:00", "18:00"] * 2}, {"date": "time"}),
+        ({"time": 20240301, "hour": [6, 18] * 2}, None),
+    ],
+)
+def test_a_time_that_is_spread_over_columns_is_refused(parts, columns):
+    table = TABLE.loc[[0] * 4].reset_index().drop(columns="time").assign(**parts)
+    with pytest.raises(ValueError, match="one time but differ in"):
+        LAYOUT.observations(table, columns=columns)
+
+
+@pytest.mark.filterwarnings("error")
+def test_columns_that_only_repeat_the_time_are_harmless():
+    dates = pd.to_datetime(TABLE.time).dt
+    assert len(LAYOUT.observations(TABLE.assign(day=dates.day, hour=dates.hour))) == 3
+    assert len(LAYOUT.observations(TABLE.assign(time=dates.floor("D"), hour=0))) == 2
+    assert len(LAYOUT.observations(TABLE.assign(time=dates.day_of_year, year=2024))) == 2
+    with pytest.warns(UserWarning, match="'hour' may be a part"):
+        LAYOUT.observations(TABLE.assign(time=dates.floor("D"), hour=6))
+
+
+@pytest.mark.parametrize("form", ["%Y%m", "%Y%j", "%y%m%d", "%y%m%d%H", "%d%m%Y", "%Y%m%d.25"])
+def test_dates_in_digits_do_not_pass_for_numbers(form):
+    numbers = pd.to_datetime(["2023-12-31", "2024-01-01"]).strftime(form).astype(float)
+    table = TABLE.loc[[0, 1]].assign(time=numbers)
+    with pytest.raises(ValueError, match="look like dates"):
+        LAYOUT.observations(table)
+    assert list(LAYOUT.observations(table, columns={"time": "time"}).times) == sorted(numbers)
+
+
+@pytest.mark.parametrize("column", ["time", "depth", "value", "error"])
+def test_a_point_that_may_mark_thousands_is_refused(column):
+    table = TABLE.loc[[1]].assign(**{column: "1.250"})
+    with pytest.raises(ValueError, match=f"column '{column}': '1.250' .* thousands="):
+        LAYOUT.observations(table)
+    close(LAYOUT.observations(table.assign(value="1.250", error="0.5"))[0].value, [1.25])
+
+
 def test_rows_from_another_depth_than_a_slices_are_warned_of():
     with pytest.warns(UserWarning, match="another depth"):
         tl.StateLayout(PRIOR.isel(depth=0)).observations(TABLE)

@@ -20,6 +20,14 @@ _CLOCK = re.compile(
 )
 _NUMERIC_DAY = re.compile(r"(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{1,4})\.?")
 _DIGITS_OF_A_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")
+_MONTH, _DAY, _YEAR = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])", r"(19|20)\d\d"
+_DIGITS_OF_OTHER_DATES = (
+    _YEAR + _MONTH,
+    _YEAR + r"(?!000)[0-3]\d\d",  # The day of the year.
+    _YEAR + _MONTH + _DAY + r"(\.\d+)?",
+    r"\d\d" + _MONTH + _DAY + r"([01]\d|2[0-3])?",
+    r"([1-9]|[12]\d|3[01])" + _DAY + _YEAR,  # A number has lost its leading zero.
+)
 _SPAN = re.compile(r"-?\d{1,5} days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")  # As pandas writes them.
 _CONVERT = "convert the column with pandas.to_datetime(..., format=...)"
 _UNREADABLE = f"not a date, or of another kind than most of its column; correct it, or {_CONVERT}"
@@ -41,6 +49,13 @@ def read_times(column: Any) -> tuple[Any, np.ndarray]:
     else:
         times, reasons = _from_cells(pandas, list(cells), np.bincount(codes[codes >= 0]))
     return times.insert(len(times), None).take(codes), np.append(reasons, "empty")[codes]
+
+
+def may_be_dates(numbers: np.ndarray) -> bool:
+    """Whether they all look like dates in a form that is not read, such as 202401 or 31012024."""
+    texts = [f"{x:.15g}" for x in np.unique(numbers[numbers > 0])]
+    forms = _DIGITS_OF_OTHER_DATES if len(texts) > 1 else ()
+    return any(all(re.fullmatch(form, text) for text in texts) for form in forms)
 
 
 def _from_cells(pandas: Any, cells: list[Any], counts: np.ndarray) -> tuple[Any, np.ndarray]:

@@ -1,22 +1,28 @@
 """From a long table of stations and profiles to a record of observations."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from torch_letf.core.labels import plain_name
 from torch_letf.core.spans import Span
 from torch_letf.core.units import same_units
 from torch_letf.core.warnings import warn
 from torch_letf.state import axes
 from torch_letf.state.brackets import as_numbers
-from torch_letf.state.dates import read_times
+from torch_letf.state.dates import may_be_dates, read_times
 from torch_letf.state.fields import Field
 from torch_letf.state.interpolation import stencil_of
 from torch_letf.state.record import Contents, Readings, Record, windows
 from torch_letf.state.table import EMPTY, Table
 
 _ROLES = ("time", "variable", "value", "error", "variance", "units")
+# The names of columns that may hold a part of the time.
+_DAY = r"(obs_?|sample_?)?dat(e|um)([_(].*)?|day|dd|doy|jday|yday|day_?of_?year|yyyymmdd|ymd"
+_YEAR_OR_MONTH = r"year|yr|yy|yyyy|month|mon|mo"
+_CLOCK = r"time(_?(utc|gmt|local|of_?day)|\(.*)?|hour|hr|hh|minute|hh:?mm(:?ss)?|utc|clock"
 
 
 def record_of(
@@ -33,16 +39,15 @@ def record_of(
     table = Table(frame, columns, [*_ROLES, *names])
     time, value = table.need("time"), table.need("value")
     times, reasons = read_times(table.cells(time))
-    if times.dtype.kind == "f" and not table.is_mapped("time") and table.find("date") is not None:
-        warn(
-            "the table's times are plain numbers, and its column of dates is not read; join the "
-            "two with pandas.to_datetime, or pass columns={'time': 'time'} if that is meant"
-        )
     missing = table.blank(value)
     table.leave(missing & table.blank(time), None)
     table.leave(missing, "no value")
     for reason in set(reasons) - {""}:
         table.fault(reasons == reason, [time], reason.replace("empty", EMPTY))
+    if times.dtype.kind == "f":
+        table.check_thousands(time, table.open)
+    if not (table.is_mapped("time") and plain_name(table.cells(time).name) == "time"):
+        _check_whole_times(table, times[table.open], names)
     values, variances = table.numbers(value, table.open), _variances(table)
     owners = _owners(table, fields)
     known = {field.name: _coordinate_columns(table, field) for field in fields}
@@ -71,6 +76,28 @@ def record_of(
     )
     times = times if times.dtype.kind in "Mm" else np.asarray(times)
     return Record(contents, range(len(times)), times, table.dropped())
+
+
+def _check_whole_times(table: Table, times: Any, coordinates: Sequence[str]) -> None:
+    """Notice a time of which other columns hold a part, and dates that pass for numbers."""
+    join = "join the two with pandas.to_datetime, or drop the column that is not meant"
+    if times.dtype.kind == "f" and may_be_dates(np.asarray(times)):
+        raise ValueError(
+            f"the table's times, such as {times[0]:.15g}, look like dates in digits; convert them "
+            "with pandas.to_datetime(..., format=...), or if they are plain numbers, call the "
+            "column 'time' and pass columns={'time': 'time'}"
+        )
+    undated = times.dtype.kind in "fm"
+    if not undated and any(x.hour or x.minute or x.second for x in times.unique()):
+        return
+    pattern = f"{_DAY}|{_YEAR_OR_MONTH}|{_CLOCK}" if undated else _CLOCK
+    for name, column in table.unread(pattern, ["time", *coordinates]).items():
+        cells = table.cells(column)[table.open].set_axis(times)[~table.blank(column)[table.open]]
+        if (cells.groupby(level=0).nunique() > 1).any():
+            raise ValueError(f"rows of the table have one time but differ in {name!r}; {join}")
+        is_day = re.fullmatch(_DAY, plain_name(name))
+        if is_day or (not undated and cells.astype(str).str.contains("[1-9]").any()):
+            warn(f"the table's column {name!r} may be a part of its times, but is not read; {join}")
 
 
 def _variances(table: Table) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A DataFrame as it comes from a file: finding its columns, reading its cells, and its faults."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ from torch_letf.core.labels import is_pandas, plain_name
 from torch_letf.core.warnings import require
 
 _BLANK = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat")  # As for read_csv.
+_POINT = re.compile(r"[-+−]?\d*\.\d+")
+_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}\.\d{3}")
 EMPTY = "empty; fill it in"
 
 
@@ -68,6 +71,12 @@ class Table:
     def is_mapped(self, role: str) -> bool:
         return role in self._mapped
 
+    def unread(self, pattern: str, roles: Collection[str]) -> dict[Any, int]:
+        """The columns that have none of these roles, and whose plain names match, by name."""
+        used = {*self._mapped.values(), *map(self.find, roles)}
+        found = {name: n for n, (name, _) in enumerate(self._columns) if n not in used}
+        return {name: n for name, n in found.items() if re.fullmatch(pattern, plain_name(name))}
+
     def cells(self, column: int) -> Any:
         return self._columns[column][1]
 
@@ -89,11 +98,25 @@ class Table:
         else:
             codes, texts = self.texts(column)
             found = np.array([_number(text) for text in texts])[codes]
+            self.check_thousands(column, rows)
         if (rows & np.isnan(found)).any():
             self.fault(rows & self.blank(column), [column], EMPTY)
         remedy = "correct it, or check decimal=, thousands= and na_values= where it was read"
         self.fault(rows & ~np.isfinite(found), [column], f"not a finite number; {remedy}")
         return found
+
+    def check_thousands(self, column: int, rows: np.ndarray) -> None:
+        """Text such as 1.250 is a fault, unless other text shows that the point is decimal."""
+        codes, cells = self.pandas.factorize(self.cells(column))
+        unsure = [isinstance(x, str) and bool(_THOUSANDS.fullmatch(x.strip())) for x in cells]
+        if not any(unsure):
+            return
+        others = [n for n in (column, self.find("value"), self.find("error")) if n is not None]
+        texts = (x.strip() for n in others for x in self.cells(n).unique() if isinstance(x, str))
+        if not any(_POINT.fullmatch(x) and not _THOUSANDS.fullmatch(x) for x in texts):
+            remedy = "pass thousands= where it was read, or convert it with pandas.to_numeric"
+            reason = f"text whose point may mark thousands or decimals; {remedy}"
+            self.fault(rows & np.append(unsure, False)[codes], [column], reason)
 
     def leave(self, rows: np.ndarray, reason: str | None) -> None:
         """Stop using rows that are not at fault. With no reason they are not even listed."""
