@@ -1,6 +1,11 @@
 """What the CF conventions say about stored numbers: fill values, packing and valid ranges."""
 
+import functools
+import importlib
+import math
 import sys
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +18,10 @@ _RANGE = ("valid_range", "valid_min", "valid_max")
 _NEVER_WRITTEN = dict.fromkeys(("f4", "f8"), 9.969209968386869e36)
 _NEVER_WRITTEN |= {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63}
 _NEVER_WRITTEN |= {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
+# Marks for missing values, which arithmetic would not have left as they are.
+_CODES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, *_NEVER_WRITTEN.values())
+_JUST_READ = "netCDF4"  # The source of what is read here, which nobody can have changed.
+_LARGEST_SOURCE = 2**29  # In bytes. A larger file or variable is not read again.
 
 OF_STORED_NUMBERS = (*_PACKING, *_RANGE, "actual_range")
 """The attributes that no longer hold once the numbers have been read and changed."""
@@ -35,26 +44,30 @@ def numbers(array: Any, name: str) -> Any:
         return _read(array)
     if array.dtype.kind not in "iuf":
         return array.values
+    # Arithmetic and joins keep attributes, true or not. But they load the numbers, or use dask.
+    variable = getattr(array, "variable", array)
+    unchanged = variable.chunks is None and not getattr(variable, "_in_memory", True)
+    unchanged |= array.encoding.get("source") == _JUST_READ
     if any(key in array.attrs for key in _PACKING):  # It was opened with mask_and_scale=False.
-        xarray, stored = sys.modules["xarray"], getattr(array, "variable", array)
-        dataset = xarray.Dataset({"stored values": stored.to_base_variable()})
-        off = dict.fromkeys(("decode_times", "decode_timedelta", "decode_coords"), False)
-        array = xarray.decode_cf(dataset, **off)["stored values"]
-    values, from_file = array.values, "dtype" in array.encoding
-    missing = _out_of_range(values, array.attrs, array.encoding)
-    if missing.any() and not from_file:  # Arithmetic keeps the attributes, true or not.
-        stale = 2 * missing.sum() > np.isfinite(values).sum()
-        warn(
-            f"{name} has {missing.sum()} value(s) outside the valid range in its attributes"
-            + (", so the range is taken to be out of date" if stale else ", which count as missing")
-            + "; make such values NaN, and delete valid_range, valid_min and valid_max"
-        )
-        missing &= not stale
-    if from_file:
-        missing |= _never_written(values, array.encoding)
-        if values.dtype.kind == "f" and not {"scale_factor", "add_offset"} & array.encoding.keys():
-            marks = np.ravel(array.encoding.get("missing_value", []))  # Perhaps of a wider type.
-            missing |= marks.dtype.kind == "f" and np.isin(values, marks.astype(values.dtype))
+        unchanged |= array.dtype.kind != "f"
+        array = _unpack(variable.to_base_variable())
+    values, encoding = array.values, array.encoding
+    missing = _flagged(values, array.attrs, encoding)
+    if missing.any() and not unchanged:
+        suspects = np.unique(values[missing])
+        known = np.isin(suspects.astype("f4"), np.array(_CODES, "f4"))
+        known |= np.isin(suspects, _flagged_in_source(encoding))
+        if not known.all():
+            warn(
+                f"{name} has values such as {suspects[~known][0]:g} that are outside the valid "
+                "range in its attributes, or are its file's fill value. They are kept, as "
+                "arithmetic or a join may have outdated those; make any bad values NaN, delete "
+                "valid_range, valid_min and valid_max, and call drop_encoding()"
+            )
+        missing &= np.isin(values, suspects[known])
+    if values.dtype.kind == "f" and not {"scale_factor", "add_offset"} & encoding.keys():
+        marks = np.ravel(encoding.get("missing_value", []))  # Perhaps of a wider type.
+        missing |= marks.dtype.kind == "f" and np.isin(values, marks.astype(values.dtype))
     return np.ma.masked_array(values, missing) if missing.any() else values
 
 
@@ -72,8 +85,47 @@ def as_dataset(group: Any, xarray: Any, only: str | None = None) -> Any:
         named = (getattr(own, key, "").split() for key in ("coordinates", "grid_mapping"))
         wanted = {only, *own.dimensions, *(name for part in named for name in part)}
         names = [name for name in names if name in wanted]
-    variables = {n: (group[n].dimensions, _read(group[n], False), vars(group[n])) for n in names}
+    variables = {n: _as_stored(group[n], xarray) for n in names}
     return xarray.decode_cf(xarray.Dataset(variables, attrs=vars(group)))
+
+
+def _as_stored(variable: Any, xarray: Any) -> Any:
+    parts = variable.dimensions, _read(variable, False), vars(variable)
+    return xarray.Variable(*parts, {"source": _JUST_READ})
+
+
+def _unpack(stored: Any) -> Any:
+    xarray = sys.modules["xarray"]
+    off = dict.fromkeys(("decode_times", "decode_timedelta", "decode_coords"), False)
+    return xarray.decode_cf(xarray.Dataset({"stored values": stored}), **off)["stored values"]
+
+
+def _flagged(values: np.ndarray, attrs: Any, encoding: Any) -> np.ndarray:
+    """What the attributes call missing, though xarray has left it."""
+    unwritten = "dtype" in encoding and _never_written(values, encoding)
+    return np.asarray(_out_of_range(values, attrs, encoding) | unwritten)
+
+
+def _flagged_in_source(encoding: Any) -> np.ndarray:
+    """The values that are flagged in the file that an array came from, if that can be read."""
+    with suppress(ImportError, KeyError, OSError, TypeError, ValueError):
+        path, shape = Path(encoding["source"]), tuple(encoding["original_shape"])
+        if max(path.stat().st_size, 8 * math.prod(shape)) <= _LARGEST_SOURCE:
+            return _flagged_in_file(path, path.stat().st_mtime_ns, shape)
+    return np.empty(0)
+
+
+@functools.lru_cache(64)
+def _flagged_in_file(path: Path, changed: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Variables are found by their shape, since an array may have been renamed."""
+    found = [np.empty(0)]
+    # From a copy in memory, because the netCDF library can crash on a file that is open twice.
+    with importlib.import_module("netCDF4").Dataset("copy", memory=path.read_bytes()) as file:
+        for variable in file.variables.values():
+            if variable.shape == shape and np.dtype(variable.dtype).kind in "iuf":
+                own = _unpack(_as_stored(variable, sys.modules["xarray"]))
+                found.append(np.unique(own.values[_flagged(own.values, own.attrs, own.encoding)]))
+    return np.concatenate(found)
 
 
 def _read(variable: Any, decode: bool = True) -> Any:
