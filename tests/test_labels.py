@@ -279,3 +279,80 @@ def test_an_axis_of_times_is_interpolated_and_refuses_a_bare_number(labels, poin
     for number in (0, 0.5, 20240102):
         with pytest.raises(TypeError, match="that axis holds"):
             layout.at(lead=number)
+
+
+def written(path, values, attrs, **encoding):
+    xr.Dataset({"t": ("x", values, attrs)}).to_netcdf(path, encoding={"t": encoding})
+    return xr.load_dataset(path).t
+
+
+@pytest.mark.filterwarnings("error:y has")
+def test_a_valid_range_masks_only_what_the_file_flags(tmp_path):
+    t = written(tmp_path / "a.nc", [268.0, 400, 275, 280], {"valid_range": [0.0, 350.0]})
+    same(as_tensor(t.rename("other")[:2], "y"), [268, np.nan])
+    with netCDF4.Dataset(tmp_path / "a.nc") as file:
+        same(tl.StateLayout(np.ones(2)).flatten(file["t"])[:, 0], [268, np.nan, 275, 280])
+    with xr.open_dataset(tmp_path / "a.nc") as lazy:
+        for _ in range(2):  # The first reading loads it.
+            same(as_tensor(lazy.t, "y"), [268, np.nan, 275, 280])
+    t -= 273
+    t[1] = -999.9
+    with pytest.warns(UserWarning, match="such as -5 .* kept"):
+        same(as_tensor(t, "y"), [-5, np.nan, 2, 7])
+
+
+def test_files_with_other_packing_keep_their_values_when_joined(tmp_path):
+    attrs, packing = {"valid_range": np.int16([-100, 100])}, {"dtype": "i2", "_FillValue": -1}
+    a = written(tmp_path / "a.nc", [5.0, 11], attrs, scale_factor=0.1, **packing)
+    b = written(tmp_path / "b.nc", [5.0, 50], attrs, scale_factor=1.0, **packing)
+    with pytest.warns(UserWarning, match="such as 50 "):
+        same(as_tensor(xr.concat([a, b], "x"), "y"), [5, np.nan, 5, 50])
+
+
+@pytest.mark.parametrize("dims", [("depth", "lat", "lon"), ("k", "j", "i"), ("sigma", "y", "x")])
+def test_a_point_beside_a_shelf_keeps_its_depth(dims):
+    depths = np.array([5.0, 100, 500])
+    values = depths[:, None, None] + np.zeros((2, 3, 2, 2))
+    values[:, 2, :, 0] = values[:, 1:, 1, 0] = np.nan
+    prior = xr.DataArray(values, {dims[0]: depths, dims[1]: [0, 1], dims[2]: [0, 1]}, ["m", *dims])
+    point = dict(zip(dims, ([50, 280], 0.3, 0.6), strict=True))
+    for given in (prior, prior.T)[: 1 if "k" in dims else 2]:
+        layout = tl.StateLayout(given, member="m")
+        close(layout.at(**point)(layout.flatten(given))[0], [50, 280])
+
+
+def mountain():
+    grid = {"height": [10.0, 1500, 3000], "x": [0.0, 1]}
+    air = xr.DataArray(randn(9, 1, 1).numpy() * np.ones((3, 2)), grid, ["member", *grid])
+    fields = xr.Dataset({"air": air, "t2m": air.isel(height=0, drop=True)})
+    return fields.assign_coords(ground=("x", [0.0, 1500]), trees=("x", [9.0, 1509]))
+
+
+@pytest.mark.parametrize("names", [("height", "ground"), ("ground", "height")])
+def test_the_order_of_an_axis_names_changes_nothing(names):
+    layout = tl.StateLayout(prior := mountain())
+    local, z = layout.localization(0.1, "x", vertical=(names, 300)), layout.flatten(prior)
+    found = tl.ESRF(localization=local)(z, tl.Observation(2, 1, operator=layout.at("t2m", x=1)))
+    assert (found != z).any(0).nonzero().ravel().tolist() == [3, 7]
+    with pytest.raises(ValueError, match="'t2m' has both"):
+        layout.localization(1, "x", vertical=((*names, "trees"), 300))
+
+
+def test_a_dimension_without_a_coordinate_is_not_taken_for_metres():
+    prior = mountain()
+    bare = tl.StateLayout(prior.drop_vars(["height", "x"]))
+    row = {"time": [0], "variable": "air", "height": 2, "x": 0, "value": 1, "error": 1}
+    mixed = prior.assign(wind=prior.air.drop_vars("height").rename(height="k"))
+    for mistake in (
+        lambda: bare.at("air", height=2),
+        lambda: bare.at("air", x=xr.DataArray(1, attrs={"units": "km"})),
+        lambda: bare.observations(row),
+        lambda: bare.localization(1, "x", vertical=("height", 300)),
+        lambda: tl.StateLayout(mixed).localization(1, "x", vertical=(("height", "k"), 300)),
+    ):
+        with pytest.raises(ValueError, match="only the indices"):
+            mistake()
+    close(bare.at("t2m", x=1)(bare.flatten(prior.drop_vars("height")))[:, 0], prior.t2m[:, 1])
+    surface = tl.StateLayout(prior.assign(t2m=prior.t2m.expand_dims("k")))
+    with pytest.warns(UserWarning, match="lie at k = 0"):
+        surface.localization(1, "x", vertical=(("height", "k"), 300))

@@ -311,3 +311,16 @@ def test_the_cost_is_linear_in_the_grid():
 def test_a_mistake_names_its_remedy(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake(dataset())
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_tensor_limits_follow_the_state_to_its_device(nested):
+    limits = constraints.interval(torch.zeros(2), torch.tensor([1.0, 5.0]))
+    prior = torch.rand(9, 2)
+    layout = tl.StateLayout(
+        prior, constraints=constraints.independent(limits, 1) if nested else limits
+    )
+    assert layout.unflatten(torch.zeros(9, 2, device="meta")).is_meta
+    assert torch.vmap(layout.flatten)(prior.to("meta")).is_meta  # Under vmap no number is read.
+    unflatten = torch.compile(layout.wrap(lambda x: x / 2), backend="eager", fullgraph=True)
+    close(layout.unflatten(unflatten(layout.flatten(prior))), prior / 2, 1e-6)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from torch_letf.core.units import DEGREES, plain_unit
 from torch_letf.state.fields import Field
 
 _NOT_DEGREES = ("m", "km", "rad")
+_MEASURES = ("depth", "height", "altitude", "elevation", "plev", "pressure")
+_NOT_HORIZONTAL = (*_MEASURES, "layer", "sigma", "time")
 
 
 def meaning(field: Field, name: str) -> str | None:
@@ -45,6 +48,29 @@ def ends_at_zero(field: Field, name: str) -> bool:
     named = any(x == "z" or x.startswith(("depth", "height", "lev", "plev", "pres")) for x in names)
     named |= plain_unit(attrs.get("units")) in ("pa", "hpa")
     return named or "positive" in attrs or attrs.get("axis") == "Z"
+
+
+def horizontal_dims(field: Field) -> list[str]:
+    """Those that say so, or else the last two that are not known to be something else."""
+    said: list[str] = []
+    others = set()
+    for name, (dims, values, attrs) in field.coordinates.items():
+        if meaning(field, name) or str(attrs.get("axis", name)).lower().split("_")[0] in ("x", "y"):
+            said += dims
+        vertical = ends_at_zero(field, name) or plain_name(name).startswith(_NOT_HORIZONTAL)
+        if vertical or (name in field.dims and kind_of(values) != "numbers"):
+            others.add(dims)
+    return said or [dim for dim in field.dims if (dim,) not in others][-2:]
+
+
+def check_measured(field: Field, name: str, units: Any = None) -> None:
+    """Refuse to take indices for a measure, which a dimension's name or some ``units`` imply."""
+    named = not field.plain and (plain_name(name).startswith(_MEASURES) or meaning(field, name))
+    if name in field.numbered and (named or plain_unit(units) not in ("", "1")):
+        raise ValueError(
+            f"field {field.name!r} has no coordinate along {name!r}, only the indices 0, 1, ...; "
+            f"give it one with assign_coords({name}=...), even if those indices are meant"
+        )
 
 
 def look_alike(one: tuple[Field, str], other: tuple[Field, str]) -> bool:

@@ -1,10 +1,11 @@
 """One field of a state: its shape, its labels, the cells that are kept, and its constraint."""
 
+import copy
 import functools
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,6 +33,8 @@ class Field:
         aside: The numbers of the cells that only some members have, and their values ``(M, n)``.
         bounds: For the coordinates that have them, the ends of each cell, ``(n, 2)``.
         scalars: The values of its coordinates that have no dimension.
+        numbered: The dimensions that came with no coordinate, and so have their indices.
+        plain: Whether it came as an array with no names.
     """
 
     name: str
@@ -48,6 +51,8 @@ class Field:
     aside: tuple[Tensor, Tensor] | None = None
     bounds: Mapping[str, np.ndarray] | None = None
     scalars: Mapping[str, Any] | None = None
+    numbered: tuple[str, ...] = ()
+    plain: bool = False
 
     def shaped(self, z: Tensor, fill: float) -> Tensor:
         """The flat state's own numbers, ``(..., *free_shape)``, with ``fill`` in cells left out."""
@@ -61,6 +66,8 @@ class Field:
         """The real values ``(..., *shape)``."""
         if self.transform is None:
             return self.shaped(z, fill)
+        if (moved := self._with_limits_beside(z)) is not self:
+            return moved.values(z, fill)
         # Beyond this an exponential would round to zero, which may not be a valid value.
         real = self.transform(self.shaped(z, 0.0).clamp_min(math.log(torch.finfo(z.dtype).tiny)))
         return real if self.kept is None else real.where(self.mask(z.device), fill)
@@ -73,6 +80,8 @@ class Field:
                 f"field {self.name!r} has shape {tuple(values.shape)}; pass (..., *{self.shape})"
             )
         if self.transform is not None:
+            if (moved := self._with_limits_beside(values)) is not self:
+                return moved.flat(values, strict=strict)
             if self.kept is not None:
                 harmless = self.transform(values.new_zeros(self.shape))
                 values = values.where(self.mask(values.device), harmless)
@@ -145,6 +154,12 @@ class Field:
         mask = torch.zeros(math.prod(self.shape), dtype=torch.bool, device=device)
         return mask.index_fill(0, self.kept.to(device), True).view(self.shape)
 
+    def _with_limits_beside(self, z: Tensor) -> "Field":
+        """With its constraint's tensors on the device of ``z``. It is itself if they are there."""
+        if (moved := _move_limits(self.constraint, z)) is self.constraint:
+            return self
+        return replace(self, constraint=moved, transform=biject_to(moved))
+
     def _limits(self) -> list[tuple[Any, int]]:
         ends = ("lower_bound", 1), ("upper_bound", -1)
         return [(getattr(self.constraint, n), s) for n, s in ends if hasattr(self.constraint, n)]
@@ -175,6 +190,21 @@ class Field:
                 f"inside its constraint, {self.constraint}; keep it strictly inside, or use the "
                 "filter's bounds for a field that can lie on a limit"
             )
+
+
+def _move_limits(x: Any, like: Tensor) -> Any:
+    """A constraint, or a part of one. Only what has a tensor on another device is copied."""
+    if isinstance(x, Tensor):
+        return x if x.device == like.device else cast_like(x, like)
+    if isinstance(x, list):
+        parts = [_move_limits(part, like) for part in x]
+        return parts if any(new is not old for new, old in zip(parts, x, strict=True)) else x
+    if isinstance(x, Constraint):
+        own = list(vars(x).values())
+        if (parts := _move_limits(own, like)) is not own:
+            x = copy.copy(x)
+            vars(x).update(zip(list(vars(x)), parts, strict=True))
+    return x
 
 
 def transform_to_field(constraint: object, name: str) -> Transform | None:

@@ -16,7 +16,14 @@ from torch_letf.core.labels import along, axes_of, first_labels, is_numbering, i
 from torch_letf.core.precision import cast_like
 from torch_letf.core.units import check_units
 from torch_letf.observation.operators import Located
-from torch_letf.state.axes import kind_of, meaning, shortest
+from torch_letf.state.axes import (
+    check_measured,
+    ends_at_zero,
+    horizontal_dims,
+    kind_of,
+    meaning,
+    shortest,
+)
 from torch_letf.state.brackets import as_numbers, bracket, why_outside
 from torch_letf.state.fields import Field, checked_state
 
@@ -119,6 +126,8 @@ def interpolation(field: Field, size: int, coordinates: Mapping[str, Any]) -> In
         return found
     coordinates = {_coordinate(field, name, coordinates): x for name, x in coordinates.items()}
     for name, x in coordinates.items():
+        if is_xarray(x):
+            check_measured(field, name, x.attrs.get("units"))
         if is_xarray(x) and not meaning(field, name):
             check_units(name, x.attrs, field.coordinates[name][2])
     labels, points = _points(coordinates)
@@ -154,6 +163,7 @@ def stencil_of(
     strides = {dim: math.prod(field.shape[axis + 1 :]) for axis, dim in enumerate(field.dims)}
     sides = []
     for name, b in brackets.items():
+        check_measured(field, name)
         stride = strides.pop(field.coordinates[name][0][0])
         sides.append(((b.below * stride, 1 - b.weight), (b.above * stride, b.weight)))
     whole = np.zeros(1, int)
@@ -165,15 +175,30 @@ def stencil_of(
     cells = (cells[:, None] + whole[:, None]).reshape(-1, len(corners))
     weights = weights.repeat(len(whole), 0)
     if field.kept is not None:
-        weights *= np.isin(cells, field.cells())
-        total = weights.sum(1, keepdims=True)
-        masked = (total < 0.5 - 1e-9).reshape(count, len(whole)).any(1)
-        misses.append(
-            Miss(masked, list(points), f"among mostly or only masked cells of {field.name!r}")
-        )
-        weights /= total.clip(0.25)
+        present = weights * np.isin(cells, field.cells())
+        masked = (present.sum(1) < 0.5 - 1e-9).reshape(count, len(whole)).any(1)
+        reason = f"among mostly or only masked cells of {field.name!r}"
+        misses.append(Miss(masked, list(points), reason))
+        weights = _make_up_weights(field, list(points), present, weights)
     places = {n: b.place.repeat(len(whole)) for n, b in brackets.items() if b.place is not None}
     return Stencil(cells, weights, places), misses
+
+
+def _make_up_weights(
+    field: Field, names: Sequence[str], present: np.ndarray, full: np.ndarray
+) -> np.ndarray:
+    """Give the weight of masked corners to those of the same level, if there are any.
+
+    Scaling all corners at once would lift a point that lies beside a shelf.
+    """
+    flat, shape = horizontal_dims(field), (len(full), *[2] * len(names))
+    level = {n for n, name in enumerate(names, 1) if field.coordinates[name][0][0] in flat}
+    column = {n for n, name in enumerate(names, 1) if ends_at_zero(field, name)}
+    found = present.reshape(shape)
+    for group in (level, level | column, range(1, len(shape))):
+        wanted, has = (x.sum(tuple(group), keepdims=True) for x in (full.reshape(shape), found))
+        found = found * wanted / np.where(has > 0, has, 1)
+    return found.reshape(full.shape)
 
 
 def _comparable(labels: np.ndarray) -> list[Any]:

@@ -18,12 +18,13 @@ _LINKS = ("bounds", "grid_mapping", "cell_measures", "coordinates")
 
 
 class Array(NamedTuple):
-    """Numbers with what is known about them. A plain array has no ``dims``."""
+    """Numbers with what is known about them. A ``plain`` array has no ``dims`` at first."""
 
     values: Tensor
     dims: tuple[str, ...] | None = None
     coordinates: Coordinates = {}
     attrs: Mapping[str, Any] = {}
+    plain: bool = False
 
     def labels(self, dim: str) -> np.ndarray | None:
         return self.coordinates[dim][1] if dim in self.coordinates else None
@@ -56,7 +57,7 @@ def as_array(given: Any, name: str, member: str, dims: Sequence[str]) -> Array:
         own = {key: (x.dims, _labels(x, key), _attrs(x)) for key, x in given.coords.items()}
         return Array(values, given.dims, own, _attrs(given))
     if not is_pandas(given) or given.ndim > 1 + len(dims):
-        return Array(values)
+        return Array(values, plain=True)
     names = (member, *dims)[-given.ndim :]
     found: Coordinates = {
         dim: ((dim,), axis.to_numpy(copy=True), {})

@@ -10,7 +10,7 @@ from torch_letf.core.units import object_to, same_units
 from torch_letf.core.warnings import warn
 from torch_letf.localization import Localization
 from torch_letf.localization.places import Axes, Grid
-from torch_letf.state.axes import look_alike, may_be_degrees, meaning
+from torch_letf.state.axes import check_measured, look_alike, may_be_degrees, meaning
 from torch_letf.state.fields import Field
 
 
@@ -27,20 +27,23 @@ def localization_of(
                 'vertical=("level", 200)'
             )
         height, vertical = (_names(fields, vertical[0]),), vertical[1]
-        axes = axes[:-1] if axes[-1:] == list(height) else axes
+        axes = axes[:-1] if axes and set(axes[-1]) == set(height[0]) else axes
     names = [name for axis in (*axes, *height) for name in axis]
     if not axes or len(set(names)) < len(names):
         raise ValueError(f"dims is {dims!r}; name each horizontal axis once, and not the vertical")
+    axes = [_own_names_first(fields, axis, names) for axis in axes]
+    height = tuple(_own_names_first(fields, axis, names) for axis in height)
     meanings = [_meaning(fields, axis) for axis in axes]
     axes = [_with_others(fields, *pair) for pair in zip(axes, meanings, strict=True)]
     swapped = keywords.get("sphere") is not None and _is_swapped(fields, axes, meanings)
     if all(keywords.get(name) is None for name in ("period", "sphere", "distance")):
         keywords["period"] = [360 if x == "longitude" else None for x in meanings]
     every = (*axes, *height)
+    points = np.concatenate([field.places(every, field.cells(free=True)) for field in fields])
     for axis in every:
         _check_units(fields, axis)
+        _check_numbered(fields, axis)
         _check_left_out(fields, axis, every)
-    points = np.concatenate([field.places(every, field.cells(free=True)) for field in fields])
     grid = Grid(points, every, swapped, frozenset(field.arrangement for field in fields))
     return Localization(radius, grid, vertical=vertical, **keywords)
 
@@ -54,6 +57,32 @@ def _names(fields: Sequence[Field], axis: Any) -> tuple[str, ...]:
             "the same for all members, and a Dataset's variable becomes one by set_coords"
         )
     return names
+
+
+def _own_names_first(
+    fields: Sequence[Field], axis: tuple[str, ...], every: Sequence[str]
+) -> tuple[str, ...]:
+    """An axis's names in an order in which the first that a field has is its own.
+
+    Of a height and the terrain below it, that is the one which the other axes leave free.
+    """
+    choices, last = [], set()
+    for field in fields:
+        dims = {name: set(x[0]) for name, x in field.coordinates.items() if name in every}
+        taken = {dim for name in dims if name not in axis for dim in dims[name]}
+        names = [name for name in axis if name in dims]
+        choices.append([name for name in names if dims[name] - taken] or names)
+        last |= set(names) - set(choices[-1])
+    axis = tuple(sorted(axis, key=lambda name: (name in last, str(name))))
+    for field, names in zip(fields, choices, strict=True):
+        for name in set(names) - {field.named(axis)}:
+            used, other = field.places([axis, [name]], field.cells()).T
+            if not np.array_equal(used, other, equal_nan=True):
+                raise ValueError(
+                    f"field {field.name!r} has both {field.named(axis)!r} and {name!r} for one "
+                    "axis; list its own coordinates in its attribute 'coordinates', or name one"
+                )
+    return axis
 
 
 def _users(fields: Sequence[Field], axis: Sequence[str]) -> list[tuple[Field, str]]:
@@ -103,6 +132,19 @@ def _check_left_out(fields: Sequence[Field], axis: Sequence[str], every: Axes) -
                     f"field {field.name!r} is not localized along {axis[0]!r}, though its {name!r} "
                     f"looks like that axis; give the axis both names, as in {(*axis, name)}"
                 )
+
+
+def _check_numbered(fields: Sequence[Field], axis: Sequence[str]) -> None:
+    """A dimension that has only indices cannot share an axis with a coordinate that measures."""
+    users = _users(fields, axis)
+    steps = [np.diff(f.coordinates[n][1].astype(float).ravel()) for f, n in users]
+    units = next(filter(None, (f.coordinates[n][2].get("units") for f, n in users)), None)
+    units = units or any((np.abs(step) != 1).any() for step in steps)
+    for field, name in users:
+        if units and name in field.numbered and len(field.coordinates[name][1]) == 1:
+            warn(f"field {field.name!r} is taken to lie at {name} = 0; give it that coordinate")
+        else:
+            check_measured(field, name, units)
 
 
 def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:

@@ -127,6 +127,7 @@ def _field(
     assert array.dims is not None
     (member, *dims), shape = array.dims, tuple(array.values.shape[1:])
     coordinates = {n: x for n, x in array.coordinates.items() if x[0] and member not in x[0]}
+    numbered = tuple(dim for dim in dims if dim not in coordinates)
     for dim, size in zip(dims, shape, strict=True):
         coordinates.setdefault(dim, ((dim,), np.arange(size), {}))
     kept = None if present.all() else present.nonzero()[:, 0]
@@ -143,7 +144,8 @@ def _field(
         aside = left.nonzero()[:, 0], array.values.reshape(-1, len(left)).cpu()[:, left]
     scalars = {name: x[1] for name, x in array.coordinates.items() if not x[0]}
     about = name, tuple(dims), shape, coordinates, array.attrs
-    field = Field(*about, kept, constraint, transform, free, start, stop, aside, None, scalars)
+    known = aside, None, scalars, numbered, array.plain
+    field = Field(*about, kept, constraint, transform, free, start, stop, *known)
     field.flat(array.values, strict=True)
     return field
 
