@@ -2,6 +2,7 @@
 
 A library's file is named after all that went into it and after its own bytes, and appears by an
 atomic rename. So no lock is needed, and one that is damaged or for another processor is not loaded.
+It gets that name only after it has passed its trial, which is thus run once.
 """
 
 import ctypes
@@ -10,7 +11,9 @@ import os
 import shlex
 import stat
 import subprocess
+import sys
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,9 +23,11 @@ import torch
 from torch_letf.core.warnings import warn
 
 SOURCES = Path(__file__).parent
+_TRIAL = Path(__file__).with_name("trial.py")
 _FLAGS = "-std=c++17", "-O3", "-fno-math-errno", "-ffp-contract=fast", "-fno-exceptions", "-fPIC"
 _TYPES = {torch.float32: "float", torch.float64: "double"}
 _PATIENCE = 300  # Seconds for one call of the compiler.
+_ERRORS = OSError, RuntimeError, ValueError, subprocess.SubprocessError
 
 _failures: list[Exception] = []
 
@@ -34,7 +39,7 @@ def kernel(name: str, dtype: torch.dtype, size: int) -> Any:
         return None
     try:
         run = ctypes.CDLL(str(_library(name, _TYPES[dtype], size))).run
-    except (OSError, RuntimeError, ValueError, subprocess.SubprocessError) as error:
+    except _ERRORS as error:
         _failures.append(error)
         warn(
             f"the fused kernels could not be built, so tensor operations run in their place "
@@ -47,21 +52,41 @@ def kernel(name: str, dtype: torch.dtype, size: int) -> Any:
 
 
 def _library(name: str, number: str, size: int = 0) -> Path:
-    command, target = _compiler(os.environ.get("CXX") or "c++")
-    command, source = [*command, f"-DNUMBER={number}", f"-DMEMBERS={size}"], SOURCES / f"{name}.cpp"
-    texts = [path.read_bytes() for path in (source, *sorted(SOURCES.glob("*.h")))]
-    folder, stem = _folder(), f"{name}-{_digest(repr(command).encode(), target, *texts)}"
-
-    def named(path: Path) -> Path:
-        return folder / f"{stem}-{_digest(stem.encode(), path.read_bytes())}.so"
-
-    for path in folder.glob(f"{stem}-*.so"):
-        if path == named(path):
-            return path
+    source, sizes = SOURCES / f"{name}.cpp", [f"-DNUMBER={number}", f"-DMEMBERS={size}"]
+    texts = [path.read_bytes() for path in (source, _TRIAL, *sorted(SOURCES.glob("*.h")))]
+    folder, kind = _folder(), f"{name}-{_digest(repr(sizes).encode(), *texts)}"
+    try:
+        command, target = _compiler(os.environ.get("CXX") or "c++")
+    except _ERRORS:  # Only a compiler says what suits this processor, so without one each is tried.
+        for path in _intact(folder, kind):
+            with suppress(RuntimeError):
+                _check(path, name, number, size)
+                return path
+        raise
+    preloaded = os.environ.get("LD_PRELOAD")  # A sanitized library loads only with its runtime.
+    stem = f"{kind}-{_digest(repr((command, preloaded)).encode(), target)}"
+    for path in _intact(folder, stem):
+        return path
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         built = Path(scratch) / "kernel.so"
-        _call([*command, "-shared", str(source), "-o", str(built)])
-        return built.replace(named(built))
+        _call([*command, *sizes, "-shared", str(source), "-o", str(built)], command[0])
+        _check(built, name, number, size)
+        return built.replace(folder / _file_name(stem, built))
+
+
+def _file_name(stem: str, library: Path) -> str:
+    return f"{stem}-{_digest(stem.encode(), library.read_bytes())}.so"
+
+
+def _intact(folder: Path, prefix: str) -> list[Path]:
+    found = sorted(folder.glob(f"{prefix}-*.so"))
+    return [path for path in found if path.name == _file_name(path.stem.rpartition("-")[0], path)]
+
+
+def _check(library: Path, name: str, number: str, size: int) -> None:
+    settings = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-S", "-P", str(_TRIAL), str(library), name, number, str(size)]
+    _call(command, f"with these flags in CXX, the trial of {name}.cpp", env=os.environ | settings)
 
 
 @cache
@@ -72,17 +97,19 @@ def _compiler(given: str) -> tuple[list[str], bytes]:
     # The user's own flags come last, and so prevail.
     plain, native = ([*words[:split], *_FLAGS, *x, *words[split:]] for x in ([], ["-march=native"]))
     try:
-        return native, _call([*native, *macros])
+        return native, _call([*native, *macros], native[0])
     except RuntimeError:  # Not every architecture's compiler knows that flag.
-        return plain, _call([*plain, *macros])
+        return plain, _call([*plain, *macros], plain[0])
 
 
-def _call(command: list[str]) -> bytes:
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PATIENCE)
+def _call(command: list[str], what: str, env: dict[str, str] | None = None) -> bytes:
+    done = subprocess.run(command, input=b"", capture_output=True, timeout=_PATIENCE, env=env)
     if done.returncode:
         lines = done.stderr.decode(errors="replace").splitlines()
-        cause = next((line for line in lines if "error" in line), f"status {done.returncode}")
-        raise RuntimeError(f"{command[0]} failed: {cause}")
+        cause = next(
+            (line for line in lines if "error:" in line.lower()), f"status {done.returncode}"
+        )
+        raise RuntimeError(f"{what} failed: {cause}")
     return done.stdout
 
 
