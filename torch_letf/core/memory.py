@@ -57,13 +57,22 @@ def check_matrices(members: int, like: Tensor, kept: int = 0) -> None:
 
 def check_record(states: int, like: Tensor, remedy: str) -> None:
     """Refuse to keep so many tensors ``like`` this one if they cannot fit."""
-    needed, limit = states * like.numel() * like.element_size() / 2**30, _limit(like.device)
-    if needed > limit:
+    needed = states * like.numel() * like.element_size()
+    check_bytes(needed, like.device, f"keeping {states:,} ensembles", remedy)
+
+
+def check_bytes(needed: float, device: torch.device, what: str, remedy: str) -> None:
+    """Refuse ``what`` if so many bytes cannot fit."""
+    if not fits_memory(needed, device):
         raise ValueError(
-            f"keeping {states:,} ensembles needs about {needed:,.1f} GiB, over the limit of "
-            f"{limit:,.1f} GiB (half of the device's memory, unless {LIMIT_VARIABLE} is set); "
-            f"{remedy}"
+            f"{what} needs about {needed / 2**30:,.1f} GiB, over the limit of "
+            f"{_limit(device):,.1f} GiB (half of the device's memory, unless {LIMIT_VARIABLE} is "
+            f"set); {remedy}"
         )
+
+
+def fits_memory(needed: float, device: torch.device) -> bool:
+    return needed / 2**30 <= _limit(device)
 
 
 def _limit(device: torch.device) -> float:

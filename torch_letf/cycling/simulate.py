@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_float32, fits
 from torch_letf.core.batch import checked_generator, draw, keep
+from torch_letf.core.memory import check_bytes
+from torch_letf.core.modes import compiling
 from torch_letf.core.precision import cast_like, without_autocast
 from torch_letf.cycling.model import Model, propagate
 from torch_letf.cycling.time.schedule import Schedule
@@ -53,14 +55,17 @@ def simulate(
     if state.ndim == 0:
         raise ValueError("state is a single number; pass (..., Nz), so [x] for a scalar state")
     schedule, states = Schedule(times, start, inputs, cast_inputs, state, state.shape[:-1]), []
-    schedule.check(model, as_count(steps, "steps"), "steps")
+    steps = as_count(steps, "steps")
+    _check_memory(steps, state, 0)
+    schedule.check(model, steps, "steps")
     for interval, _, _ in schedule.along(range(steps)):
         state = propagate(model, state, interval)
         states.append(state)
     with nullcontext() if callable(observe) else without_autocast(state.device):
-        exact = torch.stack(
-            [predict(observe, at_least_float32(z)[..., None, :])[..., 0, :] for z in states]
-        )
+        predicted = (predict(observe, at_least_float32(z)[..., None, :])[..., 0, :] for z in states)
+        first = next(predicted)
+        _check_memory(steps, state, first.numel() * first.element_size())
+        exact = torch.stack([first, *predicted])
 
     variance = as_tensor(variance, "variance")
     if not fits(variance.shape, exact.shape):
@@ -75,3 +80,11 @@ def simulate(
         values = keep(~schedule.times.kept.isnan(), values, torch.nan)
     observations = Observation.series(values, variance, operator=operator, locations=locations)
     return torch.stack(states), observations
+
+
+def _check_memory(steps: int, state: Tensor, observed_bytes: int) -> None:
+    """The truth is held as rows and as their stack, and the values also beside their noise."""
+    if not compiling():
+        needed = steps * (2 * state.numel() * state.element_size() + 4 * observed_bytes)
+        remedy = "simulate fewer at a time, each part from the last state of the one before"
+        check_bytes(needed, state.device, f"simulating {steps:,} steps", remedy)

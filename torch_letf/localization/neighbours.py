@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor, readable
+from torch_letf.core.memory import check_bytes, fits_memory
 from torch_letf.core.warnings import warn
 from torch_letf.localization.sites import Block, SiteLayout
 
@@ -15,6 +16,14 @@ Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _SITES_A_QUERY = 2**14
 _DISTANCES_A_CALL = 2**20
+_BYTES_A_PAIR = 80  # At the peak, when they are sorted and packed.
+_CPU = torch.device("cpu")
+
+
+def check_pairs(count: int) -> None:
+    """Refuse a search that finds so many pairs, if they cannot fit."""
+    what = f"a localization with {count:,} or more pairs of a site and an observation in reach"
+    check_bytes(count * _BYTES_A_PAIR, _CPU, what, "use a smaller radius, or check its unit")
 
 
 def pairs_by_tree(
@@ -25,6 +34,8 @@ def pairs_by_tree(
 
     box = period if period.any() else None
     tree = KDTree(observed, boxsize=box)
+    if not fits_memory(len(sites) * len(observed) * _BYTES_A_PAIR, _CPU):
+        check_pairs(int(KDTree(sites, boxsize=box).count_neighbors(tree, reach)))
     for first in range(0, len(sites), _SITES_A_QUERY):
         some = KDTree(sites[first : first + _SITES_A_QUERY], boxsize=box)
         found = some.sparse_distance_matrix(tree, reach, output_type="ndarray")

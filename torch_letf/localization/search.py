@@ -8,7 +8,7 @@ import torch
 from torch_letf.core.warnings import warn
 from torch_letf.localization import tapers
 from torch_letf.localization.geometry import Geometry
-from torch_letf.localization.neighbours import Pairs, pack
+from torch_letf.localization.neighbours import Pairs, check_pairs, pack
 from torch_letf.localization.places import Places, group, unplaced
 from torch_letf.localization.sites import SiteLayout
 from torch_letf.observation.network import Network
@@ -77,12 +77,14 @@ def pairs_within(geometry: Geometry, query: Query, a: np.ndarray, b: np.ndarray)
     radii = np.array([query.radius, geometry.vertical][: 1 + (geometry.vertical is not None)])
     none = np.empty(0, np.int64)
     found = [(none, none, np.empty((0, len(radii)) if query.taper is None else 0))]
+    count = 0
     for i, j, apart in geometry.pairs(a, b, query.radius, query.reach):
         if query.taper is None:
             value, seen = apart, (apart < query.reach * radii).all(1)
         else:
             value = np.prod([tapers.evaluate(query.taper, r) for r in (apart / radii).T], 0)
             seen = value > 0
+        check_pairs(count := count + int(seen.sum()))
         found.append((i[seen], j[seen], value[seen]))
     i, j, value = map(np.concatenate, zip(*found, strict=True))
     return i, j, value
