@@ -6,7 +6,12 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import nullcontext
 
 import numpy as np
@@ -70,6 +75,52 @@ def test_the_timeout_does_not_count_the_queue():
     with ThreadPoolExecutor(1) as pool:
         slow = per_member(lambda z: time.sleep(0.05) or z, executor=pool, timeout=0.5)
         close(slow(members(*range(14))), members(*range(14)))
+
+
+def test_a_pools_initializer_holds_under_a_timeout_which_stops_the_member():
+    own = threading.local()
+
+    def simulator(z):
+        own.state[:] = z
+        for _ in range(5 if z[0] else 3000):
+            time.sleep(0.001)
+            own.state += 1
+        return own.state
+
+    pool = ThreadPoolExecutor(1, initializer=lambda: setattr(own, "state", np.zeros(2)))
+    with pool, pytest.warns(UserWarning, match="(?s)^per_member gives NaN for 1 of 3.*timeout"):
+        found = per_member(simulator, executor=pool, timeout=0.3)(members(0, 1, 2))
+    close(found[1:], members(1, 2) + 5)
+
+
+def test_a_member_that_is_left_running_is_named_even_if_another_failed_first():
+    with ThreadPoolExecutor(1) as pool, pytest.warns(UserWarning, match="^1 .* left running"):
+        per_member(moody, executor=pool, timeout=0.2)(members(1, 2, 0))
+
+
+def test_a_pool_that_is_shut_down_ends_the_call():
+    def closing_down(z):
+        time.sleep(0.1)
+        pool.shutdown(wait=False, cancel_futures=True)
+        return z
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(CancelledError, match="shut down"):
+        per_member(closing_down, executor=pool)(members(0, 0, 0))
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_with_its_index_a_member_takes_its_own_inputs(batch):
+    layout, rain = tl.StateLayout({"a": np.zeros(3)}), torch.tensor([[1.0, 2, 3]])
+    flat = per_member(lambda z, u, member: z + u[member], index=True)
+    named = layout.wrap(per_member(lambda f, u, member: {"a": f["a"] + u[member]}, index=True))
+    z = torch.zeros(*batch, 3, 1)
+    for model in (flat, named):
+        close(tl.forecast(model, z, inputs=rain).ensemble, z + rain.T)
+    close(layout.operator(per_member(lambda _, member: member + 1, index=True))(z), z + rain.T)
+    with pytest.raises(ValueError, match="index=True"):
+        tl.forecast(layout.wrap(per_member(lambda f, u: {"a": f["a"] + u})), z, inputs=rain)
+    with pytest.raises(TypeError, match="leave one out"):
+        flat(z, rain[0], member=1)
 
 
 def test_a_worker_that_dies_or_cannot_be_interrupted_does_not_hang_the_call(monkeypatch):

@@ -51,7 +51,7 @@ def stacked(results: list[Any]) -> Any:
     """With NaN for the members that failed, of which it warns."""
     sound = [x for x in results if not isinstance(x, Failure)]
     if not sound:
-        error, text = results[0]
+        error, text, _ = results[0]
         error.add_note(f"All {len(results)} members failed. The first did so:\n{text}")
         raise error
     usual = Counter(map(_shapes, sound)).most_common(1)[0][0]
@@ -63,10 +63,16 @@ def stacked(results: list[Any]) -> Any:
             failed[index] = f"It returned the shape {_shapes(x)}, and most return {usual}."
     if failed:
         first = min(failed)
+        running = sum(isinstance(x, Failure) and x.running for x in results)
+        # It comes first, since a run lets only one warning with the same beginning through.
+        beside = (
+            f"{running} member(s) timed out and were left running beside the later ones, which "
+            "spoils those if they share files or memory; a process pool can stop them. "
+        )
         warn(
-            f"per_member gives NaN for {len(failed)} of {len(results)} members, which failed; a "
-            f"filter needs replace_failed=True to go on. The first is member {first}:\n"
-            f"{failed[first]}"
+            f"{beside if running else ''}per_member gives NaN for {len(failed)} of {len(results)} "
+            "members, which failed; a filter needs replace_failed=True to go on. The first is "
+            f"member {first}:\n{failed[first]}"
         )
     rows = [x for index, x in enumerate(results) if index not in failed]
     ran = torch.tensor([index not in failed for index in range(len(results))], device="cpu")

@@ -48,7 +48,8 @@ class Measuring(nn.Module):
     def forward(self, z: ArrayLike, read: Read = unchanged) -> Tensor:
         states = checked_state(z, self._fields[-1].stop)
         given, leading = given_to(self._fields, states, self._single, self._merge)
-        found = as_tensor(called(self.wrapped_function, read, given), "the function's result")
+        result = called(self.wrapped_function, read, states.shape, given)
+        found = as_tensor(result, "the function's result")
         if found.shape == leading:
             found = found.unsqueeze(-1)
         if found.shape[:-1] != leading:

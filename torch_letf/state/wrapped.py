@@ -46,7 +46,9 @@ class Wrapped(nn.Module):
         share = self._share(arguments, keywords)
         given, leading = given_to(list(self._fields.values()), states, self._single, self._merge)
         arguments = _with_times_by_row(arguments, states) if self._merge else arguments
-        found = called(self.wrapped_function, self._on_grids, given, *arguments, **keywords)
+        found = called(
+            self.wrapped_function, self._on_grids, states.shape, given, *arguments, **keywords
+        )
         deviations, parts = self._noise | dict(zip(self._learned, self.noise, strict=True)), []
         for name, field in self._fields.items():
             part = _part(field, states, found, leading)
