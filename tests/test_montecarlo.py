@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,7 +15,8 @@ import torch
 from support import close, free_port, python, torchrun
 
 import torch_letf as tl
-from torch_letf.montecarlo import ranks
+from torch_letf.core.files import verified
+from torch_letf.montecarlo import ranks, threads
 
 SCRIPT = """
 import os, signal, sys, torch, torch_letf as tl
@@ -103,6 +105,103 @@ def test_a_folder_from_other_settings_is_refused_and_left_alone(tmp_path, change
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.parametrize(("first", "computed"), [(4, [2, 2, 1]), (5, [2, 2, 1]), (8, [1])])
+def test_more_repeats_compute_only_the_new_blocks(tmp_path, first, computed):
+    run(tmp_path, repeats=first)
+    results, sizes = run(tmp_path)
+    assert sizes == computed
+    close(results, run()[0], 0)
+    assert run(tmp_path)[1] == []
+    close(run(tmp_path, repeats=first)[0], run(repeats=first)[0], 0)
+
+
+def test_a_block_of_another_job_or_from_another_place_is_refused_by_name(tmp_path):
+    run(own := tmp_path / "own")
+    run(tmp_path / "other", settings={"a": 1})
+    for stranger in (
+        tmp_path / "other" / "block-000001.pt",
+        own / "block-000002.pt",
+        Path(__file__).parent / "stored" / "format-1" / "block-000000.pt",
+    ):
+        shutil.copy(stranger, own / "block-000001.pt")
+        with pytest.raises(ValueError, match=r"block-000001\.pt is from other settings"):
+            run(own)
+
+
+def test_a_job_writes_nothing_into_a_folder_that_another_has_made_anew(tmp_path):
+    def ousted(n, generator):
+        shutil.rmtree(tmp_path)
+        run(tmp_path, seed=1)
+        return Experiment()(n, generator)
+
+    with pytest.raises(ValueError, match="seed was 1, now 0"):
+        tl.monte_carlo(ousted, 9, block=2, checkpoint=tmp_path)
+    assert run(tmp_path, seed=1)[1] == []
+
+
+def test_of_two_jobs_that_start_together_the_second_to_write_is_refused(tmp_path, monkeypatch):
+    def overtaken(_):
+        monkeypatch.undo()
+        run(tmp_path, seed=1)
+
+    monkeypatch.setattr(os, "fsync", overtaken)
+    with pytest.raises(ValueError, match="seed was 1, now 0"):
+        run(tmp_path)
+    assert run(tmp_path, seed=1)[1] == []
+
+
+@pytest.mark.parametrize(("room", "runs"), [(1000, 0), (20_000, 1)])
+def test_a_block_that_cannot_be_written_names_its_path_and_the_cause(tmp_path, room, runs):
+    resource, calls = pytest.importorskip("resource"), []
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def experiment(n, _):
+        calls.append(n)
+        return {"x": torch.zeros(n, 40_000)}
+
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"block-000000\.pt cannot be written \(File too large"):
+            tl.monte_carlo(experiment, 4, block=1, checkpoint=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(calls) == runs
+
+
+def test_no_damage_to_a_blocks_directory_changes_its_numbers(tmp_path):
+    right, path = run(tmp_path, repeats=2)[0], tmp_path / "block-000000.pt"
+    whole = path.read_bytes()
+    entry = whole.rindex(b"PK\1\2", 0, whole.rindex(b"/data/0"))
+    for bit in range(8 * entry, 8 * (entry + 48)):
+        damaged = bytearray(whole)
+        damaged[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(damaged)
+        stored = verified(path)
+        assert stored is None or torch.equal(table(stored["results"]), right)
+
+
+def test_calls_in_two_threads_give_the_numbers_of_their_seeds():
+    def experiment(n, _):
+        time.sleep(0.01)
+        return {"x": torch.randn(n)}
+
+    def call(seed):
+        return tl.monte_carlo(experiment, 8, block=2, seed=seed)["x"]
+
+    with ThreadPoolExecutor(2) as pool:
+        close(torch.cat(list(pool.map(call, (0, 1)))), torch.cat([call(0), call(1)]), 0)
+
+
+def test_an_experiment_that_waits_for_a_call_in_a_thread_warns_and_does_not_hang(monkeypatch):
+    def outer(n, _):
+        with ThreadPoolExecutor(1) as pool:
+            return {"x": pool.submit(run, repeats=n).result()[0]}
+
+    monkeypatch.setattr(threads, "_PATIENCE", 0.02)
+    with pytest.warns(UserWarning, match="share the global random numbers"):
+        close(tl.monte_carlo(outer, 2)["x"], run(repeats=2)[0], 0)
+
+
 def flip_a_bit(path):
     data, own = bytearray(path.read_bytes()), torch.load(path)["results"]["own"]
     data[data.index(own.numpy().tobytes())] ^= 1
@@ -132,6 +231,9 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     results, sizes = run(folder, repeats=3)
     assert sizes == [1]
     close(results, run(repeats=3)[0], 0)
+    results, sizes = run(folder, repeats=5)
+    assert sizes == [2, 1]
+    close(results, run(repeats=5)[0], 0)
 
 
 @pytest.mark.parametrize(

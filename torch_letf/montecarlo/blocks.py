@@ -15,7 +15,7 @@ from torch_letf.core.arrays import as_count
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
 from torch_letf.montecarlo.checkpoints import Checkpoint, Results
-from torch_letf.montecarlo.threads import one_thread
+from torch_letf.montecarlo.threads import one_thread, take_turn
 
 Experiment = Callable[[int, torch.Generator], Mapping[str, Tensor]]
 
@@ -37,7 +37,8 @@ def monte_carlo(
     Under ``torchrun`` or ``srun`` the ranks share the blocks, and all must call this alike. Every
     rank gets the whole result. It is the same for any number of ranks: each block is seeded from
     ``seed`` and its own index, and on a CPU it runs on one thread, since threads change the
-    rounding and chaos amplifies it. Use ``torchrun`` to fill more cores.
+    rounding and chaos amplifies it. Use ``torchrun`` to fill more cores. Calls in several
+    threads take turns, because they would share the global generators.
 
     Args:
         experiment: ``experiment(n, generator)`` runs n repeats and returns a dict of tensors
@@ -48,10 +49,11 @@ def monte_carlo(
         seed: A whole number, zero or more.
         device: Where the experiment runs. ``"cuda"`` is each rank's own GPU.
         checkpoint: A folder in which finished blocks are kept, so that they are not run again.
+            With more repeats than before, only the new blocks and a short last one are run.
         progress: Whether to show a bar. None shows one on a terminal or in a notebook.
         settings: Whatever else defines the experiment, as JSON values. A checkpoint made with
-            other settings, repeats, block, seed or kind of device is refused. A change in the
-            experiment that is not named here cannot be noticed.
+            other settings, block, seed or kind of device, or begun with more repeats, is refused. A
+            change in the experiment that is not named here cannot be noticed.
         distributed: False runs every block here, whatever other ranks there are.
 
     Returns:
@@ -66,13 +68,13 @@ def monte_carlo(
     rank, world = (0, 1) if group is None else ranks.position()
     described = {name: json.dumps(x, default=repr) for name, x in (settings or {}).items()}
     _check_same_settings(ranks.gather(own | {"settings": described}, group))
-    folder = None if checkpoint is None else Checkpoint(checkpoint, own | {"experiment": settings})
+    folder = None if checkpoint is None else Checkpoint(checkpoint, **own, experiment=settings)
 
     sizes = [min(block, repeats - first) for first in range(0, repeats, block)]
     mine, done = range(rank, len(sizes), world), {}
-    with progress_bar(progress if rank == 0 else False, len(mine), "block") as bar:
+    with take_turn(), progress_bar(progress if rank == 0 else False, len(mine), "block") as bar:
         for index in mine:
-            results = None if folder is None else folder.load(index)
+            results = None if folder is None else folder.load(index, sizes[index])
             if results is None:
                 with _seeded(seed, index, device) as generator:
                     results = _checked(experiment(sizes[index], generator), sizes[index])
