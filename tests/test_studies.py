@@ -1,6 +1,7 @@
 import csv
 import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,8 +13,10 @@ import pytest
 import torch
 from support import close, torchrun
 
-from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk
+import torch_letf as tl
+from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk, scoreboard
 from torch_letf.studies.cli import main
+from torch_letf.studies.names import named_filter
 
 SMALL = "lorenz63 --filters esrf netf --members 8 --repeats 5 --block 2 --cycles 6 --spin-up 2"
 
@@ -100,6 +103,50 @@ def test_ctrl_c_says_how_to_resume_and_the_same_command_does():
     finished = {path: path.stat().st_mtime_ns for path in Path().glob("cut/blocks/*/*.pt")}
     assert results(command, "cut") == results(command)
     assert all(path.stat().st_mtime_ns == then for path, then in finished.items())
+
+
+@pytest.mark.parametrize(
+    ("command", "first", "kept"),
+    [
+        (SMALL, 3, 2),
+        ("scoreboard --only raanes2016 --cycles 2 --spin-up 0 --no-fused", 16, 3),
+    ],
+)
+def test_a_study_is_given_more_repeats_in_its_own_folder(command, first, kept, monkeypatch):
+    board = scoreboard.BOARDS["raanes2016"]._replace(block=16)
+    monkeypatch.setitem(scoreboard.BOARDS, "raanes2016", board)
+    assert main([*command.split(), "--repeats", str(first)]) == 0
+    finished = {path: path.stat().st_mtime_ns for path in Path().glob("results/*/*/*/*0.pt")}
+    more = f"{command} --repeats {first + 2}"
+    assert main(more.split()) == 0
+    (folder,) = Path("results").iterdir()
+    assert [path.stat().st_mtime_ns == then for path, then in finished.items()] == [True] * kept
+    assert len(list(folder.glob("blocks/*"))) == kept
+    results(more)
+    assert (folder / "results.csv").read_text() == Path("out/results.csv").read_text()
+    assert main([*command.split(), "--repeats", "2"]) == 0
+    assert len(list(Path("results").iterdir())) == 2
+
+
+def test_a_released_study_is_given_more_repeats():
+    (folder,) = shutil.copytree(
+        Path(__file__).parent / "stored/study-0.1", Path("results")
+    ).iterdir()
+    assert main(SMALL.split()) == 0
+    grown = csv.DictReader((folder / "results.csv").read_text().splitlines())
+    close(*[[float(row["rmse"]) for row in rows] for rows in (grown, results(SMALL))], 1e-4)
+
+
+def test_the_second_order_names_say_and_choose_their_solvers(capsys):
+    for name, transport, riccati in [
+        ("second-order", tl.Exact(), tl.Riccati()),
+        ("second-order:40", None, None),
+        ("second-order-euler", tl.Exact(), tl.EulerRiccati()),
+        ("second-order-euler:10", tl.Sinkhorn(10), tl.EulerRiccati()),
+    ]:
+        assert repr(named_filter(name)) == repr(tl.SecondOrderETPF(transport, riccati))
+    results(f"{SMALL} --repeats 1 --filters second-order second-order-euler:10")
+    assert "second-order has exact transport" in capsys.readouterr().out
 
 
 def test_a_folder_from_other_settings_is_not_overwritten(capsys):

@@ -21,7 +21,7 @@ from torch_letf.studies import (
     scenewalk_report,
     scoreboard,
 )
-from torch_letf.studies.names import NAMES, is_kalman, named_filter
+from torch_letf.studies.names import EULER_NOTE, EXACT_NOTE, NAMES, is_kalman, named_filter
 from torch_letf.studies.output import open_folder
 from torch_letf.studies.setups import SET_UPS
 from torch_letf.studies.training import RECIPES
@@ -67,8 +67,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
     fused = settings.pop("fused")  # It changes digits, but not what is estimated.
     study = lorenz.Study(**settings)
-    folder = open_folder(out, study.settings())
-    scores = study.run(folder / "blocks", fused)
+    folder, begun = open_folder(out, study.settings())
+    scores = study.run(folder / "blocks", fused, begun)
     if ranks.position()[0] == 0:
         lorenz_report.report(study, scores, folder)
 
@@ -76,7 +76,7 @@ def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
 def _run_scoreboard(out: Path | None, settings: dict[str, Any]) -> None:
     names, given = settings.pop("only"), _given_sizes(settings)  # Any choice shares one folder.
     rest = settings["seed"], settings["dtype"], settings["device"], settings.pop("fused")
-    scoreboard.run(open_folder(out, settings), names, given, *rest)
+    scoreboard.run(*open_folder(out, settings), names, given, *rest)
 
 
 def _run_learn(out: Path | None, settings: dict[str, Any]) -> None:
@@ -85,7 +85,7 @@ def _run_learn(out: Path | None, settings: dict[str, Any]) -> None:
     if settings["trained"] and settings["steps"] is not None:
         raise ValueError("--trained and --steps are both given; leave one out")
     steps, fused = 0 if settings["trained"] else settings["steps"], settings.pop("fused")
-    folder = open_folder(out, {k: x for k, x in settings.items() if k not in ("only", *_SIZES)})
+    folder, _ = open_folder(out, {k: x for k, x in settings.items() if k not in ("only", *_SIZES)})
     learning.run(folder, settings["only"], steps, _given_sizes(settings), settings["seed"], fused)
 
 
@@ -104,7 +104,7 @@ def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
     ]
     for name in ("fixations", "saliency"):  # A changed file is another setting.
         settings[name] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in settings[name]]
-    folder = open_folder(out, settings)
+    folder, _ = open_folder(out, settings)
     if images:
         bits, count = scenewalk.bits_per_fixation(images, extent)
         print(
@@ -180,7 +180,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_common_flags(add: Callable[..., object]) -> None:
-    add("--filters", nargs="+", metavar="NAME", help=NAMES)
+    add("--filters", nargs="+", metavar="NAME", help=f"{NAMES}. {EXACT_NOTE} {EULER_NOTE}")
     add("--members", nargs="+", type=_number(int, 2), metavar="M", help="ensemble sizes")
     _add_run_flags(add)
 

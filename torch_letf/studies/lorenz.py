@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import torch_letf as tl
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
 from torch_letf.montecarlo.blocks import Experiment
@@ -102,8 +101,9 @@ class Study:
         flags = {name: getattr(self, name) for name in LATER_FLAGS}
         return twin.Method(point.name, None if pure else point.alphas, self.set_up.radius, **flags)
 
-    def run(self, folder: Path, fused: bool = False) -> list[Score]:
-        """Score every point, and keep the finished blocks in ``folder``."""
+    def run(self, folder: Path, fused: bool = False, begun: int | None = None) -> list[Score]:
+        """Score every point, and keep its blocks in ``folder``, ``begun`` with so many repeats."""
+        begun = begun or self.repeats
         points, (rank, world) = self.points(), ranks.position()
         steps, scores = self.spin_up + self.cycles, []
         cycles = steps * len(range(0, self.repeats, self.block * world))
@@ -116,16 +116,10 @@ class Study:
                 experiment = twin.as_experiment(
                     *given, letf=letf, spin_up=self.spin_up, fused=fused, tick=bar.update
                 )
-                results = tl.monte_carlo(
-                    partial(_stored_scores, experiment),
-                    self.repeats,
-                    block=self.block,
-                    seed=self.seed,
-                    device=self.device,
-                    checkpoint=folder / f"{number}-{point.name.replace(':', '-')}-{point.members}",
-                    progress=False,
-                    settings=self.settings() | vars(point) | {"device": None},
-                )
+                blocks = folder / f"{number}-{point.name.replace(':', '-')}-{point.members}"
+                settings = self.settings() | vars(point) | {"device": None, "repeats": begun}
+                sizes = self.repeats, self.block, self.seed, self.device
+                results = twin.repeat(partial(_stored_scores, experiment), blocks, settings, *sizes)
                 scores += summarise(point, results, self.set_up.lost_above)
                 bar.update(number * cycles - bar.n)  # For the blocks that an earlier run finished.
         return scores

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_letf.studies.lorenz import LATER_FLAGS, Score, Study
-from torch_letf.studies.names import is_kalman
+from torch_letf.studies.names import is_kalman, label_of
 from torch_letf.studies.output import report_table, write_figure
 
 _LABELS = {"rmse": "RMSE", "crps": "CRPS of the observed components"}
@@ -63,7 +63,7 @@ def _against_members(axes: Any, study: Study, scores: Sequence[Score], metric: s
     for name in study.filters:
         line = [s for s in scores if s.filter == name and s.members in study.members]
         hybrid = f", α = {line[0].alpha:g}" if 0 < line[0].alpha < 1 else ""
-        _line(axes, line, "members", metric, name + hybrid)
+        _line(axes, line, "members", metric, label_of(name) + hybrid)
     axes.set(xlabel="members", xticks=study.members)
 
 
@@ -73,7 +73,7 @@ def _against_alpha(
     for members in study.members:
         line = [s for s in scores if s.filter in (name, "esrf") and s.members == members]
         _line(axes, line, "alpha", metric, f"M = {members}")
-    axes.set(xlabel="α", title=name)
+    axes.set(xlabel="α", title=label_of(name))
 
 
 def _line(axes: Any, line: Sequence[Score], along: str, metric: str, label: str) -> None:

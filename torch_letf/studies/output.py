@@ -6,6 +6,7 @@ import io
 import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +14,34 @@ import torch
 
 from torch_letf.core.files import write_atomically
 from torch_letf.core.warnings import require
-from torch_letf.montecarlo.checkpoints import claim
+from torch_letf.montecarlo.checkpoints import claim, read_mark
+from torch_letf.studies.names import EXACT_NOTE, is_exact
 
 Rows = Sequence[Mapping[str, object]]
 
 
-def open_folder(out: Path | None, settings: Mapping[str, Any]) -> Path:
-    """The folder for these settings. By default it is named after them, so any command resumes."""
+def open_folder(out: Path | None, settings: Mapping[str, Any]) -> tuple[Path, int | None]:
+    """The folder for these settings, and the repeats that it was begun with, if it says."""
     settings = {**settings, "device": torch.device(settings["device"]).type}
-    if out is None:
-        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
-        out = Path("results") / f"{settings['study']}-{digest[:8]}"
-    claim(out, settings, "*.csv", "*.png")
-    return out
+    out = out or _default_folder(settings)
+    return out, claim(out, settings, "*.csv", "*.png")["settings"].get("repeats")
+
+
+def _default_folder(settings: Mapping[str, Any]) -> Path:
+    """One named after the settings, so any command resumes. Or that of a study of fewer repeats."""
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+    own, smaller = Path("results") / f"{settings['study']}-{digest[:8]}", []
+    for folder in own.parent.glob(f"{settings['study']}-{'[0-9a-f]' * 8}"):
+        with suppress(ValueError, OSError):
+            smaller.append((read_mark(folder, settings)["settings"].get("repeats") or 0, folder))
+    return own if own.exists() or not smaller else max(smaller)[1]
 
 
 def report_table(folder: Path, rows: Rows, shown: Rows | None = None) -> None:
     """Print the rows, or ``shown`` in their place, and write them to ``results.csv``."""
     _print_table(shown or rows)
+    if any(is_exact(str(row.get("filter"))) for row in rows):
+        print(EXACT_NOTE)
     _write_table(folder / "results.csv", rows)
 
 

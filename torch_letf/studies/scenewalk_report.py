@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.step.weights import effective_size
+from torch_letf.studies.names import label_of
 from torch_letf.studies.output import report_table, write_figure
 from torch_letf.studies.scenewalk import TRUTH, Estimate, Posterior
 
@@ -59,7 +60,7 @@ def _draw_marginals(estimate: Estimate, figure: Any) -> None:
             axes.plot(before, free.samples[:, component].cpu(), ".", ms=5, label="unbounded")
             axes.plot(before, bounded.samples[:, component].cpu(), ".", ms=2, label="bounded")
             axes.set(xlabel=f"prior {_LABELS[component]}", ylabel=f"posterior {_LABELS[component]}")
-        column[0].set_title(free.name)
+        column[0].set_title(label_of(free.name))
     figure.axes[0].legend(markerscale=2)
 
 
@@ -73,7 +74,9 @@ def _draw_samples(estimate: Estimate, figure: Any) -> None:
             axes.plot(*estimate.prior.T.cpu(), ".", ms=2, color="0.6", label="prior")
             axes.plot(*samples[~outside].T.cpu(), ".", ms=3, label="posterior")
             axes.plot(*samples[outside].T.cpu(), "x", ms=5, color="red", label="outside")
-            title = f"{name}{', bounded' if bounded else ''}: {int(outside.sum())} outside"
+            title = (
+                f"{label_of(name)}{', bounded' if bounded else ''}: {int(outside.sum())} outside"
+            )
             axes.set(xlabel=_LABELS[0], ylabel=_LABELS[1], title=title)
     figure.axes[0].legend(markerscale=2)
 

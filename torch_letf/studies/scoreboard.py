@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-import torch_letf as tl
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
 from torch_letf.studies import twin
@@ -138,6 +137,7 @@ BOARDS = {
 
 def run(
     folder: Path,
+    begun: int | None,
     names: Sequence[str],
     sizes: dict[str, int],
     seed: int,
@@ -145,13 +145,17 @@ def run(
     device: str,
     fused: bool = False,
 ) -> None:
-    """Score the named set-ups, with ``sizes`` in place of a `Board`'s own, and report."""
+    """Score the named set-ups, with ``sizes`` in place of a `Board`'s own, and report.
+
+    The folder was ``begun`` with so many repeats, or with each board's own.
+    """
     boards = {name: BOARDS[name]._replace(**sizes) for name in names}  # type: ignore[arg-type]
     work = [(name, board, row) for name, board in boards.items() for row in board.rows]
     (rank, world), table = ranks.position(), []
     for name, board, row in work:
         settings = {"set_up": name, "members": row.members, **_changed(row.method), "dtype": dtype}
         settings |= {key: x for key, x in board._asdict().items() if key != "rows"}
+        settings["repeats"] = min(begun or BOARDS[name].repeats, board.repeats)
         if row.network is not None:
             settings["network"] = hashlib.sha256(weights_of(row.network).read_bytes()).hexdigest()
         digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
@@ -163,15 +167,10 @@ def run(
         with progress_bar(None if rank == 0 else False, total, "cycle", desc=label) as bar:
             given = row.method, SET_UPS[name], row.members, steps, dtype
             options = {"letf": letf, "spin_up": board.spin_up, "fused": fused, "tick": bar.update}
-            results = tl.monte_carlo(
-                twin.as_experiment(*given, **options),
-                board.repeats,
-                block=board.block,
-                seed=seed,
-                device=device,
-                checkpoint=folder / "blocks" / f"{name}-{digest}",
-                progress=False,
-                settings=settings,
+            experiment = twin.as_experiment(*given, **options)
+            blocks = folder / "blocks" / f"{name}-{digest}"
+            results = twin.repeat(
+                experiment, blocks, settings, board.repeats, board.block, seed, device
             )
         table.append(_line(name, board, row, results))
     if rank == 0:

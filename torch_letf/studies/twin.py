@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch_letf.cycling.loop import Loop
 from torch_letf.cycling.smoothing.smoothers import smoothed
 from torch_letf.cycling.statistics import Cycle
 from torch_letf.montecarlo.blocks import Experiment
+from torch_letf.montecarlo.checkpoints import Checkpoint
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SetUp, Twin
 
@@ -73,6 +75,21 @@ def as_experiment(
         return scores(method, set_up=set_up, twin=twin, generator=generator, **options)
 
     return experiment
+
+
+def repeat(
+    experiment: Experiment,
+    folder: Path,
+    settings: dict[str, Any],
+    repeats: int,
+    block: int,
+    seed: int,
+    device: str,
+) -> dict[str, Tensor]:
+    """`monte_carlo` in a folder that serves any repeats from those in its ``settings`` on."""
+    Checkpoint(folder, settings["repeats"], block, seed, device, settings)
+    options: dict[str, Any] = {"checkpoint": folder, "settings": settings, "progress": False}
+    return tl.monte_carlo(experiment, repeats, block=block, seed=seed, device=device, **options)
 
 
 @torch.no_grad()
