@@ -8,6 +8,7 @@ import sys
 import alarms
 import analyses
 import calibration
+import capturable
 import compiled
 import correlations
 import cycles
@@ -42,10 +43,11 @@ BENCHMARKS = {
     "likelihood": scaling.local_likelihood,
     "levels": networks.levels,
     "rows": networks.rows,
+    "capturable": capturable.accuracy,
     "launches": launches.counts,
     "alarms": alarms.on_lorenz,
 }
-UNTIMED = ("launches", "alarms", "correlations-accuracy", "correlations-memory")
+UNTIMED = ("capturable", "launches", "alarms", "correlations-accuracy", "correlations-memory")
 NUMBER = re.compile(r"(\d[\d,]*\d(?:\.\d+)?(?:e-\d+)?|\d(?:\.\d+)?(?:e-\d+)?)(×| s\b|)")
 
 

@@ -22,7 +22,8 @@ from torch_letf.localization.places import Places
 from torch_letf.models import Lorenz63, Lorenz96
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
-from torch_letf.solvers.sinkhorn import scalings
+from torch_letf.solvers.riccati import Riccati
+from torch_letf.solvers.sinkhorn import Sinkhorn, scalings
 from torch_letf.solvers.transport import Transport
 from torch_letf.state.interpolation import Interpolation
 from torch_letf.state.layout import StateLayout
@@ -41,10 +42,13 @@ Run.__module__, Analysis.__module__ = "torch_letf.cycling", "torch_letf.filters.
 torch.serialization.add_safe_globals([Run, Analysis])
 
 _ADDED: dict[type, dict[str, Any]] = {
-    EnsembleFilter: {"jitter": 0.0, "relaxation": 0.0, "replace_failed": False, "fused": None},
-    ESRF: {"adaptive_inflation": None, "capped": False},
+    EnsembleFilter: {"jitter": 0.0, "relaxation": 0.0, "replace_failed": False, "fused": None}
+    | {"capturable": None},
+    ESRF: {"adaptive_inflation": None},
     tempered.Tempered: {"checkpoint": None},
     Transport: {"cost": None},
+    Sinkhorn: {"iterations": None},
+    Riccati: {"iterations": None},
     Lorenz63: {"fused": None},
     Lorenz96: {"fused": None},
     Localization: {"local_likelihood": False},

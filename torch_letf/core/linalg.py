@@ -5,16 +5,18 @@ import math
 import torch
 from torch import Tensor
 
+from torch_letf.core import products
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import needs_grad, traced
-from torch_letf.core.precision import cast_like, product, to_float64, to_linalg_device
+from torch_letf.core.modes import capturing, exporting, needs_grad, traced
+from torch_letf.core.precision import cast_like, has_float64, product, to_float64, to_linalg_device
 from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
 # cuSOLVER's batched eigh is reported to take 4 GB of workspace for 16,000 matrices, and its SVD
 # loops over matrices with a side above 32.
 _MATRICES_A_CALL = 2**10
 _LARGEST_BATCHED_SVD = 32
+_LARGEST_UNROLLED = 64  # The side of a factorisation that an exported program spells out.
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -74,17 +76,34 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrices, right).result
 
 
+def inverse(matrices: Tensor) -> Tensor:
+    """Of well-conditioned matrices, with derivatives of every kind and no wait for the device."""
+    if (capturing() and exporting()) or not has_float64(matrices.device.type):
+        return products.inverse(matrices)
+    return torch.linalg.inv_ex(matrices).inverse
+
+
+def _is_spelled_out(matrices: Tensor) -> bool:
+    return capturing() and exporting() and matrices.shape[-1] <= _LARGEST_UNROLLED
+
+
 def cholesky(matrices: Tensor) -> Tensor:
     """The lower factor, without an exception or a wait for the device."""
+    if _is_spelled_out(matrices):
+        return products.cholesky(matrices)
     return torch.linalg.cholesky_ex(matrices)[0]
 
 
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    if _is_spelled_out(lower):
+        return products.solve_lower(lower, right)
     return torch.linalg.solve_triangular(lower, right, upper=False)
 
 
 def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
     """`solve` for symmetric positive definite matrices."""
+    if capturing():
+        return product(inverse(matrices), right)
     widen = (
         to_float64 if needs_grad(matrices, right) else to_linalg_device
     )  # The backward pass has products.
@@ -118,6 +137,8 @@ def svd(matrices: Tensor) -> Tensors:
 
 def orthonormal_basis(columns: Tensor) -> Tensor:
     """The Q of a QR factorisation with no negative diagonal, at any rank. It has no derivative."""
+    if capturing():
+        return cast_like(_cholesky_qr(columns), columns)
     function = householder_basis if columns.device.type == "cpu" else _cholesky_basis
     return constant(function, columns)[0]
 
@@ -128,13 +149,20 @@ def householder_basis(columns: Tensor) -> Tensors:
     return [cast_like(basis.where(diagonal(triangle)[:, None] >= 0, -basis), columns)]
 
 
-def _cholesky_basis(columns: Tensor) -> Tensors:
-    """Two passes of Cholesky QR, since on CUDA torch's own QR loops over its matrices."""
+def _cholesky_qr(columns: Tensor) -> Tensor:
+    """Two passes of Cholesky QR in float64. On CUDA torch's own QR loops over its matrices."""
     basis = to_float64(columns / magnitude(columns, 1))
     eye = identity(basis.shape[2], basis)
     for ridge in (1e-14 * basis.shape[1], 0.0):
         basis = solve_lower(cholesky(basis.mT @ basis + ridge * eye), basis.mT).mT
-    deficient = ~(norm(basis.mT @ basis - eye) < 1e-13).to(columns.device)
+    return basis
+
+
+def _cholesky_basis(columns: Tensor) -> Tensors:
+    basis = _cholesky_qr(columns)
+    deficient = ~(norm(basis.mT @ basis - identity(basis.shape[2], basis)) < 1e-13).to(
+        columns.device
+    )
     return patch(deficient, lambda: [cast_like(basis, columns)], householder_basis, [columns])
 
 
@@ -147,6 +175,8 @@ def polar(matrices: Tensor) -> Tensor:
     if matrices.shape[-1] == 1:
         column = matrices.where(matrices.any(-2, keepdim=True), 1.0)
         return column * column.square().sum(-2, keepdim=True).rsqrt()
+    if capturing():
+        return products.polar(matrices)
     u, s, vh = constant(svd, matrices)
     eps = torch.finfo(matrices.dtype).eps
     saved = matrices.detach(), u, s, vh

@@ -1,5 +1,6 @@
 """Whether torch is running the code or tracing it, and what code may do in each case."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
@@ -8,9 +9,30 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_letf.core.private import below_autograd, has_fake_tensors, transformed
+from torch_letf.core.private import below_autograd, has_fake_tensors, in_forward_mode, transformed
 
 T = TypeVar("T")
+
+
+class _Capture(threading.local):  # The compiler can follow this, but not a context variable.
+    on = False
+
+
+_CAPTURE = _Capture()
+
+
+def capturing() -> bool:
+    """Whether a capturable filter is at work: torch's own operators alone, in a fixed sequence."""
+    return _CAPTURE.on
+
+
+def call_capturing(function: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
+    """Call a function in that mode."""
+    before, _CAPTURE.on = _CAPTURE.on, True
+    try:
+        return function(*arguments, **keywords)
+    finally:
+        _CAPTURE.on = before
 
 
 def compiling() -> bool:
@@ -29,7 +51,7 @@ def exporting() -> bool:
 
 def traced() -> bool:
     """Whether Python must not look at the numbers in a tensor."""
-    return transformed() or (torch.compiler.is_compiling() and compiling())
+    return _CAPTURE.on or transformed() or (torch.compiler.is_compiling() and compiling())
 
 
 def may_be_true(mask: Tensor) -> bool:
@@ -44,7 +66,7 @@ def needs_grad(*tensors: Tensor | None) -> bool:
     for x in tensors:
         if x is not None and x.requires_grad:
             return True
-    return transformed()
+    return transformed() or (_CAPTURE.on and not compiling() and in_forward_mode())
 
 
 def skip_autograd(*tensors: Tensor | None) -> AbstractContextManager[Any]:

@@ -88,8 +88,8 @@ class Configurable(nn.Module):
     _parts: ClassVar[tuple[str, ...]] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "fused" and not isinstance(value, bool | None):
-            raise TypeError(f"fused is {value!r:.60}; pass True, False or None")
+        if name in ("fused", "capturable") and not isinstance(value, bool | None):
+            raise TypeError(f"{name} is {value!r:.60}; pass True, False or None")
         if name not in self._ranges or parametrize.is_parametrized(self, name):
             self._check_spelling(name)
             super().__setattr__(name, value)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.modes import compiling, needs_grad
+from torch_letf.core.modes import capturing, compiling, needs_grad
 from torch_letf.core.private import static
 
 
@@ -112,9 +112,16 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype == torch.float32:
         if needs_widening(left):
             return bmm(left.double(), right.double()).float()
-        if needs_grad(left, right):
+        if needs_grad(left, right) and not capturing():
             return _Product.apply(left, right.view_as(right) if left is right else right)
     return bmm(left, right)
+
+
+def multiply_add(base: Tensor, left: Tensor, right: Tensor, a: float = 1, b: float = 1) -> Tensor:
+    """a ``base`` + b ``left`` ``right``, as one operator where that keeps the full precision."""
+    if needs_widening(left):
+        return torch.add(a * base, product(left, right), alpha=b)
+    return torch.baddbmm(base, left, right, beta=a, alpha=b)
 
 
 class _Product(torch.autograd.Function):

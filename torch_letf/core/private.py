@@ -50,6 +50,9 @@ transformed = find("torch._C._are_functorch_transforms_active", lambda: False)
 is_transformed = find("torch._C._functorch.is_functorch_wrapped_tensor", lambda _: transformed())
 """Whether a tensor belongs to such a transform."""
 
+is_vectorized = find("torch._C._functorch.is_legacy_batchedtensor", lambda _: False)
+"""Whether a gradient is one of many, as with ``vectorize=True`` or ``is_grads_batched=True``."""
+
 count_dispatch_modes = find("torch._C._len_torch_dispatch_stack", lambda: 1)
 """How many modes watch torch's operators. In doubt there is one, so that no kernel evades it."""
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.modes import (
+    capturing,
     compiling,
     exporting,
     needs_grad,
@@ -21,14 +22,21 @@ from torch_letf.core.modes import (
     transformed,
 )
 from torch_letf.core.precision import cast_like, needs_widening, without_autocast
-from torch_letf.core.private import in_forward_mode
+from torch_letf.core.private import in_forward_mode, is_vectorized
 
 Tensors: TypeAlias = Sequence[Tensor]
 Routine: TypeAlias = Callable[..., Tensors]
 F = TypeVar("F", bound=Routine)
 
 _ROUTINES: dict[str, Routine] = {}
-_NO_SECOND_DERIVATIVE = "filters have no second derivative; differentiate them only once"
+_NO_SECOND_DERIVATIVE = (
+    "filters have no second derivative unless they are built with capturable=True; do that, or "
+    "differentiate them only once"
+)
+NO_FORWARD_MODE = (
+    "filters have no forward-mode derivative unless they are built with capturable=True; do that, "
+    "or use backward()"
+)
 
 # An operator writes into its results. With a string or a list among its arguments, a compiled
 # program would need C++ headers that take longer to read than all of its own code.
@@ -38,6 +46,8 @@ _SLOTS = [
     *(f"float? setting_{index}" for index in range(_SETTINGS)),
     *(f"Tensor({alias}!)? result_{alias}=None" for alias in "abcd"),
 ]
+# A routine reads its mask on the host, so a CUDA graph has to leave it out.
+_TAGS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 _library = torch.library.Library("torch_letf", "FRAGMENT")
 
 
@@ -46,7 +56,7 @@ def routine(function: F) -> F:
     name = function.__name__
     _ROUTINES[name] = function
     for overload in (name, name + "_backward"):
-        _library.define(f"patch.{overload}(Tensor rare, {', '.join(_SLOTS)}) -> ()")
+        _library.define(f"patch.{overload}(Tensor rare, {', '.join(_SLOTS)}) -> ()", tags=_TAGS)
         _library.impl(
             f"patch.{overload}", partial(_operator, overload), "CompositeExplicitAutograd"
         )
@@ -119,10 +129,12 @@ def with_derivative(
 
 def differentiable_once(result: Tensor) -> Tensor:
     """``result``, refusing the derivatives that would take a solver's output for a constant."""
+    if capturing():
+        return result
     if compiling():  # The compiler refuses a second derivative itself.
         return _exported(result) if exporting() else result
     if in_forward_mode():
-        raise NotImplementedError("filters have no forward-mode derivative; use backward()")
+        raise NotImplementedError(NO_FORWARD_MODE)
     if transformed():
         return _Once.apply(result) if torch.is_grad_enabled() else result
     if result.grad_fn is not None:
@@ -151,6 +163,8 @@ def _with_rows(
 def _traced(
     name: str, settings: Sequence[float], rare: Tensor, results: Tensors, inputs: Tensors
 ) -> Tensors:
+    if capturing():
+        raise NotImplementedError(f"{name} has no form for a filter with capturable=True")
     if needs_grad(*results, *inputs):
         return _Patched.apply(name, settings, len(results), rare, *_distinct(*results, *inputs))
     return _call(name, settings, len(results), rare, *results, *inputs)
@@ -224,6 +238,10 @@ class _Folded(torch.autograd.Function):
         ctx.mark_non_differentiable(*output)
 
     @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise NotImplementedError(NO_FORWARD_MODE)
+
+    @staticmethod
     def vmap(info: Any, dims: Sequence[int | None], function: Any, *arguments: Any) -> Any:
         size = info.batch_size
 
@@ -275,6 +293,11 @@ class _Derived(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
+        if not compiling() and is_vectorized(grad):
+            raise NotImplementedError(
+                "this filter's backward pass cannot be vectorized; use torch.func.jacrev, or "
+                "build it with capturable=True"
+            )
         saved, like = ctx.saved_tensors, [grad.new_empty(shape) for shape in ctx.shapes]
         found = constant(
             partial(_derivative, ctx.routine, ctx.settings, len(like)), *like, grad, *saved

@@ -59,7 +59,8 @@ def cycle(
     timing = {"times": times, "start": start, "inputs": inputs, "cast_inputs": cast_inputs}
     manner: dict[str, Any] = {"lookback": lookback, "compile": compile, "generator": generator}
     loop = Loop(letf, model, ensemble, observations, **timing, **manner)
-    return (analysis_of(found.ensemble, found.diagnostics, loop.sites) for found in loop.cycles())
+    analysis = loop.in_mode(analysis_of)
+    return (analysis(found.ensemble, found.diagnostics, loop.sites) for found in loop.cycles())
 
 
 def assimilate(

@@ -1,9 +1,9 @@
 """The loop over a record of observations."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch_letf.core.arrays import ArrayLike, as_count, at_least_float32
 from torch_letf.core.batch import checked_generator
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.memory import check_record
+from torch_letf.core.modes import call_capturing
 from torch_letf.core.private import has_hooks, uncompiled
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.warnings import Once, warn
@@ -28,10 +29,12 @@ from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
 from torch_letf.cycling.time.schedule import Schedule
 from torch_letf.cycling.time.times import Own
 from torch_letf.filters.base import EnsembleFilter
+from torch_letf.filters.capturable import check_capturable, report_unconverged
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
 from torch_letf.step.failures.stale_operator import Watch
 
+T = TypeVar("T")
 Observations = Iterable[Observation | None]
 
 
@@ -101,6 +104,9 @@ class Loop:
         self.sites = letf._weight_sites(like.shape[-1])
         self._compiled = Compiled(set_up, model, self.sites) if whole else None
         self._once, self._period, self._gated = Once(), health.period(like), False
+        self._capturable = letf._captures()
+        if self._capturable:
+            check_capturable(letf)
         self._stacks: list[Stack] | None = None
         self._examined = examined
         self._labelled = None if isinstance(ensemble, Tensor | Run) else ensemble
@@ -137,7 +143,7 @@ class Loop:
             while done < len(series):
                 count = min(compiled.next_length(self.state.ensemble), self._until_examined())
                 part: Any = series[done : done + count]
-                if (found := compiled.several(self.state.ensemble, part)) is None:
+                if (found := self.in_mode(compiled.several)(self.state.ensemble, part)) is None:
                     deque(self._cycles(part), maxlen=0)
                 else:
                     self.state = self.state._replace(ensemble=found[0], time=None)
@@ -159,7 +165,8 @@ class Loop:
         return run_of(stacks, state, kept, None if times is None else times.kept, self._gated)
 
     def _cycles(self, observations: Observations) -> Iterator[Cycle]:
-        step = self._compiled or partial(advance, self._set_up)
+        step = self.in_mode(self._compiled or partial(advance, self._set_up))
+        stack = self.in_mode(stacked)
         waiting, size, due = [], 0, self._until_examined()
         for interval, time, observation in self._schedule.along(observations):
             if self._labelled is not None and isinstance(observation, Observation):
@@ -176,11 +183,15 @@ class Loop:
             innovation = diagnostics.standardised_innovation
             size += ensemble.nbytes + (0 if innovation is None else innovation.nbytes)
             if len(waiting) == due or size >= BYTES_A_STACK:
-                self._take(stacked(waiting, self.sites))
+                self._take(stack(waiting, self.sites))
                 waiting, size, due = [], 0, self._until_examined()
             yield cycle
         if waiting:
-            self._take(stacked(waiting, self.sites))
+            self._take(stack(waiting, self.sites))
+
+    def in_mode(self, function: Callable[..., T]) -> Callable[..., T]:
+        """The function, in the capturable mode if the filter is."""
+        return partial(call_capturing, function) if self._capturable else function
 
     def _take(self, stack: Stack) -> None:
         if self._stacks is not None:
@@ -202,6 +213,8 @@ class Loop:
         if self.state.health is None or not self._examined:
             return
         with self._once:
+            if self._capturable:
+                report_unconverged(self.letf, self.state.health.recent["converged"])
             found = health.examined(self.state.health, self.letf, self.state.ensemble, routine)
         self.state = self.state._replace(health=found)
 

@@ -13,10 +13,12 @@ from torch_letf.core.batch import checked_generator
 from torch_letf.core.faults import report
 from torch_letf.core.linalg import identity
 from torch_letf.core.memory import check_matrices
+from torch_letf.core.modes import capturing
 from torch_letf.core.options import FRACTION, NON_NEGATIVE, POSITIVE, Configurable, Option
 from torch_letf.core.private import has_hooks
 from torch_letf.core.scope import active_scope
 from torch_letf.filters import overrides
+from torch_letf.filters.capturable import call_captured
 from torch_letf.localization import Localization, localizations_of
 from torch_letf.observation.observation import Observation
 from torch_letf.step.analysis import Analysis, analysis_of
@@ -63,6 +65,10 @@ class EnsembleFilter(Configurable):
         fused: Whether to use the C++ kernels, which are built at first use. What has no kernel
             takes the tensor operations. None follows the filter that holds this one, or a run's
             ``compile``, and is otherwise False.
+        capturable: Whether the step is a fixed sequence of torch's own operators that never reads a
+            tensor's value. It can then be captured in a CUDA graph, exported to ONNX, and
+            differentiated in any mode. A call then never warns: look at `Analysis.converged`. It
+            holds for the whole step if any filter in that step has it.
     """
 
     _ranges = {
@@ -73,7 +79,7 @@ class EnsembleFilter(Configurable):
         "scale": POSITIVE,
     }
     _optional: ClassVar[tuple[str, ...]] = ("scale",)
-    _shown: ClassVar[tuple[str, ...]] = (*_ranges, "replace_failed", "fused")
+    _shown: ClassVar[tuple[str, ...]] = (*_ranges, "replace_failed", "fused", "capturable")
     _parts: ClassVar[tuple[str, ...]] = ("localization", "bounds")
     _inner: ClassVar[tuple[str, ...]] = ()  # Those of the parts that are filters.
     _built_in_matrix: ClassVar[Any] = None
@@ -91,6 +97,7 @@ class EnsembleFilter(Configurable):
         bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         scale: ArrayLike | None = None,
         fused: bool | None = None,
+        capturable: bool | None = None,
         **unknown: object,
     ) -> None:
         super().__init__()
@@ -101,7 +108,7 @@ class EnsembleFilter(Configurable):
             if name in ("lam", "tol", "max_iter"):
                 advice = f"give it to a solver, as in SecondOrderETPF(Sinkhorn({name}=...))"
             raise TypeError(f"{type(self).__name__} has no option {name!r}; {advice}")
-        self.localization, self.fused = localization, fused
+        self.localization, self.fused, self.capturable = localization, fused, capturable
         self.inflation, self.rejuvenation, self.scale = inflation, rejuvenation, scale
         self.jitter, self.relaxation, self.replace_failed = jitter, relaxation, replace_failed
         self.bounds = bounds  # type: ignore[assignment]
@@ -156,6 +163,8 @@ class EnsembleFilter(Configurable):
             and (found := overrides.divert(self, EnsembleFilter.forward, *given)) is not None
         ):
             return found
+        if self._captures() and not capturing():
+            return call_captured(EnsembleFilter.forward, self, *given)
         problem, members, context = self._prepare(*given, scored=False)
         return context.to_caller(self._answer(problem, members, context)[0].ensemble)
 
@@ -169,6 +178,8 @@ class EnsembleFilter(Configurable):
     ) -> Analysis:
         """Like `forward`, with the weights, the log-likelihood and each entry's status."""
         given = ensemble, observation, log_weights, generator
+        if self._captures() and not capturing():
+            return call_captured(EnsembleFilter.analyse, self, *given)
         problem, members, context = self._prepare(*given, scored=True)
         analysis, diagnostics = self._answer(problem, members, context)
         found = context.to_caller(analysis.ensemble)
@@ -189,6 +200,8 @@ class EnsembleFilter(Configurable):
         gives the D of that very step, with the same random numbers.
         """
         given = ensemble, observation, log_weights, generator
+        if self._captures() and not capturing():
+            return call_captured(EnsembleFilter.transform, self, *given)
         problem, (flat, *_), context = self._prepare(*given, scored=False)
         check_matrices(flat.shape[1], flat, kept=3 * flat.shape[0])
         eye = identity(flat.shape[1], flat).expand(flat.shape[0], 1, -1, -1)
@@ -312,4 +325,11 @@ class EnsembleFilter(Configurable):
         found = self.replace_failed
         for name in self._inner:
             found = found or getattr(self, name)._replaces()
+        return found
+
+    def _captures(self) -> bool:
+        """Whether this filter, or any inside it, is capturable."""
+        found = bool(self.capturable)
+        for name in self._inner:
+            found = found or getattr(self, name)._captures()
         return found

@@ -35,6 +35,7 @@ class ESRF(KalmanFilter):
     _ranges = KalmanFilter._ranges | {"adaptive_inflation": POSITIVE}
     _optional = ("adaptive_inflation", *KalmanFilter._optional)
     _shown = ("rotation", "adaptive_inflation", *KalmanFilter._shown)
+    capped = False
 
     def __init__(
         self,

@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 
 from torch_letf import functional
+from torch_letf.core.faults import Fault
 from torch_letf.core.linalg import random_rotation, rotate
+from torch_letf.core.modes import capturing
 from torch_letf.core.options import choice
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.kernels import netf as kernel
-from torch_letf.solvers import netf
+from torch_letf.solvers import fixed, netf
 from torch_letf.step.particle import Route, Weighted
 
 _NODES = 100  # About so many has the quadrature of the symmetric root.
+_TOLERANCE = 5e-3  # Of a capturable filter's covariance, as for the Riccati correction.
 
 
 class NETF(EnsembleFilter):
@@ -58,4 +61,9 @@ def _optimal_change(problem: Weighted, rows: Tensor) -> Tensor:
     anomalies, log_weights = problem.anomalies, problem.log_weights
     if problem.fused and rows is anomalies and kernel.takes(anomalies, log_weights):
         return kernel.optimal_change(anomalies, log_weights)
-    return netf.optimal_change(anomalies, log_weights, rows)
+    change = netf.optimal_change(anomalies, log_weights, rows)
+    if capturing():
+        now, moved = (x[:, : anomalies.shape[1]] for x in (rows, rows + change))
+        right = fixed.has_covariance(now, moved, log_weights.softmax(1), _TOLERANCE)
+        problem.scope.faults += (Fault(~right, "the rotation is not exact", "inexact"),)
+    return change

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import compiling, concrete, traced
+from torch_letf.core.modes import capturing, compiling, concrete, traced
 from torch_letf.core.private import count_dispatch_modes, in_forward_mode, static
 from torch_letf.core.tracing import Routine, Tensors, constant, opaque, patch
 from torch_letf.kernels import build
@@ -21,7 +21,7 @@ _TENSOR, _NUMBER = struct.Struct("P8q"), struct.Struct("d")  # As in vectors.h.
 
 def usable(name: str, like: Tensor, members: int = 0) -> bool:
     """Whether the kernel can take such tensors, and nothing records torch's operations on them."""
-    if like.device.type != "cpu":
+    if like.device.type != "cpu" or capturing():
         return False
     if not compiling():
         watched = torch.jit.is_tracing() or count_dispatch_modes()

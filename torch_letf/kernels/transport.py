@@ -61,7 +61,14 @@ def _takes(name: str, solver: Solver, kind: type[Solver], points: Tensor) -> boo
     plain = isinstance(solver, kind) and type(solver).solve is kind.solve
     members = 0 if kind is Exact else points.shape[1]
     patient = getattr(solver, "max_iter", 0) >= _DEFAULT_LIMITS.get(name, 0)
-    return plain and patient and max(points.shape[1:]) <= _LARGEST and usable(name, points, members)
+    free = getattr(solver, "iterations", None) is None
+    return (
+        plain
+        and patient
+        and free
+        and max(points.shape[1:]) <= _LARGEST
+        and usable(name, points, members)
+    )
 
 
 def _matrices(_: Tensor, weights: Tensor, *__: Tensor) -> Tensors:

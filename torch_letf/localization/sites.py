@@ -76,6 +76,8 @@ class Chunk(NamedTuple):
     def to_entries(self, mask: Tensor, batch: int) -> Tensor:
         """From a mask of the problems to one of the entries that have any of them."""
         found = mask.reshape(self.last - self.first, self.stop - self.start).any(1)
+        if self.last - self.first == batch:
+            return found
         return torch.cat([found.new_zeros(self.first), found, found.new_zeros(batch - self.last)])
 
     def of_sites(self, table: Tensor) -> Tensor:

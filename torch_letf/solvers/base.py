@@ -11,7 +11,7 @@ from torch_letf.core.batch import Batch, keep
 from torch_letf.core.checks import as_weights
 from torch_letf.core.faults import Faults, describe, fault_if_any
 from torch_letf.core.memory import check_matrices, chunk_size
-from torch_letf.core.modes import may_be_true
+from torch_letf.core.modes import capturing, may_be_true
 from torch_letf.core.options import Configurable
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.private import has_hooks
@@ -40,6 +40,17 @@ class Solver(Configurable):
         """Whether a user's hook or ``forward`` has to be called, so that ``solve`` will not do."""
         own = type(self).forward.__module__.startswith("torch_letf.")
         return not own or "forward" in self.__dict__ or has_hooks(self)
+
+    def _limit(self) -> str:
+        """The name of the setting that stops the iteration."""
+        return "max_iter" if getattr(self, "iterations", None) is None else "iterations"
+
+    def _refuse_capturing(self, instead: str) -> None:
+        if capturing():
+            raise ValueError(
+                f"{type(self).__name__} has no fixed sequence of steps for this problem, so it "
+                f"cannot be in a filter with capturable=True; use {instead}"
+            )
 
     def _why_unsolved(self, given: Tensor, weights: Tensor) -> str:
         """The cause and its remedy, for a batch of one problem."""

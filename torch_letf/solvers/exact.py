@@ -34,6 +34,8 @@ class Exact(Transport):
     """
 
     def solve(self, points: Tensor, weights: Tensor) -> Solution:
+        if self.cost is not None or points.shape[2] > 1:
+            self._refuse_capturing("Sinkhorn()")
         if self.cost is not None:
             costs, finite = self._own_costs(points)
             plan, optimal = constant(partial(_optimal_plans, least_cost_plans), costs, weights)

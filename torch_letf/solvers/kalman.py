@@ -22,10 +22,10 @@ from torch_letf.core.linalg import (
     solve_lower,
     solve_positive,
 )
-from torch_letf.core.modes import needs_grad
+from torch_letf.core.modes import capturing, needs_grad
 from torch_letf.core.precision import cast_like, product, to_float64
 from torch_letf.core.tracing import Tensors, patch, routine
-from torch_letf.solvers import ill_conditioned
+from torch_letf.solvers import fixed, ill_conditioned
 from torch_letf.solvers.roots import MILD, WEAK, inverse_root, weak_functions
 
 STIFF = 1e6
@@ -41,6 +41,8 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
         cross, root = (x * weighed).sum(2, keepdim=True), total.sqrt()
         shrink = cross / (total + (root if moderate else unit * root))
         return cross * (e / total), -shrink * y
+    if capturing():
+        return fixed.kalman_update(y, e, c, x)
     products = gram(y)
     strong = beyond(WEAK, products, c)
 
@@ -113,6 +115,8 @@ def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor, moderate: bool = Fa
         total = (c * y * y).sum(2, keepdim=True) + unit * unit
         half = total.log().addcmul(e / total, e * c, value=free) / 2
         return (half - unit.log() if isinstance(unit, Tensor) else half).view(-1)
+    if capturing():
+        return fixed.negative_log_likelihood(y, e, c)
     inputs, eps = (y, e, c), torch.finfo(y.dtype).eps
     y, e, c = map(to_float64, inputs)
     products = gram(y)

@@ -19,7 +19,9 @@ from torch_letf.core.linalg import (
     svd,
     to_coordinates,
 )
+from torch_letf.core.modes import capturing
 from torch_letf.core.precision import cast_like, product
+from torch_letf.core.products import smallest_resolved
 from torch_letf.core.tracing import Tensors, constant
 
 ROTATIONS = "optimal", "symmetric", "random"
@@ -42,23 +44,34 @@ def times_optimal_root(
 
     ``own`` says that the deviations are those of the ``anomalies`` themselves.
     """
+    own = own and not capturing()  # That shortcut is right only to the first derivative.
     spread = _factor(log_weights, deviations)
     source = spread if own else _factor(log_weights, deviations_of(anomalies, log_weights))
     unit = magnitude(anomalies)
     wanted = to_coordinates(anomalies.mT / unit)
     if source.shape[2] >= source.shape[1]:
         cross = product(wanted, (source / unit).mT)
-        cross = cross if own else cross + constant(_tie_break, cross)[0]
+        if capturing():
+            cross = _resolvable(cross, identity(cross.shape[1], cross))
+        elif not own:
+            cross = cross + constant(_tie_break, cross)[0]
         return from_coordinates(product(polar(cross), spread)).mT
     # Only the Nz directions that the weighted members span matter: no M × M matrix.
     basis = _basis(source.detach()) if own else _span(source / magnitude(source, 1))
     inside = product(basis.mT, spread)
-    image = polar(product(wanted, (inside if own else product(basis.mT, source)).mT / unit))
+    cross = product(wanted, (inside if own else product(basis.mT, source)).mT / unit)
+    image = polar(_resolvable(cross, basis) if capturing() else cross)
     if own:
         return from_coordinates(product(image, inside)).mT
     image = product(image, product(basis.mT, basis))  # It lacks the directions that the basis does.
     rest = _carried(spread - product(basis, inside), basis, image)
     return from_coordinates(product(image, inside) + rest).mT
+
+
+def _resolvable(cross: Tensor, unmoved: Tensor) -> Tensor:
+    """Directions too thin for a fixed number of steps stay ``unmoved``, and keep their spread."""
+    size = (cross * cross).sum((1, 2), keepdim=True).clamp_min(torch.finfo(cross.dtype).tiny ** 0.5)
+    return torch.add(cross * size.rsqrt(), unmoved, alpha=3 * smallest_resolved(cross))
 
 
 def _lost(matrices: Tensor) -> Tensors:
@@ -80,7 +93,7 @@ def _tie_break(cross: Tensor) -> Tensors:
 def _span(columns: Tensor) -> Tensor:
     """The polar factor, without the directions that the columns do not have."""
     basis = polar(columns)
-    return basis - product(basis, constant(_lost, columns)[1])
+    return basis if capturing() else basis - product(basis, constant(_lost, columns)[1])
 
 
 def _factor(log_weights: Tensor, deviations: Tensor) -> Tensor:

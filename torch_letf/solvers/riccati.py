@@ -22,9 +22,11 @@ from torch_letf.core.linalg import (
     norm,
     to_coordinates,
 )
+from torch_letf.core.modes import capturing
 from torch_letf.core.options import positive_number
-from torch_letf.core.precision import bmm, cast_like, to_float64
+from torch_letf.core.precision import bmm, cast_like, multiply_add, product, to_float64
 from torch_letf.core.tracing import Tensors, constant, opaque, routine, with_derivative
+from torch_letf.solvers import fixed
 from torch_letf.solvers.base import Solution, Solver
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.riccati_adjoint import drop_gauge, solve_adjoint
@@ -85,6 +87,7 @@ class Correction(Solver):
 
     def solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
         """Correct ``plan``. ``points`` are the members whose covariance is wanted, if known."""
+        self._refuse_capturing("Riccati()")
         root, unit, converged = constant(self.scaled_root, plan, weights, points)
         return differentiable_root(plan, weights, root, unit, self.tol), converged
 
@@ -114,7 +117,7 @@ class Correction(Solver):
         name = type(self).__name__
         if not left < 1e3:
             return f"{name} diverged; use a smaller step, or Riccati()"
-        return f"{name} hit its max_iter at an error of {left:.1g}; raise that, or its tol"
+        return f"{name} hit its {self._limit()} at an error of {left:.1g}; raise that, or its tol"
 
 
 def as_correction(riccati: object, default: Callable[[], Correction]) -> Correction:
@@ -135,12 +138,30 @@ class Riccati(Correction):
             filter the covariance of the members, each component in units of its own spread, must
             also be within 5 tol.
         max_iter: The most steps of each of the two iterations.
+        iterations: Exactly so many doubling steps, with no early stop, which autograd goes through.
+            A capturable filter takes 6 if this is None.
     """
 
-    _shown = ("tol", "max_iter")
+    _shown = ("tol", "max_iter", "iterations")
 
-    def __init__(self, tol: float = 1e-3, max_iter: int = 60) -> None:
+    def __init__(
+        self, tol: float = 1e-3, max_iter: int = 60, *, iterations: int | None = None
+    ) -> None:
         super().__init__(tol, max_iter)
+        self.iterations = None if iterations is None else as_count(iterations, "iterations")
+
+    def solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
+        if self.iterations is None and not capturing():
+            return super().solve(plan, weights, points)
+        root, target, unit = fixed.riccati(plan, weights, self.iterations or fixed.DOUBLINGS)
+        D = torch.addcmul(weights.unsqueeze(2), root, unit)
+        if points is None:
+            rounding = (torch.finfo(D.dtype).eps / unit.view(-1)).square() * plan.shape[1]
+            return D, norm(multiply_add(target, root, root.mT, 1, -1)) <= self.tol * norm(
+                target
+            ) + rounding
+        rows, tol = points.mT, _COVARIANCE_SLACK * self.tol
+        return D, fixed.has_covariance(rows, product(rows, D), weights, tol)
 
     def _root(
         self, start: Tensor, target: Tensor, unit: Tensor, weights: Tensor, points: Tensor | None

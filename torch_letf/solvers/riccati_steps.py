@@ -4,13 +4,14 @@ All matrices have vanishing row and column sums, and S is scaled to a diagonal o
 scaled steps come first, and doubling in float64 for what those leave unsolved.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import diagonal, identity, norm, solve
-from torch_letf.core.precision import bmm, cast_like, to_float64
+from torch_letf.core.precision import bmm, cast_like, multiply_add, product, to_float64
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers.iteration import iterate, keep_better
 
@@ -23,6 +24,8 @@ LONG_STRIDE = 6  # After two strides few problems are left, and checks cost more
 PROGRESS = 0.6  # Scaled steps give up when a short stride leaves more than this of the error.
 SHIFT = 0.3  # Of the Cayley transform; doubling is fastest for eigenvalues near it.
 _MARGIN = 0.05  # Doubling aims this far inside the tolerance, which its gradients need.
+
+Invert = Callable[[Tensor], Tensor]
 
 
 class Equation(NamedTuple):
@@ -124,32 +127,41 @@ def riccati_doubling(root: Tensor, error: Tensor, start: Tensor, *rest: Any) -> 
 
 def double(start: Tensor, equation: Equation, limit: int) -> Tensors:
     """The best X of the structure-preserving doubling algorithm, and its error."""
-    members = start.shape[1]
-    eye = identity(members, start)
-    # Adding 11ᵀ / M to both B and S leaves Δ alone and removes the null vector that they share.
-    shifted = start + 1 / members + SHIFT * eye
-    gram = (shifted + shifted.mT).sub_(eye, alpha=SHIFT).mul_(SHIFT).add_(equation.target)
-    dual = solve(gram.add_(1 / members), eye).mul_(2 * SHIFT)
-    product = torch.bmm(dual, shifted)
-    flow, delta = eye - product, torch.baddbmm(eye, shifted.mT, product, beta=2 * SHIFT, alpha=-1)
-    state = _Doubled(start.clone(), equation.error(equation.residual(start)), flow, dual, delta)
+    first = begin_doubling(start, equation.target, identity(start.shape[1], start), _invert)
+    state = _Doubled(start.clone(), equation.error(equation.residual(start)), *first)
     return iterate(_doubling, state, (start, *equation), limit=limit, stride=2, results=2)
 
 
-def _doubling(steps: int, state: _Doubled, constants: Tensors) -> tuple[_Doubled, Tensor]:
-    """Each step doubles the time for which the paper's flow has run from the start."""
-    (best, least, flow, dual, delta), start, equation = (
-        state,
-        constants[0],
-        Equation(*constants[1:]),
+def begin_doubling(start: Tensor, target: Tensor, eye: Tensor, invert: Invert) -> Tensors:
+    """The flow, its dual and Δ after a first stretch of time, from X = ``start``."""
+    # Adding 11ᵀ / M to both B and S leaves Δ alone and removes the null vector that they share.
+    members = start.shape[1]
+    shifted = start + (SHIFT * eye + 1 / members)
+    gram = (target + 1 / members).add(
+        torch.sub(shifted + shifted.mT, eye, alpha=SHIFT), alpha=SHIFT
     )
-    eye = identity(flow.shape[1], flow)
+    dual = invert(gram) * (2 * SHIFT)
+    both = product(dual, shifted)
+    return eye - both, dual, multiply_add(eye, shifted.mT, both, 2 * SHIFT, -1)
+
+
+def double_once(flow: Tensor, dual: Tensor, delta: Tensor, eye: Tensor, invert: Invert) -> Tensors:
+    """Double the time for which the paper's flow has run from the start."""
+    damping = invert(multiply_add(eye, dual, delta))
+    ahead = product(flow, damping)
+    delta = multiply_add(delta, flow.mT, product(delta, product(damping, flow)))
+    return product(ahead, flow), multiply_add(dual, product(ahead, dual), flow.mT), delta
+
+
+def _invert(matrices: Tensor) -> Tensor:
+    return solve(matrices, identity(matrices.shape[1], matrices))
+
+
+def _doubling(steps: int, state: _Doubled, constants: Tensors) -> tuple[_Doubled, Tensor]:
+    (best, least, flow, dual, delta), (start, *parts) = state, constants
+    equation, eye = Equation(*parts), identity(flow.shape[1], flow)
     for _ in range(steps):
-        damping = solve(torch.baddbmm(eye, dual, delta), eye)
-        ahead = flow.bmm(damping)
-        delta.baddbmm_(flow.mT, delta.bmm(damping.bmm(flow)))
-        dual = dual.baddbmm(ahead.bmm(dual), flow.mT)
-        flow = ahead.bmm(flow)
+        flow, dual, delta = double_once(flow, dual, delta, eye, _invert)
     root = start + without_means((delta + delta.mT) / 2)
     error = equation.error(equation.residual(root))
     going = (error > 1) & (error < torch.inf) | (error > _MARGIN) & (error < PROGRESS * least)
@@ -158,4 +170,4 @@ def _doubling(steps: int, state: _Doubled, constants: Tensors) -> tuple[_Doubled
 
 def without_means(matrices: Tensor) -> Tensor:
     matrices = matrices - matrices.mean(1, keepdim=True)
-    return matrices.sub_(matrices.mean(2, keepdim=True))
+    return matrices - matrices.mean(2, keepdim=True)

@@ -1,16 +1,18 @@
 """Entropic transport by Sinkhorn's scaling, finished by Newton's method where that crawls."""
 
 import math
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_count
 from torch_letf.core.linalg import norm
+from torch_letf.core.modes import capturing
 from torch_letf.core.options import POSITIVE, Option, positive_number
 from torch_letf.core.precision import bmm
 from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
+from torch_letf.solvers import fixed
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
@@ -30,7 +32,7 @@ class Entropic(Transport):
     """The plan diag(u) K diag(v) with K = exp(−λ C / max C): equations 49 and 50."""
 
     _ranges = {"lam": POSITIVE}
-    _shown = ("lam", "tol", "max_iter", "cost")
+    _shown: ClassVar[tuple[str, ...]] = ("lam", "tol", "max_iter", "cost")
 
     def __init__(
         self,
@@ -46,15 +48,17 @@ class Entropic(Transport):
         self.max_iter = as_count(max_iter, "max_iter")
 
     def solve(self, points: Tensor, weights: Tensor, lam: Tensor) -> Solution:
-        members, tol, finite = weights.shape[1], self.tolerance(weights), None
         if self.cost is None:
-            log_kernel = cost_matrix(points, -lam)
-        else:
-            costs, finite = self._own_costs(points)
-            log_kernel = costs * -lam[:, None, None]
-        plan, error = constant(self._scale, log_kernel, members * weights, lam, tol)
-        converged = error <= tol if finite is None else finite & (error <= tol)
-        return differentiable(plan, weights, log_kernel), converged
+            return self._solve_kernel(cost_matrix(points, -lam), weights, lam)
+        costs, finite = self._own_costs(points)
+        plan, converged = self._solve_kernel(costs * -lam[:, None, None], weights, lam)
+        return plan, converged & finite
+
+    def _solve_kernel(self, log_kernel: Tensor, weights: Tensor, lam: Tensor) -> Solution:
+        self._refuse_capturing("Sinkhorn()")
+        tol = self.tolerance(weights)
+        plan, error = constant(self._scale, log_kernel, weights.shape[1] * weights, lam, tol)
+        return differentiable(plan, weights, log_kernel), error <= tol
 
     def tolerance(self, weights: Tensor) -> float:
         """For the distance of the row sums from Mw."""
@@ -80,7 +84,33 @@ class Sinkhorn(Entropic):
         cost: C in place of the squared distances: a function or a module from anomalies
             ``(n, M, d)`` to ``(n, M, M)``, whose parameters can be learned. Entry i, j is the cost
             of moving member i to the place of member j. Negative costs are first shifted to zero.
+        iterations: Exactly so many sweeps, with no early stop, which autograd goes through. They
+            count as converged within a ``tol`` of 0.01 unless one is given. If this is None, a
+            capturable filter takes 1.8 λ^¾, or for a λ that is no plain number as many as for 40.
     """
+
+    _shown = (*Entropic._shown, "iterations")
+
+    def __init__(
+        self,
+        lam: Option = 40.0,
+        tol: float | None = None,
+        max_iter: int = 1000,
+        *,
+        iterations: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(lam, tol, max_iter, **options)
+        self.iterations = None if iterations is None else as_count(iterations, "iterations")
+
+    def _solve_kernel(self, log_kernel: Tensor, weights: Tensor, lam: Tensor) -> Solution:
+        if self.iterations is None and not capturing():
+            return super()._solve_kernel(log_kernel, weights, lam)
+        usual = fixed.sweeps_for(self.lam if isinstance(self.lam, float) else 40.0)
+        plan = fixed.sinkhorn(log_kernel, weights, lam, self.iterations or usual)
+        excess = plan.mean(2) - weights
+        error = torch.linalg.vector_norm(excess.detach(), dim=1)
+        return plan - excess.unsqueeze(2), error <= (self.tol or 0.01)  # Equations 54 and 55.
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
         settings = self.max_iter, tol, self.cost is None

@@ -66,7 +66,7 @@ class Transport(Solver):
     def _why_unsolved(self, given: Tensor, weights: Tensor) -> str:
         if self.cost is not None and not self._own_costs(given)[1]:
             return "the transport cost is not finite; forbid a move by a large cost instead"
-        return f"{type(self).__name__} hit its max_iter; raise that, or its tol"
+        return f"{type(self).__name__} hit its {self._limit()}; raise that, or its tol"
 
 
 def as_transport(transport: object, default: type[Transport]) -> Transport:

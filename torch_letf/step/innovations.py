@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.faults import Fault, Faults, fault_if_any
-from torch_letf.core.linalg import all_finite, diagonal, positive_root, solve_lower
+from torch_letf.core.linalg import all_finite, diagonal, finite_part, positive_root, solve_lower
 from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import cast_like, to_float64, to_linalg_device
 from torch_letf.localization.sites import Block, Chunk, SiteLayout
@@ -59,10 +59,9 @@ class Data(NamedTuple):
         """Each ``(batch, Ny, any)`` in units of the errors, and zero where the value is missing."""
         assert self.deviation is not None
         unit = self.deviation.unsqueeze(2)
-        if self.present is None:
-            return [table / unit for table in differences]
-        present = self.present.unsqueeze(2)
-        return [table.where(present, 0.0) / unit for table in differences]
+        if self.present is not None:
+            unit = unit.where(self.present.unsqueeze(2), torch.inf)
+        return [table / unit for table in differences]
 
     def log_constant(self) -> Tensor:
         """Σ log(√(2π) σ) over the values that are present, ``(batch,)``."""
@@ -89,19 +88,21 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     present: Tensor | None = None
     faults: Faults = ()
     if not all_finite(value, batch) or value.shape[1] == 0:
-        present = ~value.isnan()
+        size = value.abs()
         if observation.gate is None:
-            infinite = value.abs() == torch.inf
-            faults = fault_if_any(infinite.any(1), "a value is infinite; make it NaN to skip it")
-            present = present & ~infinite
-        value = value.where(present, 0.0)
+            present, value = size < torch.inf, finite_part(value)
+            cause = "a value is infinite; make it NaN to skip it"
+            faults = fault_if_any((size == torch.inf).any(1), cause)
+        else:  # The gate rejects it.
+            present = size >= 0
+            value = value.where(present, 0.0)
     if not batch.traced:
         observation.check_errors()
-    correlation = None
+    correlation = unusable = None
     if observation.variance is not None:
         variance = at_least_float32(observation.variance)
         if present is not None:
-            variance = variance.where((variance > 0) & (variance < torch.inf), 1.0)
+            variance = variance.masked_fill(unusable := _is_unusable(variance), 1.0)
         deviation = variance.sqrt()
         if deviation.ndim:
             deviation = batch.flatten(deviation, "variance", 1)
@@ -117,13 +118,18 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     else:
         return Data(value, present, None, None, period), faults
     if batch.traced:  # What eager mode refuses is flagged.
-        given = observation.variance if correlation is None else diagonal(observation.covariance)  # type: ignore[arg-type]
-        assert given is not None
         assert present is not None
-        valid = torch.atleast_1d((given > 0) & (given < torch.inf))
-        invalid = (batch.flatten(valid, "variance", 1) == 0) & present
-        faults = (*faults, Fault(invalid.any(1), "a variance is not positive"))
+        if unusable is None:
+            unusable = _is_unusable(diagonal(observation.covariance))  # type: ignore[arg-type]
+        unusable = batch.unflatten(present) & unusable.to(batch.device)
+        faults += (Fault(unusable.any(-1).reshape(batch.size), "a variance is not positive"),)
     return Data(value, present, deviation, correlation, period), faults
+
+
+def _is_unusable(variance: Tensor) -> Tensor:
+    """Whether it is NaN, infinite or not positive."""
+    numbers = torch.finfo(variance.dtype)
+    return variance.clamp(numbers.tiny * numbers.eps, numbers.max) != variance
 
 
 def sites_with_values(data: Data, layout: SiteLayout) -> Tensor | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import centred, rows_of
-from torch_letf.core.modes import needs_grad
+from torch_letf.core.modes import capturing, needs_grad
 from torch_letf.core.private import below_autograd
 from torch_letf.kernels import kalman as kernel
 from torch_letf.step import componentwise
@@ -46,11 +46,16 @@ def kalman_stage(
     with below_autograd() if plain else nullcontext():
         mean, anomalies = centred(rows_of(predicted, batch), 2)
         tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
-        faults, moderate = check_member_range(tables[0], predicted, batch)
+        faults, moderate = (
+            ((), True) if capturing() else check_member_range(tables[0], predicted, batch)
+        )
         active = active_sites(data, layout, share)
         regression = Regression(data, layout, tables, share, active, variant, moderate, recorded)
 
-        analysis = _choose_route(regression, members, batch, fused)(regression, members, batch)
+        if capturing():
+            analysis, faults = routes.in_fixed_steps(regression, members, batch)
+        else:
+            analysis = _choose_route(regression, members, batch, fused)(regression, members, batch)
 
         if layout.blocks[0].weigh is not None and variant.noise is None and not batch.traced:
             layout.blocks[0].weigh.check_square_root(forecast, analysis.ensemble)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
+from torch_letf.core.faults import Fault, Faults
 from torch_letf.core.linalg import anomalies_of, identity, rotate
 from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, SiteLayout, map_sites
+from torch_letf.solvers import fixed
 from torch_letf.solvers.whitened import PLAIN, Variant, kalman_change
 from torch_letf.step.adaptive import inflate_sites
 from torch_letf.step.innovations import Data, whiten
@@ -79,6 +81,25 @@ def by_chunks(regression: Regression, members: Members, batch: Batch) -> Members
         return max(mover.elements(block, width(block)), data.elements(block, count), powers)
 
     return mover.join(map_sites(move, layout, mover.states, elements, regression.recorded, 2))
+
+
+def in_fixed_steps(
+    regression: Regression, members: Members, batch: Batch
+) -> tuple[Members, Faults]:
+    """For a capturable filter. Values too precise for its steps are weakened, and flagged."""
+    mover = Mover(members, regression.layout, batch, regression.active, regression.recorded)
+
+    def move(chunk: Chunk) -> list[Any]:
+        y, e, strength, variant = regression.of(chunk)
+        rows = mover.take(chunk, min(y.shape[1:]))
+        strength, stiff = fixed.limit_strength(y, strength, fixed.largest_norm(y))
+        return [*mover.put(rows, *kalman_change(y, e, strength, variant, rows.moving, True)), stiff]
+
+    def elements(block: Block) -> int:
+        return regression.data.elements(block, members.ensemble.shape[1])
+
+    *parts, stiff = map_sites(move, mover.layout, mover.states, elements, mover.recorded, 2)
+    return mover.join(parts), (Fault(stiff.any(1), "a value is too precise", "inexact"),)
 
 
 def at_once(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.modes import needs_grad
+from torch_letf.core.modes import capturing, needs_grad
 from torch_letf.core.tracing import Tensors, constant, opaque, routine
 from torch_letf.core.warnings import ONE_MEMBER, distrust
 
@@ -57,12 +57,34 @@ def largest_power(log_likelihood: Tensor, prior: Tensor | None, target: Tensor) 
         fixed = fixed + prior[:, None].clamp_min(lowest)
     # A few roundings of slack, so that equal weights meet a target of 1.
     wanted = target[:, None] * centred.shape[2] * (1 - 4 * torch.finfo(centred.dtype).eps)
+    if capturing():
+        power = power_search(fixed.detach(), centred.detach(), wanted.detach(), prior is not None)[
+            0
+        ]
+        return _follow_target(fixed, centred, wanted, power)
     power, slope = constant(_search, fixed, centred, wanted, prior is not None)
     if not needs_grad(fixed, centred, wanted):
         return power
     surplus = effective_size(_weights(fixed, centred, power)) - wanted
     inside = (power > 0) & (power < 1) & (slope < 0)
     return power - ((surplus - surplus.detach()) / slope.where(inside, 1.0)).where(inside, 0.0)
+
+
+def _follow_target(fixed: Tensor, centred: Tensor, wanted: Tensor, root: Tensor) -> Tensor:
+    """The ``root``, with the derivatives of two Newton steps, which are right up to the third."""
+    power, inside = root, (root > 0) & (root < 1)
+    for _ in range(2):
+        w = _weights(fixed, centred, power)
+        slope = _slope(w, centred)
+        moves = inside & (slope < 0)
+        power = power - ((effective_size(w) - wanted) / slope.where(moves, 1.0)).where(moves, 0.0)
+    return root + (power - power.detach())
+
+
+def _slope(w: Tensor, centred: Tensor) -> Tensor:
+    """Of the ESS, as α grows."""
+    deviation = centred - (w * centred).sum(2, keepdim=True)
+    return -2 * effective_size(w).square() * (w.square() * deviation).sum(2)
 
 
 def _weights(fixed: Tensor, centred: Tensor, power: Tensor) -> Tensor:
@@ -92,9 +114,7 @@ def power_search(fixed: Tensor, centred: Tensor, wanted: Tensor, scan: bool) -> 
         enough = meets(middle)
         low, high = middle.where(enough, low), high.where(enough, middle)
     power = torch.where(meets(one), 1.0, low.where(meets(low), 0.0))
-    w = _weights(fixed, centred, power)
-    deviation = centred - (w * centred).sum(2, keepdim=True)
-    return power, -2 * effective_size(w).square() * (w.square() * deviation).sum(2)
+    return power, _slope(_weights(fixed, centred, power), centred)
 
 
 def report_weights(log_weights: Tensor, source: object, batch: Batch) -> None:

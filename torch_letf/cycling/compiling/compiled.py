@@ -88,8 +88,8 @@ class Compiled:
                     state, interval = state._replace(ensemble=forecast), _STILL
         tape = Tape(draws, set_up.generator)  # type: ignore[arg-type]
         state, cycle = advance(set_up._replace(generator=tape), state, interval, observation)
-        faults, replaced = cycle.diagnostics.faults, cycle.diagnostics.replaced
-        self._sound = not faults and (replaced is None or not replaced.any())
+        troubles = affected(cycle.diagnostics.faults), cycle.diagnostics.replaced
+        self._sound = not any(mask is not None and mask.any() for mask in troubles)
         observed = cycle.diagnostics.observed
         if needs is None and self._sound and (observed is None or observed.any()):
             self._needs[kind] = tape.noted

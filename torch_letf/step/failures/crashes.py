@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch, choose
-from torch_letf.core.faults import Faults, affected, fault_if_any
+from torch_letf.core.faults import Faults, affected, fault_if_any, restrict
 from torch_letf.core.linalg import all_finite, finite_part
 from torch_letf.core.modes import may_be_true
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
@@ -24,17 +24,19 @@ def check_members(
     (ensemble, predicted, past, transform), data, batch = members, problem.data, context.batch
     crashes: list[tuple[Tensor, Callable[..., str]]] = []
     if not all_finite(ensemble, batch):
-        marks = ~ensemble.isfinite()
-        ensemble = stand_ins(ensemble, marks.any(2))
+        ensemble = finite_part(ensemble)
+        marks = ensemble != members.ensemble
+        if context.replace or problem.log_weights is not None or not problem.predictor.picks:
+            ensemble = stand_ins(ensemble, marks.any(2))  # Zeros will do for an entry that is lost.
         crashes.append((marks, _in_the_state))
     if data is not None:
         predicted = problem.predictor.apply(ensemble) if predicted is None else predicted
         if predicted.shape[-1] != data.value.shape[-1]:
             raise _wrong_length(data.value.shape[-1], predicted.shape[-1], batch)
         if not (problem.predictor.picks or all_finite(predicted, batch)):
-            marks = ~predicted.isfinite()
+            marks = (finite := finite_part(predicted)) != predicted
             needed = marks if data.present is None else marks & data.present[:, None]
-            predicted = stand_ins(predicted.masked_fill(marks, 0.0), needed.any(2))
+            predicted = stand_ins(finite, needed.any(2))
             crashes.append((needed, _in_the_predictions))
     if not crashes:
         return Members(ensemble, predicted, past, transform), (), None
@@ -42,14 +44,16 @@ def check_members(
     if problem.log_weights is not None:
         counts = (problem.log_weights > -torch.inf)[..., None]
         crashes = [(marks & counts, cause) for marks, cause in crashes]
-    failed = torch.stack([marks.any(2) for marks, _ in crashes]).any(0)
-    hopeless = too_few(failed) if context.replace else failed.any(1)
+    members = Members(ensemble, predicted, None if past is None else finite_part(past), transform)
     faults: Faults = ()
     for marks, cause in crashes:
-        faults += fault_if_any(hopeless & marks.flatten(1).any(1), partial(cause, marks))
-    members = Members(ensemble, predicted, None if past is None else finite_part(past), transform)
+        faults += fault_if_any(marks.flatten(1).any(1), partial(cause, marks))
+    if not context.replace:
+        return members, faults, None
+    failed = torch.stack([marks.any(2) for marks, _ in crashes]).any(0)
+    hopeless = too_few(failed)
     failed = failed & ~hopeless[:, None]
-    return members, faults, failed if context.replace and may_be_true(failed) else None
+    return members, restrict(faults, hopeless), failed if may_be_true(failed) else None
 
 
 def keep_forecast_where_failed(
@@ -61,7 +65,7 @@ def keep_forecast_where_failed(
     """
     diagnostics.faults = earlier + diagnostics.faults
     if not all_finite(analysis.ensemble, batch):
-        overflowed = ~analysis.ensemble.isfinite().flatten(1).all(1)
+        overflowed = (finite_part(analysis.ensemble) != analysis.ensemble).flatten(1).any(1)
         cause = "the analysis overflowed; rescale the state, or use float64"
         diagnostics.faults += fault_if_any(overflowed, cause)
     failed = affected(diagnostics.faults, "broken", "impossible") if diagnostics.faults else None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_letf.core.batch import Batch
 from torch_letf.core.faults import Faults, fault_if_any
-from torch_letf.core.modes import may_be_true, traced
+from torch_letf.core.modes import capturing, may_be_true, traced
 from torch_letf.core.tracing import Tensors, constant, patch, routine
 from torch_letf.localization.sites import SiteLayout
 from torch_letf.step.types import Members
@@ -32,9 +32,8 @@ def replace_far_members(
 
     def tame(values: Tensor, weights: Tensor) -> Tensor:
         best = weights.detach().argmax(-1, keepdim=True).expand(*values.shape[:-1], 1)
-        (wild,) = constant(
-            _wild, light, values.flatten(1, -2), weights.expand_as(values).flatten(1, -2), eps
-        )
+        rows = values.detach().flatten(1, -2), weights.detach().expand_as(values).flatten(1, -2)
+        (wild,) = wild_values(*rows, eps) if capturing() else constant(_wild, light, *rows, eps)
         return torch.where(wild.view(values.shape), values.gather(-1, best), values)
 
     past = None if members.past is None else tame(members.past, by_component[:, :, None])

@@ -1,0 +1,246 @@
+"""capturable=True against the default, and under the tools that only it can take."""
+
+import pytest
+import torch
+from support import close, moments, problem, python, randn, relative_error, seeded
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_letf as tl
+
+RING = tl.Localization(1.5, period=4)
+FIVE = {
+    "etpf": lambda **o: tl.ETPF(tl.Sinkhorn(10), **o),
+    "second-order": lambda **o: tl.SecondOrderETPF(tl.Sinkhorn(10), **o),
+    "netf": tl.NETF,
+    "esrf": tl.ESRF,
+    "hybrid": lambda **o: tl.Hybrid(tl.SecondOrderETPF(tl.Sinkhorn(10)), **o),
+}
+FILTERS = FIVE | {
+    "netf-symmetric": lambda **o: tl.NETF("symmetric", **o),
+    "netf-random": lambda **o: tl.NETF("random", **o),
+    "enkf": tl.EnKF,
+    "esrf-random": lambda **o: tl.ESRF("random", **o),
+    "sir": lambda localization=None, **o: tl.SIR(**o),
+    "hybrid-ess": lambda **o: tl.Hybrid(tl.NETF(), target_ess=0.8, **o),
+    "tempered": lambda **o: tl.Tempered(tl.ESRF(**o), 2),
+    "learned": lambda **o: tl.Learned(tl.NETF(**o), lambda f, a, _: a.lerp(f, 0.1)),
+}
+SPREAD = {"inflation": 1.05, "rejuvenation": 0.2, "relaxation": 0.2, "jitter": 0.1}
+
+
+class Operators(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names, self.launches = set(), 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        self.names.add(function.namespace)
+        self.launches += not function.is_view
+        return function(*arguments, **keywords or {})
+
+
+class Layer(torch.nn.Module):
+    def __init__(self, letf):
+        super().__init__()
+        self.letf = letf
+
+    def forward(self, z, y):
+        found = self.letf.analyse(z, tl.Observation(y, 1.5, operator=[0, 2]))
+        return found.ensemble, found.log_likelihood, found.converged
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("options", [{}, {"localization": RING, **SPREAD}], ids=["plain", "all"])
+@pytest.mark.parametrize("members", [4, 12])
+def test_results_and_gradients_are_the_defaults(name, options, members):
+    z, y = problem(3, members=members, components=4)[0].requires_grad_(), randn(3, 4)
+    y[1, 0] = y[2] = torch.nan
+
+    def results(**mode):
+        observation = tl.Observation(y, 4.0, gate=9)
+        found = FILTERS[name](**options, **mode).analyse(z, observation, generator=seeded())
+        loss = found.ensemble.sin().sum() + found.log_likelihood.sum()
+        return found, torch.autograd.grad(loss, z)[0]
+
+    (found, gradient), (expected, right) = results(capturable=True), results()
+    assert found.converged.all()
+    assert torch.equal(found.ensemble[2], z[2])
+    close(found.ensemble, expected.ensemble, 2e-2 if name in FIVE else 1e-4)
+    close(found.log_likelihood, expected.log_likelihood, 1e-6)
+    assert relative_error(gradient, right) < 0.05  # The worst entry.
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("options", [{}, {"localization": RING, **SPREAD}], ids=["plain", "all"])
+def test_it_reads_no_number_and_so_runs_on_meta_tensors(name, options):
+    z = torch.empty(2, 8, 4, device="meta", requires_grad=True)
+    with Operators() as used:
+        found = Layer(FILTERS[name](capturable=True, **options))(
+            z, torch.empty(2, 2, device="meta")
+        )
+        (found[0].sum() + found[1].sum()).backward()
+    assert z.grad.shape == z.shape
+    assert used.names == {"aten"}
+
+
+@pytest.mark.parametrize(("name", "most"), [("second-order", 300), ("esrf", 100)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_launches_are_few(name, most, dtype):
+    letf, z = FIVE[name](capturable=True), randn(4, 30, 3).to(dtype)
+    observation = tl.Observation(z[:, 0], 8.0)
+    with Operators() as used:
+        letf(z, observation)
+    assert used.launches <= most
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:There is a performance drop")
+@pytest.mark.parametrize("name", [*FIVE, "hybrid-ess", "netf-symmetric"])
+def test_every_kind_of_derivative_is_right(name):
+    layer, y = Layer(FILTERS[name](capturable=True)), randn(2).requires_grad_()
+    z = problem(members=6, components=4)[0].requires_grad_()
+
+    def function(z, y):
+        return layer(z, y)[:2]
+
+    assert torch.autograd.gradcheck(function, (z, y), check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, (z, y), fast_mode=True)
+
+    def loss(y):
+        return function(z, y)[0].sin().sum()
+
+    close(
+        torch.func.hessian(loss)(y),
+        torch.autograd.functional.hessian(loss, y, vectorize=True),
+        1e-6,
+    )
+
+
+def test_a_run_has_a_hessian():
+    z, series = randn(20, 1), tl.Observation.series(torch.ones(3, 1), 1.0)
+
+    def score(shift):
+        run = tl.assimilate(tl.ESRF(capturable=True), lambda z: z, z + shift, series)
+        return run.log_likelihood.sum()
+
+    close(torch.autograd.functional.hessian(score, randn(1)[0]), -3 / (1 + 3 * z.var()))
+
+
+@pytest.mark.parametrize("name", [*FIVE, "enkf", "sir"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning")
+def test_hard_problems_are_finite_and_right_or_flagged(name, dtype):
+    z, variance = randn(8, 12, 3), torch.tensor([1e-2, 1e-4, 1e-9, 1e-20, 1, 1, 1, 1]).double()
+    z[4], z[5, 6:], z[6, :, 1], z[7, :, 2] = z[4, 0], z[5, :6], 2.0, 1e-4 * z[7, :, 2]
+    observation = tl.Observation(randn(8, 2), variance[:, None], operator=[0, 1])
+    given = z.to(dtype).requires_grad_()
+    found = FILTERS[name](capturable=True).analyse(given, observation, generator=seeded())
+    assert torch.autograd.grad(found.ensemble.sum(), given)[0].isfinite().all()
+    assert found.ensemble.isfinite().all()
+    assert found.converged[[0, 4, 5, 6, 7]].all()
+    if name in ("second-order", "netf", "esrf"):
+        expected = FILTERS[name]()(z.detach(), observation)
+        for pair in zip(moments(found.ensemble.double()), moments(expected), strict=True):
+            close(*[x[found.converged] for x in pair], 1e-2)
+
+
+@pytest.mark.parametrize(
+    "solvers", [{"transport": tl.Sinkhorn(iterations=1)}, {"riccati": tl.Riccati(iterations=1)}]
+)
+def test_too_few_iterations_are_flagged_and_a_run_warns(solvers):
+    letf, (z, _) = tl.SecondOrderETPF(**solvers, capturable=True), problem(2, members=30)
+    observation = tl.Observation([[1.5], [torch.nan]], 0.3, operator=[0])
+    assert letf.analyse(z, observation).converged.tolist() == [False, True]
+    with pytest.warns(tl.ConvergenceWarning, match=r"1 of 2 entries \(0\).*more iterations"):
+        tl.assimilate(letf, lambda z: z, z, [observation])
+    letf.capturable = None
+    with pytest.warns(tl.ConvergenceWarning, match="hit its iterations"):
+        letf(z, observation)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_many_iterations_reach_the_exact_solution(dtype):
+    z, w = problem(4)[0], randn(4, 12).exp()
+    w[0, :5] = 0
+    plan = tl.Sinkhorn(40, iterations=300)(z.to(dtype), w)
+    close(plan, tl.Sinkhorn(40, 1e-13)(z, w), 1e-4)
+    close(tl.Riccati(iterations=60)(plan, w), tl.Riccati(1e-8)(plan.double(), w), 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("letf", "words"),
+    [
+        (tl.ETPF(capturable=True), "Exact"),
+        (tl.ETPF(tl.GeomLoss(), capturable=True), "GeomLoss"),
+        (tl.SecondOrderETPF(riccati=tl.EulerRiccati(), capturable=True), "EulerRiccati"),
+        (tl.Hybrid(tl.NETF(fused=True), capturable=True), "fused"),
+        (tl.Hybrid(tl.NETF(capturable=False), capturable=True), "capturable=False"),
+        (tl.ESRF(adaptive_inflation=True, capturable=True), "adaptive_inflation"),
+        (tl.ESRF(bounds=(0, 1), capturable=True), "bounds"),
+        (tl.NETF(replace_failed=True, capturable=True), "replace_failed"),
+        (tl.Tempered(tl.ESRF(capturable=True)), "steps"),
+    ],
+)
+def test_what_has_no_fixed_form_is_refused_by_name(letf, words):
+    z, observation = problem()
+    for use in (
+        lambda: letf(z, observation),
+        lambda: tl.assimilate(letf, torch.sin, z, [observation]),
+    ):
+        with pytest.raises(ValueError, match=words):
+            use()
+
+
+class All(torch.nn.ModuleList):
+    def forward(self, z, y):
+        return [x for layer in self for x in layer(z, y)]
+
+
+@pytest.mark.filterwarnings(
+    "ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:overflow"
+)
+def test_an_exported_program_runs_without_this_package_and_in_onnx_runtime(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    layers = All(Layer(FIVE[name](capturable=True)) for name in ("hybrid", "netf")).eval()
+    program = torch.export.export(layers, (torch.randn(2, 8, 3), torch.randn(2, 2)))
+    given = torch.randn(2, 8, 3), torch.tensor([[0.5, torch.nan], [-1.0, 0.3]])
+    expected = layers(*given)
+
+    torch.export.save(program, tmp_path / "filter.pt2")
+    torch.save((given, expected), tmp_path / "numbers.pt")
+    script = """
+import sys, torch
+sys.modules["torch_letf"] = None
+given, expected = torch.load("numbers.pt")
+found = torch.export.load("filter.pt2").module()(*given)
+torch.testing.assert_close(found, expected, rtol=0, atol=1e-3)
+"""
+    python("-c", script, cwd=tmp_path)
+
+    torch.onnx.export(program, optimize=False, verbose=False).save(tmp_path / "filter.onnx")
+    session = runtime.InferenceSession(tmp_path / "filter.onnx")
+    found = session.run(None, {"z": given[0].numpy(), "y": given[1].numpy()})
+    for ours, theirs in zip(expected, found, strict=True):
+        close(ours.double(), theirs.astype(float), 1e-3)
+
+
+def test_the_default_says_what_it_cannot_do_and_keeps_out_of_cuda_graphs():
+    z, observation = problem()
+    with pytest.raises(NotImplementedError, match="capturable=True"):
+        torch.func.jvp(lambda z: tl.NETF()(z, observation), (z,), (z,))
+    with pytest.raises(NotImplementedError, match="capturable=True"):
+        torch.autograd.functional.jacobian(lambda z: tl.NETF()(z, observation), z, vectorize=True)
+
+    def backend(graph, _):
+        tags.extend(x.target.tags for x in graph.graph.nodes if "patch" in str(x.target))
+        return graph
+
+    tags = []
+    torch.compiler.reset()
+    torch.compile(lambda z: tl.ESRF()(z, observation), fullgraph=True, backend=backend)(z)
+    assert {torch.Tag.cudagraph_unsafe in found for found in tags} == {True}
+
+
+def test_it_is_one_graph_for_the_compiler():
+    layer, given = Layer(tl.ESRF(localization=RING, capturable=True)), (randn(2, 8, 4), randn(2, 2))
+    torch.compiler.reset()
+    close(torch.compile(layer, fullgraph=True, backend="eager")(*given)[0], layer(*given)[0])
