@@ -13,6 +13,7 @@ nav:
   - smoothing.md
   - calibration.md
   - training.md
+  - accelerators.md
   - learning.md
   - monte-carlo.md
   - studies.md

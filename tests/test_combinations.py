@@ -268,6 +268,24 @@ def what_does_nothing_changes_nothing(seed):
         agree(case.results(**NEUTRAL[name](case)), case.results(), 1e-2 if loose else 1e-6)
 
 
+def a_capturable_filter_is_the_default(seed):
+    names = [
+        *EXACT[:3],
+        "enkf-random",
+        "netf-symmetric",
+        "netf-random",
+        "sir",
+        "learned",
+        *NETWORKS,
+    ]
+    fixed = {"crashes": False, "bounds": False, "fused": False}
+    yield (case := Case.drawn(seed, name=np.random.default_rng(seed).choice(names), **fixed))
+    letf = case.filter()
+    letf.capturable = True
+    with same_draws():
+        agree(case.results(letf=letf), case.results(), 1e-5)
+
+
 def float32_is_near_float64(seed):
     name = np.random.default_rng(seed).choice(
         [x for x in EXACT if x != "tempered-adaptive"] + ["esrf-adaptive", "learned", *NETWORKS]
@@ -309,9 +327,9 @@ def has_no_one_result(case):
     return any(((other - spread).abs() > 2e-7).any() for other in others)
 
 
-def check(seed):
+def check(seed, rule=None):
     """A rule yields its case and what else it has chosen, so that a failure can say so."""
-    rule, chosen = RULES[seed % len(RULES)], []
+    rule, chosen = rule or RULES[seed % len(RULES)], []
     try:
         for choice in rule(seed):
             chosen.append(choice)
@@ -325,6 +343,11 @@ def check(seed):
 def test_the_rules_hold(first):
     for seed in range(first, first + 20):
         check(seed)
+
+
+def test_the_capturable_rule_holds():
+    for seed in range(30):
+        check(seed, a_capturable_filter_is_the_default)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ PAGES = {
 
 # Each example's small size, and what its result must show even then.
 EXAMPLES = {
+    "deploy": ({"iterations": 2, "batch": 4}, lambda difference: difference < 1e-2),
     "field": ({"cycles": 2}, lambda errors: (errors[1] < errors[0]).all()),
     "filter_as_layer": ({"iterations": 3, "batch": 4}, lambda log: (log[0] != log[-1]).all()),
     "learn_constants": (

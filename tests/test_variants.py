@@ -185,10 +185,50 @@ def test_a_hook_records_the_very_step_and_changes_nothing(make, keywords):
     close(found.log_likelihood, expected.log_likelihood, 0)
 
 
+@pytest.mark.parametrize("observed", [False, True])
+def test_so_it_does_in_a_plain_call_with_log_weights(observed):
+    (z, observation), letf, log_weights, seen = problem(), tl.NETF("random"), randn(12), []
+    given = (z, observation) if observed else (z,)
+    letf.register_forward_hook(lambda module, given, _: seen.append(module.transform(*given)))
+    generators = seeded(), seeded()
+    found = letf(*given, log_weights=log_weights, generator=generators[0])
+    close(seen[0].T @ z, found)
+    close(found, tl.NETF("random")(*given, log_weights=log_weights, generator=generators[1]), 0)
+    assert torch.equal(*[generator.get_state() for generator in generators])
+
+
+@pytest.mark.parametrize("alpha", [0.0, 0.5])
+@pytest.mark.parametrize("learned", [False, True])
+def test_an_option_has_no_gradient_where_nothing_is_assimilated(alpha, learned):
+    z, alpha = problem(2, components=6)[0], torch.tensor(alpha).requires_grad_(learned)
+    observation = tl.Observation([[0.5], [torch.nan]], 1.0, operator=[0])
+
+    def analysis(strength):
+        return tl.Hybrid(Blend(strength), alpha=alpha, localization=PLACES)(z, observation)
+
+    assert torch.autograd.gradcheck(
+        analysis, torch.tensor(0.4).double().requires_grad_(), fast_mode=True
+    )
+
+
+def test_the_past_gets_the_mean_of_a_variants_own_d():
+    letf, (z, observation) = variant(tl.ETPF, lambda _, a, w: F.etpf(a, w.sqrt()))(), problem()
+    run = tl.smooth(letf, lambda z: z, z, [None, observation], lag=1)
+    close(run.mean[0], run.mean[1])
+
+
+def test_a_hook_sees_the_sites_of_a_wrapper():
+    letf, seen = tl.NETF(), []
+    letf.register_forward_hook(lambda module, given, _: seen.append(module.analyse(*given).weights))
+    found = tl.Tempered(letf, 1, localization=PLACES).analyse(*problem())
+    close(seen[0], found.weights)
+
+
 def test_a_hook_on_a_solver_is_called():
     letf, (z, observation), seen = tl.SecondOrderETPF(fused=True), problem(), []
     letf.riccati.register_forward_hook(lambda _, given, result: seen.append(result[0]))
     close(letf(z, observation), seen[0].T @ z)
+    close(seen[0], tl.SecondOrderETPF().transform(z, observation))
 
 
 @pytest.mark.parametrize("localization", [None, PLACES])

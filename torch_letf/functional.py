@@ -91,7 +91,9 @@ def second_order_etpf(
         riccati: `Riccati` by default. `EulerRiccati` integrates equation 44 as the paper does.
     """
     D = etpf(ensemble, weights, as_transport(transport, Sinkhorn))
-    return as_correction(riccati, Riccati).correct(D, weights, ensemble)
+    riccati = as_correction(riccati, Riccati)
+    plain = type(riccati).forward is Correction.forward  # A user's own need not take the ensemble.
+    return riccati(D, weights, ensemble=ensemble) if plain else riccati(D, weights)
 
 
 def netf(

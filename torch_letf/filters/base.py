@@ -122,8 +122,6 @@ class EnsembleFilter(Configurable):
             cls._built_in_matrix = cls.matrix
         if cls.analyse is not EnsembleFilter.analyse:
             cls.analyse = overrides.record_analysis(cls.analyse)  # type: ignore[method-assign]
-        if cls.forward is not EnsembleFilter.forward:
-            cls.forward = overrides.outside_hooks(cls.forward)  # type: ignore[method-assign]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "bounds" and not isinstance(value, Bounds | None):
@@ -158,10 +156,7 @@ class EnsembleFilter(Configurable):
             numerically keeps its forecast and causes a `ConvergenceWarning`.
         """
         given = ensemble, observation, log_weights, generator
-        if (
-            self._overrides()
-            and (found := overrides.divert(self, EnsembleFilter.forward, *given)) is not None
-        ):
+        if self._overrides() and (found := overrides.divert(self, *given)) is not None:
             return found
         if self._captures() and not capturing():
             return call_captured(EnsembleFilter.forward, self, *given)
@@ -196,7 +191,7 @@ class EnsembleFilter(Configurable):
         """Like `forward`, but returns the matrix D with ``analysis = D.mT @ ensemble``.
 
         D is ``(..., M, M)``, or ``(..., sites, M, M)`` if localized. The options that follow
-        the transform, from relaxation to bounds, are not in it. Called from a hook during a run, it
+        the transform, from relaxation to bounds, are not in it. Called from a forward hook, it
         gives the D of that very step, with the same random numbers.
         """
         given = ensemble, observation, log_weights, generator
@@ -218,7 +213,8 @@ class EnsembleFilter(Configurable):
         reports into `Analysis.converged`. Other filters refuse it.
 
         Args:
-            anomalies: The members minus their mean, ``(n, M, d)``, for one site's components.
+            anomalies: The members minus their mean, ``(n, M, d)``, for one site's components,
+                and divided by ``scale`` if the filter has one.
             weights: The normalised importance weights, ``(n, M)``.
 
         Returns:
@@ -241,6 +237,12 @@ class EnsembleFilter(Configurable):
         value = scope.batch.answer(option, "option") if callable(option) else option
         return scope.per_problem(as_tensor(value, "option"), "the option")
 
+    def register_forward_hook(self, hook: Any, **options: Any) -> Any:
+        return super().register_forward_hook(overrides.Hook(hook, after=True), **options)
+
+    def register_forward_pre_hook(self, hook: Any, **options: Any) -> Any:
+        return super().register_forward_pre_hook(overrides.Hook(hook, after=False), **options)
+
     # The way of a step: `_step` or `_answer`, then `_update`, and within that `_move`.
 
     def _step(self, problem: Problem, members: Members, context: Context) -> Outcome:
@@ -254,6 +256,8 @@ class EnsembleFilter(Configurable):
         pending, batch = overrides.pending_step(self), context.batch
         if pending is not None and batch.like.shape == pending.ensemble.shape:
             return pending.answer(problem, members, context)
+        if has_hooks(self):
+            overrides.remember_for_hooks(self, problem, members, context)
         with context.full_precision():
             analysis, diagnostics = self._update(problem, members, context)
         if (scope := active_scope()) is not None:  # This filter was called by another's matrix.
@@ -280,7 +284,7 @@ class EnsembleFilter(Configurable):
         generator: torch.Generator | None,
         scored: bool,
     ) -> tuple[Problem, Members, Context]:
-        if observation is None and log_weights is None:
+        if observation is None and log_weights is None and overrides.pending_step(self) is None:
             raise ValueError("observation and log_weights are both None; pass one or both")
         if isinstance(observation, Observation) and not isinstance(ensemble, Tensor):
             observation.check_against(ensemble)

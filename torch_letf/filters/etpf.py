@@ -49,6 +49,7 @@ class ETPF(EnsembleFilter):
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)
         if self._has_own_matrix() or self.transport.is_customised():
             plan = call_matrix(self.matrix, problem)
+            weights = plan.mean(2).clamp_min(0)  # Those that this D gives the members.
         else:
             plan = _plan(self.transport, points, weights, problem)
         if not problem.smoothing:

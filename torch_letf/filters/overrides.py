@@ -25,6 +25,7 @@ from torch_letf.step.predictor import Indirect, with_operator
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem, correct_ensemble
 
 _pending: ContextVar["PendingStep | None"] = ContextVar("pending", default=None)
+_latest: ContextVar["PendingStep | None"] = ContextVar("latest", default=None)
 _analysing: ContextVar[nn.Module | None] = ContextVar("analysing", default=None)
 
 
@@ -42,19 +43,18 @@ class PendingStep:
     def __init__(self, letf: Any, problem: Problem, members: Members, context: Context) -> None:
         self.letf, self.problem, self.members, self.context = letf, problem, members, context
         self.names, batch, observation = letf._overrides(), context.batch, problem.observation
-        assert observation is not None
-        if problem.predictor.indirect:  # Its operator has to fit the members that are being moved.
+        if observation is not None and problem.predictor.indirect:
+            # Its operator has to fit the members that are being moved.
             indirect = Indirect(observation.operator, batch, problem.predictor.apply)
             observation = with_operator(observation, indirect)
         self.observation = observation
         self.ensemble = batch.unflatten(members.ensemble).clone()  # It may be overwritten.
-        self.in_hook = "hooks" in self.names and "forward" not in vars(letf)
         self.outcomes: list[Outcome] = []
         self.analysis: Analysis | None = None
-        self.chained = self.altered = False
+        self.in_hook = self.chained = self.altered = False
         own = [batch.generator] if isinstance(batch.generator, torch.Generator) else []
         self._generators = [] if batch.traced else [*own, *default_generators(batch.device)]
-        self._first_states: list[Tensor] | None = None
+        self.first_states: list[Tensor] | None = None
 
     def answer(self, problem: Problem, given: Members, context: Context) -> Outcome:
         """The outcome of a call that has reached the base class, as a part of this step."""
@@ -66,7 +66,9 @@ class PendingStep:
         problem = problem._replace(
             share=outer.share, localization=outer.localization, scale=outer.scale, gated=outer.gated
         )
-        if problem.log_offset is not None and outer.log_offset is not None:
+        if self.in_hook and problem.log_weights is None:  # A hook is not given the keywords.
+            problem = problem._replace(log_weights=outer.log_weights, log_offset=outer.log_offset)
+        elif problem.log_offset is not None and outer.log_offset is not None:
             problem = problem._replace(log_offset=problem.log_offset + outer.log_offset)
         own_draws = context.batch.generator not in (None, self.context.batch.generator)
         context = self.context._replace(
@@ -78,7 +80,7 @@ class PendingStep:
             if self.in_hook or given.transform is not None:
                 with self._same_draws():
                     return self.letf._update(problem, given._replace(predicted=predicted), context)
-            self._first_states = self._first_states or self._states()
+            self.first_states = self.first_states or self.states()
             moving = members._replace(ensemble=given.ensemble, predicted=predicted)
             self.outcomes.append(outcome := self.letf._update(problem, moving, context))
         if not same:
@@ -127,14 +129,14 @@ class PendingStep:
         )
         return members, Diagnostics(members.ensemble, faults, unknown, observed=observed)
 
-    def _states(self) -> list[Tensor]:
+    def states(self) -> list[Tensor]:
         return [generator.get_state() for generator in self._generators]
 
     @contextmanager
     def _same_draws(self) -> Iterator[None]:
         """A context that draws what the step itself does, and leaves no trace in the generators."""
-        now = self._states()
-        for generator, state in zip(self._generators, self._first_states or now, strict=True):
+        now = self.states()
+        for generator, state in zip(self._generators, self.first_states or now, strict=True):
             generator.set_state(state)
         try:
             yield
@@ -164,21 +166,17 @@ def pending_step(letf: nn.Module) -> PendingStep | None:
     return pending if pending is not None and pending.letf is letf else None
 
 
-def divert(
-    letf: Any, forward: Any, ensemble: Any, observation: Any, log_weights: Any, generator: Any
-) -> Tensor | None:
+def divert(letf: Any, ensemble: Any, observation: Any, log_weights: Any, generator: Any) -> Any:
     """The result of the base class's ``forward`` by way of the user's code, if it has to go there.
 
     A class with both ``forward`` and ``analyse`` of its own has said what a plain call does. A run
     needs both.
     """
     names, pending, keywords = letf._overrides(), pending_step(letf), _given(log_weights, generator)
-    if pending is not None and pending.in_hook:
-        return outside_hooks(forward)(letf, ensemble, observation, **keywords)
     if "analyse" not in names or (not is_dynamo_compiling() and _analysing.get() is letf):
         return None
     if "forward" in names:
-        if pending is None:
+        if pending is None or pending.in_hook:
             return None
         same = observation is pending.observation and _equal(ensemble, pending.ensemble)
         pending.chained, pending.altered = True, not same
@@ -205,21 +203,32 @@ def record_analysis(analyse: Callable[..., Analysis]) -> Callable[..., Analysis]
     return recording
 
 
-def outside_hooks(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """A ``forward`` that tells the pending step that its hooks are not running meanwhile."""
+class Hook:
+    """A user's hook, from which a call of the filter only looks at the step that is under way."""
 
-    @functools.wraps(forward)
-    def telling(letf: nn.Module, *arguments: Any, **keywords: Any) -> Tensor:
-        pending = pending_step(letf)
-        if pending is None or not pending.in_hook:
-            return forward(letf, *arguments, **keywords)
-        pending.in_hook = False
+    def __init__(self, function: Callable[..., Any], after: bool) -> None:
+        self.function, self.after = function, after
+
+    def __call__(self, letf: nn.Module, *arguments: Any) -> Any:
+        if is_dynamo_compiling():
+            return self.function(letf, *arguments)
+        step = pending_step(letf) or (_latest.get() if self.after else None)
+        if step is None or step.letf is not letf:
+            return self.function(letf, *arguments)
+        token, before, step.in_hook = _pending.set(step), step.in_hook, True
         try:
-            return forward(letf, *arguments, **keywords)
+            return self.function(letf, *arguments)
         finally:
-            pending.in_hook = True
+            step.in_hook = before
+            _pending.reset(token)
 
-    return telling
+
+def remember_for_hooks(letf: Any, problem: Problem, members: Members, context: Context) -> None:
+    """Keep a plain call's step, so that the hooks after it can look at it as they do in a run."""
+    if not is_dynamo_compiling():
+        step = PendingStep(letf, problem, members, context)
+        step.first_states = step.states()
+        _latest.set(step)
 
 
 def _given(log_weights: Any, generator: Any) -> dict[str, Any]:

@@ -66,24 +66,21 @@ class Correction(Solver):
         self.tol = positive_number(tol, "tol")
         self.max_iter = as_count(max_iter, "max_iter")
 
-    def forward(self, D: ArrayLike, weights: ArrayLike) -> Tensor:
+    def forward(
+        self, D: ArrayLike, weights: ArrayLike, *, ensemble: ArrayLike | None = None
+    ) -> Tensor:
         """Correct a transform.
 
         Args:
             D: ``(..., M, M)``, with unit column sums. `first_order` is applied to it.
             weights: Non-negative, ``(..., M)``. They are normalised here.
+            ensemble: The members ``(..., M, Nz)``, if their covariance must meet the tolerance too.
 
         Returns:
             D + Δ, ``(..., M, M)``. NaN where the input is not finite.
         """
-        return self._solve_batch(as_transform(D), weights)
-
-    def correct(self, D: Tensor, weights: ArrayLike, ensemble: ArrayLike) -> Tensor:
-        """`forward`, which also holds the covariance of this ensemble to the tolerance."""
-        if self.is_customised():
-            return self(D, weights)
-        anomalies = anomalies_of(at_least_float32(as_ensemble(ensemble)))
-        return self._solve_batch(as_transform(D), weights, anomalies)
+        points = [] if ensemble is None else [anomalies_of(at_least_float32(as_ensemble(ensemble)))]
+        return self._solve_batch(as_transform(D), weights, *points)
 
     def solve(self, plan: Tensor, weights: Tensor, points: Tensor | None = None) -> Solution:
         """Correct ``plan``. ``points`` are the members whose covariance is wanted, if known."""

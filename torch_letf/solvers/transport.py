@@ -65,7 +65,7 @@ class Transport(Solver):
 
     def _why_unsolved(self, given: Tensor, weights: Tensor) -> str:
         if self.cost is not None and not self._own_costs(given)[1]:
-            return "the transport cost is not finite; forbid a move by a large cost instead"
+            return "the transport cost is not finite; give every pair of members a finite one"
         return f"{type(self).__name__} hit its {self._limit()}; raise that, or its tol"
 
 

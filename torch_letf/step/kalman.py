@@ -19,7 +19,7 @@ from torch_letf.step.evidence import layout_of
 from torch_letf.step.failures.far_members import check_member_range
 from torch_letf.step.innovations import Data
 from torch_letf.step.kalman_routes import Regression, Route
-from torch_letf.step.moving import active_sites
+from torch_letf.step.moving import activity_of
 from torch_letf.step.score import gaussian_score, is_local
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
 
@@ -49,8 +49,8 @@ def kalman_stage(
         faults, moderate = (
             ((), True) if capturing() else check_member_range(tables[0], predicted, batch)
         )
-        active = active_sites(data, layout, share)
-        regression = Regression(data, layout, tables, share, active, variant, moderate, recorded)
+        activity = activity_of(data, layout, share)
+        regression = Regression(data, layout, tables, share, activity, variant, moderate, recorded)
 
         if capturing():
             analysis, faults = routes.in_fixed_steps(regression, members, batch)

@@ -15,7 +15,7 @@ from torch_letf.solvers import fixed
 from torch_letf.solvers.whitened import PLAIN, Variant, kalman_change
 from torch_letf.step.adaptive import inflate_sites
 from torch_letf.step.innovations import Data, whiten
-from torch_letf.step.moving import Mover
+from torch_letf.step.moving import Activity, Mover
 from torch_letf.step.types import Members
 
 _POWERS = 6  # Of the Gram matrix, which are held side by side.
@@ -29,7 +29,6 @@ class Regression(NamedTuple):
         tables: The anomalies ``(batch, Ny, M)`` of the predicted observations and the innovations
             ``(batch, Ny, 1)``, in units of the errors.
         share: Of the likelihood, ``(batch, 1 or sites)``. None is 1.
-        active: The sites that have something to assimilate. None is all.
         variant: With one row for each entry.
         moderate: Whether the squares of those anomalies are known to be far from overflow.
         recorded: Whether autograd records the stage.
@@ -39,7 +38,7 @@ class Regression(NamedTuple):
     layout: SiteLayout
     tables: Sequence[Tensor]
     share: Tensor | None
-    active: Tensor | None
+    activity: Activity
     variant: Variant
     moderate: bool
     recorded: bool
@@ -66,7 +65,7 @@ Route: TypeAlias = Callable[[Regression, Members, Batch], Members]
 def by_chunks(regression: Regression, members: Members, batch: Batch) -> Members:
     """With tensor operations, a chunk of problems at a time."""
     data, layout, count = regression.data, regression.layout, members.ensemble.shape[1]
-    mover = Mover(members, layout, batch, regression.active, regression.recorded)
+    mover = Mover(members, layout, batch, regression.activity, regression.recorded)
 
     def width(block: Block) -> int:
         return min(count, data.width(block)) if regression.variant.rotation is None else count
@@ -87,7 +86,7 @@ def in_fixed_steps(
     regression: Regression, members: Members, batch: Batch
 ) -> tuple[Members, Faults]:
     """For a capturable filter. Values too precise for its steps are weakened, and flagged."""
-    mover = Mover(members, regression.layout, batch, regression.active, regression.recorded)
+    mover = Mover(members, regression.layout, batch, regression.activity, regression.recorded)
 
     def move(chunk: Chunk) -> list[Any]:
         y, e, strength, variant = regression.of(chunk)
@@ -109,7 +108,7 @@ def at_once(
     batch: Batch,
 ) -> Members:
     """By the kernel's ``update`` or by Lanczos' method, which go through the sites themselves."""
-    _, layout, tables, share, active, variant, *_ = regression
+    _, layout, tables, share, (active, _), variant, *_ = regression
     ensemble, past, free = members.ensemble, members.past, members.ensemble.shape[1] - 1
     strength = ensemble.new_full((1, 1), 1 / free) if share is None else share / free
     strength = (strength if active is None else strength * active).expand(batch.size, layout.sites)
@@ -142,8 +141,8 @@ def in_slabs(regression: Regression, members: Members, batch: Batch) -> Members:
     eye = identity(count, ensemble).expand(batch.size, -1, -1)
     change, inflation = kalman_change(*regression.of(chunk), eye, regression.moderate)
     change = anomalies_of(change, 1)  # So it ignores a constant, such as the first member.
-    if regression.active is not None:
-        moves = chunk.of_sites(regression.active).view(-1, 1, 1)
+    if (active := regression.activity.active) is not None:
+        moves = chunk.of_sites(active).view(-1, 1, 1)
         change = change.where(moves, 0.0)
         inflation = None if inflation is None else inflation.where(moves, 1.0)
     result, width = torch.empty_like(ensemble), max(1, _SLAB // count)

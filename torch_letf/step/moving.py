@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, finite_part, identity, rows_of
+from torch_letf.core.linalg import anomalies_of, finite_part, identity, norm, rows_of
 from torch_letf.core.memory import check_matrices
 from torch_letf.core.modes import may_be_true, needs_grad
 from torch_letf.core.precision import product
@@ -25,12 +25,27 @@ _WORTH_A_WAIT = 2**22  # Numbers that take longer to pass over than a device tak
 _RECORDED_MATRICES = 8  # About what autograd keeps of one problem.
 
 
-def active_sites(data: Data | None, layout: SiteLayout, share: Tensor | None) -> Tensor | None:
-    """The sites that have a value and a ``share`` of its likelihood, ``(batch, sites)``, or all."""
-    active = None if data is None else sites_with_values(data, layout)
+class Activity(NamedTuple):
+    """Which sites a stage moves. The others stay exactly as they are.
+
+    Attributes:
+        active: Those with a value and a share of its likelihood, ``(batch, sites)``. None is all.
+        edge: Those whose share is zero and is being learned. None is no site.
+    """
+
+    active: Tensor | None = None
+    edge: Tensor | None = None
+
+
+EVERYWHERE = Activity()
+
+
+def activity_of(data: Data | None, layout: SiteLayout, share: Tensor | None) -> Activity:
+    seen = None if data is None else sites_with_values(data, layout)
     if share is None:
-        return active
-    return share > 0 if active is None else active & (share > 0)
+        return EVERYWHERE if seen is None else Activity(seen)
+    masks = share > 0, share == 0 if needs_grad(share) else None
+    return Activity(*[x if x is None or seen is None else x & seen for x in masks])
 
 
 class Rows(NamedTuple):
@@ -42,6 +57,7 @@ class Rows(NamedTuple):
         anomalies: Of the present state in the units of the cost, ``(n, d, M)``.
         unit: What ``moving`` has been divided by, if anything.
         active: ``(n, 1, 1)``. None is all.
+        edge: As in `Activity`, ``(n, 1, 1)``.
     """
 
     values: Tensor
@@ -49,13 +65,13 @@ class Rows(NamedTuple):
     anomalies: Tensor
     unit: Tensor | None
     active: Tensor | None
+    edge: Tensor | None
 
 
 class Mover:
     """One stage's way through the members, for `map_sites` with ``by_component=2``.
 
     Args:
-        active: From `active_sites`. The others stay exactly as they are.
         recorded: Whether autograd records the stage.
         scale: The unit of each component in the cost, ``(batch, Nz, 1)``.
         copies: Whether D only picks members, which then stay the same to the last bit.
@@ -66,13 +82,14 @@ class Mover:
         members: Members,
         layout: SiteLayout,
         batch: Batch,
-        active: Tensor | None,
+        activity: Activity,
         recorded: bool,
         scale: Tensor | None = None,
         copies: bool = False,
     ) -> None:
         self.members, self.layout, self.batch = members, layout, batch
-        self.active, self.recorded, self.scale, self.copies = active, recorded, scale, copies
+        (self.active, self.edge), self.recorded = activity, recorded
+        self.scale, self.copies = scale, copies
         self.states = rows_of(members.ensemble, batch)  # So that a site is whole rows.
 
     def components(self, block: Block) -> int:
@@ -95,7 +112,7 @@ class Mover:
         if past is not None:
             values = torch.cat([own, chunk.gather(past, components).flatten(1, 2)], 1)
         # D is applied to the anomalies, because its rounding times a large mean would swamp them.
-        moving, unit, active = anomalies_of(values, 2), None, None
+        moving, unit, active, edge = anomalies_of(values, 2), None, None, None
         anomalies = moving if past is None else moving[:, : own.shape[1]]
         if self.scale is not None:
             scale = chunk.gather(self.scale, components)
@@ -107,10 +124,12 @@ class Mover:
             if needs_grad(moving):  # An idle site has the identity's gradient.
                 same, moving = anomalies is moving, moving.where(active, moving.detach())
                 anomalies = moving if same else anomalies.where(active, anomalies.detach())
+        if self.edge is not None and not self.copies:
+            edge = chunk.of_sites(self.edge).view(-1, 1, 1)
         if transform is not None:
             eye = identity(own.shape[2], own).expand(own.shape[0], -1, -1)
             values, moving = torch.cat([values, eye], 1), torch.cat([moving, eye], 1)
-        return Rows(values, values if self.copies else moving, anomalies, unit, active)
+        return Rows(values, values if self.copies else moving, anomalies, unit, active, edge)
 
     def put(self, rows: Rows, change: Tensor, inflation: Tensor | None = None) -> list[Any]:
         """A chunk's present, past, transforms and inflation, or None for each.
@@ -120,13 +139,15 @@ class Mover:
             change: ``rows.moving`` times D − I. If D copies members, times D.
             inflation: A factor for the anomalies of the present state alone, ``(n, 1, 1)``.
         """
-        values, _, anomalies, unit, active = rows
+        values, moving, anomalies, unit, active, edge = rows
         result = change if self.copies else values + (change if unit is None else change * unit)
+        if edge is not None:  # A D that jumps from the identity there has no derivative.
+            edge = edge & (norm(change.detach(), True) <= 0.01 * norm(moving.detach(), True))
         if active is not None:
             if self.batch.traced or result.numel() < _WORTH_A_WAIT or may_be_true(~active):
-                result = _unless_idle(result, values, active, self.copies)
+                result = _unless_idle(result, values, active, edge)
             if inflation is not None:
-                inflation = _unless_idle(inflation, torch.ones_like(inflation), active, False)
+                inflation = _unless_idle(inflation, torch.ones_like(inflation), active, edge)
         (size, count), past, transform = anomalies.shape[1:], None, None
         if self.members.past is not None:
             lag = self.members.past.shape[2]
@@ -149,12 +170,14 @@ class Mover:
         )
 
 
-def _unless_idle(result: Tensor, unchanged: Tensor, active: Tensor, copies: bool) -> Tensor:
+def _unless_idle(result: Tensor, unchanged: Tensor, active: Tensor, edge: Tensor | None) -> Tensor:
     """``result`` where the site is active, else exactly ``unchanged``.
 
-    An idle site keeps the result's gradient, so that an alpha at 0 or 1 can be learned away from
-    there.
+    At an ``edge`` it keeps the result's gradient, so that an alpha at 0 or 1 can be learned away
+    from there.
     """
-    if needs_grad(result) and not copies:
-        unchanged = unchanged.detach() + finite_part(result - result.detach())
+    if edge is not None:
+        unchanged = (unchanged.detach() + finite_part(result - result.detach())).where(
+            edge, unchanged
+        )
     return result.where(active, unchanged)

@@ -12,7 +12,7 @@ from torch_letf.core.scope import Scope
 from torch_letf.localization.sites import Block, Chunk, SiteLayout, map_sites
 from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.failures.far_members import has_light_members, replace_far_members
-from torch_letf.step.moving import Mover, active_sites
+from torch_letf.step.moving import EVERYWHERE, Mover, activity_of
 from torch_letf.step.score import is_local, local_weighted_score, warn_if_biased
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
 from torch_letf.step.weights import log_mean_exp, temper
@@ -67,7 +67,7 @@ def particle_stage(
     if choose_alpha is not None:
         alpha = choose_alpha(log_weights)
         log_weights, share = temper(log_weights, alpha), alpha if share is None else alpha * share
-    active = active_sites(problem.data, layout, share) if prior is None else None
+    activity = activity_of(problem.data, layout, share) if prior is None else EVERYWHERE
     unnormalised = log_weights if prior is None else log_weights + prior[:, None]
     log_weights = unnormalised.log_softmax(2)  # Equation 7, in logarithms.
 
@@ -83,9 +83,9 @@ def particle_stage(
 
     route = letf._route()
     recorded = needs_grad(log_weights, members.ensemble, members.past)
-    mover = Mover(members, layout, context.batch, active, recorded, problem.scale, route.copies)
+    mover = Mover(members, layout, context.batch, activity, recorded, problem.scale, route.copies)
     fused = context.fused if letf.fused is None else letf.fused
-    analysis, unsolved = _move(route, mover, log_weights, fused)
+    analysis, unsolved = _apply_route(route, mover, log_weights, fused)
     return analysis, Diagnostics(members.ensemble, faults + unsolved, score, log_weights, alpha)
 
 
@@ -106,7 +106,9 @@ def _weigh(
     return local if share is None else temper(local, share[:, None]), score, faults
 
 
-def _move(route: Route, mover: Mover, log_weights: Tensor, fused: bool) -> tuple[Members, Faults]:
+def _apply_route(
+    route: Route, mover: Mover, log_weights: Tensor, fused: bool
+) -> tuple[Members, Faults]:
     batch, past, count = mover.batch, mover.members.past, log_weights.shape[2]
     drawn: dict[str, Tensor] = {}
     faults: list[Fault] = []
