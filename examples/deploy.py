@@ -77,9 +77,7 @@ def main(iterations=300, batch=32):
     subprocess.run([sys.executable, "-c", SERVER], check=True)
     served, here = torch.load("means.pt"), track(tracker, ensemble, images).mean(-2).detach()
     difference = (served - here).abs().max()
-    print(
-        f"RMSE {tl.metrics.rmse(served, truth).mean():.2f}; off from this process by {difference:.0e}"
-    )
+    print(f"RMSE {tl.metrics.rmse(served, truth).mean():.2f}, {difference:.0e} off this process")
 
     _, axes = plt.subplots(figsize=(8, 3), layout="constrained")
     axes.imshow(
