@@ -186,14 +186,16 @@ def test_a_hook_records_the_very_step_and_changes_nothing(make, keywords):
 
 
 @pytest.mark.parametrize("observed", [False, True])
-def test_so_it_does_in_a_plain_call_with_log_weights(observed):
-    (z, observation), letf, log_weights, seen = problem(), tl.NETF("random"), randn(12), []
+@pytest.mark.parametrize("capturable", [None, True])
+def test_so_it_does_in_a_plain_call_with_log_weights(observed, capturable):
+    (z, observation), log_weights, seen = problem(), randn(12), []
+    letf = tl.NETF("random", capturable=capturable)
     given = (z, observation) if observed else (z,)
     letf.register_forward_hook(lambda module, given, _: seen.append(module.transform(*given)))
     generators = seeded(), seeded()
     found = letf(*given, log_weights=log_weights, generator=generators[0])
     close(seen[0].T @ z, found)
-    close(found, tl.NETF("random")(*given, log_weights=log_weights, generator=generators[1]), 0)
+    close(found, tl.NETF("random")(*given, log_weights=log_weights, generator=generators[1]))
     assert torch.equal(*[generator.get_state() for generator in generators])
 
 

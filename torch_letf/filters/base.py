@@ -256,7 +256,7 @@ class EnsembleFilter(Configurable):
         pending, batch = overrides.pending_step(self), context.batch
         if pending is not None and batch.like.shape == pending.ensemble.shape:
             return pending.answer(problem, members, context)
-        if has_hooks(self):
+        if pending is None and has_hooks(self):
             overrides.remember_for_hooks(self, problem, members, context)
         with context.full_precision():
             analysis, diagnostics = self._update(problem, members, context)

@@ -18,7 +18,8 @@ from torch.compiler import is_dynamo_compiling
 from torch_letf.core.arrays import as_tensor
 from torch_letf.core.batch import choose
 from torch_letf.core.faults import fault_if_any
-from torch_letf.core.modes import traced
+from torch_letf.core.modes import compiling, traced
+from torch_letf.core.private import transformed
 from torch_letf.step.analysis import Analysis
 from torch_letf.step.failures.reruns import default_generators
 from torch_letf.step.predictor import Indirect, with_operator
@@ -34,7 +35,7 @@ class PendingStep:
 
     Attributes:
         ensemble: What that code is given, with ``observation``.
-        in_hook: Whether a hook is running, so that a call of the filter only looks at the step.
+        in_hook: Whether a hook is running, so that the same call only looks at the step.
         outcomes: Of the other calls that have reached the base class.
         analysis: What the user's ``analyse`` returned.
         chained: Whether the user's ``forward`` has left it to the base class to call that.
@@ -53,20 +54,27 @@ class PendingStep:
         self.analysis: Analysis | None = None
         self.in_hook = self.chained = self.altered = False
         own = [batch.generator] if isinstance(batch.generator, torch.Generator) else []
-        self._generators = [] if batch.traced else [*own, *default_generators(batch.device)]
-        self.first_states: list[Tensor] | None = None
+        symbolic = compiling() or transformed()
+        self._generators = [] if symbolic else [*own, *default_generators(batch.device)]
+        self._first_states: list[Tensor] | None = None
+        self._answered: Tensor | None = None
+
+    def begin(self, ensemble: Tensor) -> None:
+        """Note what the step itself starts from."""
+        self._first_states, self._answered = self._first_states or self._states(), ensemble
 
     def answer(self, problem: Problem, given: Members, context: Context) -> Outcome:
         """The outcome of a call that has reached the base class, as a part of this step."""
         outer, members = self.problem, self.members
-        same = _equal(given.ensemble, members.ensemble)
+        same, like = _equal(given.ensemble, members.ensemble), context.batch.like
+        looks = self.in_hook and (same or like is self.ensemble or like is self._answered)
         operators = [x.observation and x.observation.operator for x in (problem, outer)]
-        known = same and context.batch.like is self.ensemble and problem.observation is not None
+        known = same and like is self.ensemble and problem.observation is not None
         predicted = members.predicted if known and operators[0] is operators[1] else None
         problem = problem._replace(
             share=outer.share, localization=outer.localization, scale=outer.scale, gated=outer.gated
         )
-        if self.in_hook and problem.log_weights is None:  # A hook is not given the keywords.
+        if looks and problem.log_weights is None:  # A hook is not given the keywords.
             problem = problem._replace(log_weights=outer.log_weights, log_offset=outer.log_offset)
         elif problem.log_offset is not None and outer.log_offset is not None:
             problem = problem._replace(log_offset=problem.log_offset + outer.log_offset)
@@ -77,10 +85,10 @@ class PendingStep:
             scored=context.scored or self.context.scored,
         )
         with context.full_precision():
-            if self.in_hook or given.transform is not None:
+            if looks or given.transform is not None:
                 with self._same_draws():
                     return self.letf._update(problem, given._replace(predicted=predicted), context)
-            self.first_states = self.first_states or self.states()
+            self.begin(like)
             moving = members._replace(ensemble=given.ensemble, predicted=predicted)
             self.outcomes.append(outcome := self.letf._update(problem, moving, context))
         if not same:
@@ -129,14 +137,14 @@ class PendingStep:
         )
         return members, Diagnostics(members.ensemble, faults, unknown, observed=observed)
 
-    def states(self) -> list[Tensor]:
+    def _states(self) -> list[Tensor]:
         return [generator.get_state() for generator in self._generators]
 
     @contextmanager
     def _same_draws(self) -> Iterator[None]:
         """A context that draws what the step itself does, and leaves no trace in the generators."""
-        now = self.states()
-        for generator, state in zip(self._generators, self.first_states or now, strict=True):
+        now = self._states()
+        for generator, state in zip(self._generators, self._first_states or now, strict=True):
             generator.set_state(state)
         try:
             yield
@@ -227,7 +235,7 @@ def remember_for_hooks(letf: Any, problem: Problem, members: Members, context: C
     """Keep a plain call's step, so that the hooks after it can look at it as they do in a run."""
     if not is_dynamo_compiling():
         step = PendingStep(letf, problem, members, context)
-        step.first_states = step.states()
+        step.begin(context.batch.like)
         _latest.set(step)
 
 
