@@ -22,6 +22,7 @@ from torch_letf.core.tracing import differentiable_once
 from torch_letf.solvers import kalman
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.netf import ROTATIONS, times_optimal_root, times_symmetric_root
+from torch_letf.solvers.reach import REACH, as_reach, within_reach
 from torch_letf.solvers.riccati import Correction, Riccati, as_correction
 from torch_letf.solvers.roots import inverse_root
 from torch_letf.solvers.sinkhorn import Sinkhorn
@@ -99,6 +100,7 @@ def netf(
     weights: ArrayLike,
     rotation: str = "optimal",
     *,
+    reach: float | None = REACH,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """D = w1ᵀ + Δ Q, where Δ = √M (W − wwᵀ)^½ and Q is orthogonal: equations 33 and 37.
@@ -109,16 +111,18 @@ def netf(
         rotation: Q. ``"optimal"`` is U Vᵀ from the singular value decomposition of Δ Ẑ Ẑᵀ, where Ẑ
             holds the anomalies: equations 35 and 36. ``"symmetric"`` is the identity, and
             ``"random"`` is uniformly distributed.
+        reach: As in `NETF`. None is the paper as printed.
         generator: The source of a random Q.
     """
     ensemble, rotation = as_ensemble(ensemble), choice(rotation, "rotation", ROTATIONS)
+    reach = as_reach(reach, rotation)
     batch, M = Batch(at_least_float32(ensemble)), ensemble.shape[-2]
     Z = anomalies_of(batch.flatten(batch.like, "ensemble", 2))
     w, log_w = checks.as_normalised_weights(weights, batch)
     deviations = identity(M, w) - w[:, :, None]  # Those of the identity. They leave Δ as it is.
     with without_autocast(batch.device):
         if rotation == "optimal":
-            Delta_Q = times_optimal_root(deviations, log_w, Z.mT)
+            Delta_Q = times_optimal_root(deviations, log_w, Z.mT, within_reach(Z, w, reach).mT)
         else:
             Delta_Q = times_symmetric_root(deviations, log_w)
         if rotation == "random":

@@ -11,36 +11,44 @@ from torch_letf.core.options import choice
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.kernels import netf as kernel
 from torch_letf.solvers import netf
+from torch_letf.solvers.reach import REACH, WithReach, as_reach
 from torch_letf.step.particle import Route, Weighted
 
 _NODES = 100  # About so many has the quadrature of the symmetric root.
 
 
-class NETF(EnsembleFilter):
+class NETF(WithReach, EnsembleFilter):
     """A particle filter with exactly the importance-sampling mean and covariance.
 
     Args:
         rotation: The orthogonal Q. ``"optimal"`` moves the members least, ``"symmetric"`` is the
             identity, and ``"random"`` is uniformly distributed and shared by all sites.
+        reach: The optimal rotation sees padding, and a member of almost no weight that lies beyond
+            so many median distances, at the place of another member. None is the paper as printed.
         **options: Those of `EnsembleFilter`.
     """
 
     _shown = ("rotation", *EnsembleFilter._shown)
 
-    def __init__(self, rotation: str = "optimal", **options: Any) -> None:
+    def __init__(
+        self, rotation: str = "optimal", *, reach: float | None = REACH, **options: Any
+    ) -> None:
         super().__init__(**options)
         self.rotation = choice(rotation, "rotation", netf.ROTATIONS)
+        self.reach = as_reach(reach, rotation)
 
     def matrix(
         self, anomalies: Tensor, weights: Tensor, generator: torch.Generator | None = None
     ) -> Tensor:
-        return functional.netf(anomalies, weights, self.rotation, generator=generator)
+        return functional.netf(
+            anomalies, weights, self.rotation, reach=self.reach, generator=generator
+        )
 
     def _route(self) -> Route:
         if self._has_own_matrix():
             return super()._route()
         if self.rotation == "optimal":
-            return Route(_optimal_change, lambda components: 2 * components)
+            return Route(self._optimal_change, lambda components: 2 * components)
         return Route(
             self._symmetric_change, None if self.rotation == "random" else lambda _: _NODES
         )
@@ -53,9 +61,9 @@ class NETF(EnsembleFilter):
             spread = rotate(spread, Q)
         return spread - deviations
 
-
-def _optimal_change(problem: Weighted, rows: Tensor) -> Tensor:
-    anomalies, log_weights = problem.anomalies, problem.log_weights
-    if problem.fused and rows is anomalies and kernel.takes(anomalies, log_weights):
-        return kernel.optimal_change(anomalies, log_weights)
-    return netf.optimal_change(anomalies, log_weights, rows)
+    def _optimal_change(self, problem: Weighted, rows: Tensor) -> Tensor:
+        anomalies, log_weights = problem.anomalies, problem.log_weights
+        if problem.fused and rows is anomalies and kernel.takes(anomalies, log_weights):
+            return kernel.optimal_change(anomalies, log_weights, self.reach)
+        targets = netf.targets_of(anomalies, log_weights, self.reach)
+        return netf.optimal_change(anomalies, log_weights, rows, targets)

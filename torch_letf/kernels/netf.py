@@ -17,18 +17,21 @@ def takes(anomalies: Tensor, log_weights: Tensor) -> bool:
     return few and not needs_grad(anomalies, log_weights) and usable("netf", anomalies)
 
 
-def optimal_change(anomalies: Tensor, log_weights: Tensor) -> Tensor:
+def optimal_change(anomalies: Tensor, log_weights: Tensor, reach: float | None) -> Tensor:
     """`netf.optimal_change` of the anomalies themselves."""
-    return call(fused_netf, lambda rows, _: [rows], (anomalies, log_weights))[0]
+    return call(fused_netf, lambda rows, _: [rows], (anomalies, log_weights), reach or 0.0)[0]
 
 
 @routine
-def fused_netf(anomalies: Tensor, log_weights: Tensor) -> Tensors:
-    def by_tensors(anomalies: Tensor, log_weights: Tensor) -> Tensors:
-        return [netf.optimal_change(anomalies, log_weights, anomalies)]
+def fused_netf(anomalies: Tensor, log_weights: Tensor, reach: float = 0.0) -> Tensors:
+    def by_tensors(anomalies: Tensor, log_weights: Tensor, targets: Tensor) -> Tensors:
+        return [netf.optimal_change(anomalies, log_weights, anomalies, targets)]
 
     count, components, members = anomalies.shape
     change, solved = torch.empty_like(anomalies), anomalies.new_zeros(count, dtype=torch.bool)
     work = 100 * members * components**2
     launch("netf", count, work, anomalies, log_weights.softmax(1), change, solved)
-    return finished(solved, [change], by_tensors, (anomalies, log_weights))
+    targets = netf.targets_of(anomalies, log_weights, reach or None)
+    if targets.data_ptr() != anomalies.data_ptr():  # The kernel knows no other targets.
+        solved &= (targets == anomalies).flatten(1).all(1)
+    return finished(solved, [change], by_tensors, (anomalies, log_weights, targets))

@@ -12,6 +12,7 @@ from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, finished, launch, usable
 from torch_letf.solvers.base import Solution, Solver
 from torch_letf.solvers.exact import Exact
+from torch_letf.solvers.reach import within_reach
 from torch_letf.solvers.riccati import Correction, Riccati, differentiable_root
 from torch_letf.solvers.sinkhorn import Sinkhorn, sinkhorn_plan
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable, match_mean
@@ -33,6 +34,7 @@ def plan(solver: Transport, points: Tensor, weights: Tensor, *options: Tensor) -
     """``solver.solve``."""
     if not isinstance(solver, Sinkhorn):
         return call(fused_exact, _matrices, (points, weights))  # type: ignore[return-value]
+    points = within_reach(points, weights, solver.reach)
     recorded = needs_grad(points, weights, *options)
     settings = solver.max_iter, solver.tolerance(weights), not recorded
     found, converged = call(fused_sinkhorn, _matrices, (points, weights, *options), *settings)

@@ -26,6 +26,7 @@ class GeomLoss(Entropic):
         tol: Stop when ‖D1 / M − w‖ is at most this. None is 1e-8 in float64 and 1e-6 in float32.
         max_iter: The most Newton steps after the annealing.
         cost: As in `Sinkhorn`.
+        reach: As in `Sinkhorn`.
     """
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:

@@ -21,6 +21,7 @@ from torch_letf.core.linalg import (
 )
 from torch_letf.core.precision import cast_like, product
 from torch_letf.core.tracing import Tensors, constant
+from torch_letf.solvers.reach import within_reach
 
 ROTATIONS = "optimal", "symmetric", "random"
 
@@ -29,14 +30,19 @@ def deviations_of(rows: Tensor, log_weights: Tensor) -> Tensor:
     return rows - (rows * log_weights.softmax(1)[:, None]).sum(2, keepdim=True)
 
 
-def optimal_change(anomalies: Tensor, log_weights: Tensor, rows: Tensor) -> Tensor:
+def targets_of(anomalies: Tensor, log_weights: Tensor, reach: float | None) -> Tensor:
+    """Where the optimal Q tries to leave each of the ``anomalies`` ``(n, d, M)``."""
+    return within_reach(anomalies.mT, log_weights.softmax(1), reach).mT
+
+
+def optimal_change(anomalies: Tensor, log_weights: Tensor, rows: Tensor, targets: Tensor) -> Tensor:
     """``rows`` times D − I for the optimal Q. They may be the ``anomalies`` ``(n, d, M)``."""
-    deviations = deviations_of(rows, log_weights)
-    return times_optimal_root(deviations, log_weights, anomalies, rows is anomalies) - deviations
+    deviations, own = deviations_of(rows, log_weights), rows is anomalies
+    return times_optimal_root(deviations, log_weights, anomalies, targets, own) - deviations
 
 
 def times_optimal_root(
-    deviations: Tensor, log_weights: Tensor, anomalies: Tensor, own: bool = False
+    deviations: Tensor, log_weights: Tensor, anomalies: Tensor, targets: Tensor, own: bool = False
 ) -> Tensor:
     """``deviations`` Δ Q, for the Q of equation 35, worked out on the complement of 1.
 
@@ -45,7 +51,7 @@ def times_optimal_root(
     spread = _factor(log_weights, deviations)
     source = spread if own else _factor(log_weights, deviations_of(anomalies, log_weights))
     unit = magnitude(anomalies)
-    wanted = to_coordinates(anomalies.mT / unit)
+    wanted = to_coordinates(targets.mT / unit)
     if source.shape[2] >= source.shape[1]:
         cross = product(wanted, (source / unit).mT)
         cross = cross if own else cross + constant(_tie_break, cross)[0]

@@ -14,6 +14,7 @@ from torch_letf.core.tracing import Tensors, constant, opaque, patch, routine
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
+from torch_letf.solvers.reach import REACH, WithReach, within_reach
 from torch_letf.solvers.transport import Cost, Transport, cost_matrix, differentiable
 
 _FIRST = 8  # Plain sweeps, which measure the rate.
@@ -26,7 +27,7 @@ _SLOWEST_RATE = 0.99  # Caps the over-relaxation at 1.82.
 _EASY_LAM = 10.0  # Where the continuation in λ starts.
 
 
-class Entropic(Transport):
+class Entropic(WithReach, Transport):
     """The plan diag(u) K diag(v) with K = exp(−λ C / max C): equations 49 and 50."""
 
     _ranges = {"lam": POSITIVE}
@@ -39,14 +40,16 @@ class Entropic(Transport):
         max_iter: int = 1000,
         *,
         cost: Cost | None = None,
+        reach: float | None = REACH,
     ) -> None:
         super().__init__(cost)
-        self.lam = lam
+        self.lam, self.reach = lam, reach
         self.tol = None if tol is None else positive_number(tol, "tol")
         self.max_iter = as_count(max_iter, "max_iter")
 
     def solve(self, points: Tensor, weights: Tensor, lam: Tensor) -> Solution:
         members, tol, finite = weights.shape[1], self.tolerance(weights), None
+        points = within_reach(points, weights, self.reach)
         if self.cost is None:
             log_kernel = cost_matrix(points, -lam)
         else:
@@ -80,6 +83,8 @@ class Sinkhorn(Entropic):
         cost: C in place of the squared distances: a function or a module from anomalies
             ``(n, M, d)`` to ``(n, M, M)``, whose parameters can be learned. Entry i, j is the cost
             of moving member i to the place of member j. Negative costs are first shifted to zero.
+        reach: The cost sees padding, and a member of almost no weight that lies beyond so many
+            median distances, at the place of another member. None is the paper as printed.
     """
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:

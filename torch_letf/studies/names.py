@@ -1,4 +1,4 @@
-"""The filters by their names on the command line."""
+"""The filters by their names on the command line. They are the paper's, and so have no reach."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,8 @@ import torch_letf as tl
 
 
 def _second_order(riccati: type, lam: float | None = None, **options: Any) -> tl.EnsembleFilter:
-    return tl.SecondOrderETPF(tl.Exact() if lam is None else tl.Sinkhorn(lam), riccati(), **options)
+    transport = tl.Exact() if lam is None else tl.Sinkhorn(lam, reach=None)
+    return tl.SecondOrderETPF(transport, riccati(), **options)
 
 
 _FILTERS: dict[str, Callable[..., tl.EnsembleFilter]] = {
@@ -20,7 +21,7 @@ _FILTERS: dict[str, Callable[..., tl.EnsembleFilter]] = {
     "etpf": tl.ETPF,
     "second-order": partial(_second_order, tl.Riccati),
     "second-order-euler": partial(_second_order, tl.EulerRiccati),
-    "netf": tl.NETF,
+    "netf": partial(tl.NETF, reach=None),
     "netf-symmetric": partial(tl.NETF, "symmetric"),
     "netf-random": partial(tl.NETF, "random"),
     "sir": tl.SIR,
