@@ -60,6 +60,7 @@ FEATURES = {
     "spread": [None, None, "inflation", "relaxation", "rejuvenation", "jitter", "module"],
     "fused": [False, False, True],
     "bend": [0.0, 0.4],
+    "reach": ["default", "default", None, 0.1],
 }
 SPREADS = {"inflation": 1.1, "relaxation": 0.4, "rejuvenation": 0.2, "jitter": 0.3}
 CYCLES = 5
@@ -160,7 +161,11 @@ class Case(SimpleNamespace):
             options["bounds"] = self.shown(torch.full((self.components,), -1.5).double()), None
         if self.name in NETWORKS:
             return tl.Learned(tl.ESRF(**options), self.network())
-        return FILTERS[self.name](**options)
+        letf = FILTERS[self.name](**options)
+        for part in letf.modules():
+            if self.reach != "default" and hasattr(part, "reach"):
+                part.reach = self.reach
+        return letf
 
     def network(self):
         """With weights as if it were trained."""

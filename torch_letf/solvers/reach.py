@@ -5,7 +5,7 @@ it keeps nearly all of the variance. Any cost gives the same mean and covariance
 cost free to see such a member somewhere else.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -47,44 +47,59 @@ def within_reach(points: Tensor, weights: Tensor, reach: float | None) -> Tensor
     """
     if reach is None:
         return points
-    rows, weights = points.detach().mT, weights.detach()[:, None]
-    light = weights < _LIGHT / rows.shape[2]
+    light = weights[:, None] < _LIGHT / points.shape[1]
     if not traced() and not light.any():
         return points
-    distance = (rows - (rows * weights).sum(2, keepdim=True)).abs()
-    given = points, distance, weights, light
+    cloud = _measure(points.detach().mT, weights.detach()[:, None], light, reach)
     if traced():
-        return _reseat_strays(*given, reach)
-    # Only problems that have a zero, or enough near members for a small median, need the sort.
-    near = distance < distance.amax(2, keepdim=True) / (reach * _slack(rows, rows.shape[2]))
-    some = ((2 * near.sum(2) >= (~light).sum(2)) | (weights.amin(2) == 0)).any(1)
-    if not some.any():
+        return _reseat(points, weights, _find_strays(cloud))
+    if not (some := _may_have_strays(cloud)).any():
         return points
-    return points.index_put((some,), _reseat_strays(*[x[some] for x in given], reach))
+    stray = _find_strays(_Cloud(*[x[some] for x in cloud]))
+    return points.index_put((some,), _reseat(points[some], weights[some], stray))
 
 
-def _slack(rows: Tensor, count: Any) -> Any:
-    """By chance the median of few members is small, and the farthest of very many is far."""
-    return (1e3 * rows.shape[1]) ** (2 / count) * max(1, rows.shape[2] / 100) ** 0.125
+class _Cloud(NamedTuple):
+    """The members of n problems. The masks are ``(n, 1, M)``."""
+
+    distance: Tensor  # From the weighted mean, (n, d, M).
+    light: Tensor
+    zero: Tensor
+    padding: Tensor
+    counted: Tensor  # In the median. Zeros, or copies of one member, might be the majority.
+    count: Tensor
+    reach: Tensor
 
 
-def _reseat_strays(
-    points: Tensor, distance: Tensor, weights: Tensor, light: Tensor, reach: float
-) -> Tensor:
-    """``distance`` is from the weighted mean, ``(n, d, M)``. The weights are ``(n, 1, M)``."""
-    zero, repeated = weights == 0, (distance == distance.roll(1, 2)).all(1, keepdim=True) & light
-    ignored = zero | repeated  # They may be the majority.
-    count = (~ignored).sum(2, keepdim=True)
-    middle = (count // 2).expand(-1, distance.shape[1], 1)
-    median = distance.masked_fill(ignored, torch.inf).sort(2).values.gather(2, middle)
+def _measure(rows: Tensor, weights: Tensor, light: Tensor, reach: float) -> _Cloud:
+    distance = (rows - (rows * weights).sum(2, keepdim=True)).abs()
+    zero, repeated = weights == 0, (rows == rows.roll(1, 2)).all(1, keepdim=True)
+    counted, (_, components, members) = ~(zero | repeated), rows.shape
+    count = counted.sum(2, keepdim=True)
+    # By chance the median of few members is small, and the farthest of very many is far.
+    widened = (1e3 * components) ** (2 / count) * (reach * max(1, members / 100) ** 0.125)
+    return _Cloud(distance, light, zero, zero & repeated, counted, count, widened)
+
+
+def _may_have_strays(cloud: _Cloud) -> Tensor:
+    """Counting tells whether a median is small enough, and spares most problems the sort."""
+    near = cloud.counted & (cloud.distance < cloud.distance.amax(2, keepdim=True) / cloud.reach)
+    return (2 * near.sum(2, keepdim=True) > cloud.count).any((1, 2)) | cloud.padding.any((1, 2))
+
+
+def _find_strays(cloud: _Cloud) -> Tensor:
+    """Those that are far in some component. With any, or with padding, all of weight zero too."""
+    distance, middle = cloud.distance, (cloud.count // 2).expand(-1, cloud.distance.shape[1], 1)
+    median = distance.where(cloud.counted, torch.inf).sort(2).values.gather(2, middle)
     # With this, a second mode that has weight is never far, even if the median is zero.
-    weighted = distance.masked_fill(light, 0.0).amax(2, keepdim=True)
-    limit = (median * _slack(distance, count) * reach).maximum(_MARGIN * weighted)
-    far = (distance > limit).any(1, keepdim=True)
-    stray = (far | (zero & (far | (zero & repeated)).any(2, keepdim=True))).mT
+    weighted = _MARGIN * distance.masked_fill(cloud.light, 0.0).amax(2, keepdim=True)
+    far = (distance > weighted.maximum(median * cloud.reach)).any(1, keepdim=True)
+    return (far | (cloud.zero & (far | cloud.padding).any(2, keepdim=True)))[:, 0]
 
-    order = weights.mT.masked_fill(stray, -1.0).argsort(1, descending=True)
-    ranks = torch.arange(0, points.shape[1] * _STRIDE, _STRIDE, device=points.device)[:, None]
+
+def _reseat(points: Tensor, weights: Tensor, stray: Tensor) -> Tensor:
+    order = weights.masked_fill(stray, -1.0).argsort(1, descending=True)
+    ranks = torch.arange(0, points.shape[1] * _STRIDE, _STRIDE, device=points.device)
     hosts = order.gather(1, ranks % (~stray).sum(1, keepdim=True))
-    seen = points.gather(1, hosts.expand_as(points)).where(stray, points)
+    seen = points.gather(1, hosts[..., None].expand_as(points)).where(stray[..., None], points)
     return seen - (seen - points).mean(1, keepdim=True)  # Exactly the points, if none strays.

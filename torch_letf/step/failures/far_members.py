@@ -52,7 +52,9 @@ def _wild(light: Tensor, values: Tensor, log_weights: Tensor, eps: float) -> Ten
 def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     centre = values.gather(2, log_weights.argmax(2, keepdim=True))
     distance = (values - centre).abs()
-    reach = distance.sort(2).values.narrow(2, (values.shape[2] - 1) // 2, 1)  # Deterministic.
+    live = log_weights > math.log(torch.finfo(torch.float64).tiny)  # Padding may be the majority.
+    middle = (live.sum(2, keepdim=True) - 1).clamp_min(0) // 2
+    reach = distance.where(live, torch.inf).sort(2).values.gather(2, middle)  # Deterministic.
     reach = reach.where(reach > 0, centre.abs()).clamp_min(torch.finfo(values.dtype).tiny)
     excess = distance.clamp_max(torch.finfo(values.dtype).max).log() - reach.log()
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
