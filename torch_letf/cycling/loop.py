@@ -27,6 +27,7 @@ from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
 from torch_letf.cycling.time.schedule import Schedule
 from torch_letf.cycling.time.times import Own
+from torch_letf.cycling.whole_numbers import WholeNumbers
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
@@ -103,6 +104,7 @@ class Loop:
         self._once, self._period, self._gated = Once(), health.period(like), False
         self._stacks: list[Stack] | None = None
         self._examined = examined
+        self._whole_numbers = WholeNumbers(type(letf).__name__)
         self._labelled = None if isinstance(ensemble, Tensor | Run) else ensemble
         # A layout's model warns of uneven times, but sees none before this call or while traced.
         watch_times = getattr(model, "watch_times", None)
@@ -168,6 +170,8 @@ class Loop:
                 if self._watch_times is not None and not interval.empty:
                     self._watch_times(*interval.span)
                 state, cycle = step(self.state, interval, observation)
+                if self._examined:
+                    self._whole_numbers.check(cycle)
             self.state = state if time is state.time else state._replace(time=time)
             self._gated = self._gated or (observation is not None and observation.gate is not None)
 
