@@ -26,6 +26,9 @@ class ETPF(EnsembleFilter):
     It has the importance-sampling mean and stays in the forecast's convex hull, but a small
     ensemble loses spread. In a smoother, past states get the plan with the Riccati correction.
 
+    The exact plan has no gradient in the members, so an encoder or a model trains badly through
+    it. For training use `SecondOrderETPF`, or `Sinkhorn` as the transport.
+
     Args:
         transport: `Exact` (the default), `Sinkhorn` or `GeomLoss`.
         **options: Those of `EnsembleFilter`.
@@ -43,7 +46,7 @@ class ETPF(EnsembleFilter):
         return functional.etpf(anomalies, weights, self.transport)
 
     def _route(self) -> Route:
-        return Route(self._change)
+        return Route(self._change, doubted=True)
 
     def _change(self, problem: Weighted, rows: Tensor) -> Tensor:
         points, weights = problem.anomalies.mT, problem.log_weights.softmax(1)

@@ -20,6 +20,9 @@ _NODES = 100  # About so many has the quadrature of the symmetric root.
 class NETF(WithReach, EnsembleFilter):
     """A particle filter with exactly the importance-sampling mean and covariance.
 
+    The optimal rotation maps the members linearly, so they keep the forecast's shape. On a long
+    tail or with two modes that biases later analyses at any M, and a `DivergenceWarning` says so.
+
     Args:
         rotation: The orthogonal Q. ``"optimal"`` moves the members least, ``"symmetric"`` is the
             identity, and ``"random"`` is uniformly distributed and shared by all sites.
@@ -48,10 +51,9 @@ class NETF(WithReach, EnsembleFilter):
         if self._has_own_matrix():
             return super()._route()
         if self.rotation == "optimal":
-            return Route(self._optimal_change, lambda components: 2 * components)
-        return Route(
-            self._symmetric_change, None if self.rotation == "random" else lambda _: _NODES
-        )
+            return Route(self._optimal_change, lambda components: 2 * components, doubted=True)
+        width = None if self.rotation == "random" else lambda _: _NODES
+        return Route(self._symmetric_change, width, doubted=True)
 
     def _symmetric_change(self, problem: Weighted, rows: Tensor) -> Tensor:
         deviations = netf.deviations_of(rows, problem.log_weights)

@@ -14,6 +14,7 @@ from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.failures.far_members import has_light_members, replace_far_members
 from torch_letf.step.moving import Mover, active_sites
 from torch_letf.step.score import is_local, local_weighted_score, warn_if_biased
+from torch_letf.step.shape import doubt_shape
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
 from torch_letf.step.weights import log_mean_exp, temper
 
@@ -43,11 +44,13 @@ class Route(NamedTuple):
         change: From problems and their rows ``(n, c, M)`` to those rows times D − I.
         width: From d to the columns of a problem's widest matrix with M rows. None is M.
         copies: Whether D only picks members. Then ``change`` gives the rows times D.
+        doubted: Whether D can be so far from the posterior's shape that this is checked.
     """
 
     change: Callable[[Weighted, Tensor], Tensor]
     width: Callable[[int], int] | None = None
     copies: bool = False
+    doubted: bool = False
 
 
 def particle_stage(
@@ -82,6 +85,8 @@ def particle_stage(
         )
 
     route = letf._route()
+    if route.doubted and (problem.observation is None or context.batch.traced):
+        route = route._replace(doubted=False)  # Bare weights are seldom followed by more.
     recorded = needs_grad(log_weights, members.ensemble, members.past)
     mover = Mover(members, layout, context.batch, active, recorded, problem.scale, route.copies)
     fused = context.fused if letf.fused is None else letf.fused
@@ -119,6 +124,10 @@ def _move(route: Route, mover: Mover, log_weights: Tensor, fused: bool) -> tuple
         scope = Scope(batch, rows.values.shape[0], chunk.of_entries, drawn)
         own = Weighted(rows.anomalies, chunk.of_sites(log_weights), scope, past is not None, fused)
         change = route.change(own, rows.moving)
+        if route.doubted:
+            scope.faults += doubt_shape(
+                rows.moving, change, own.anomalies.shape[1], own.log_weights
+            )
         for fault in (
             scope.faults if rows.active is None else restrict(scope.faults, rows.active.view(-1))
         ):

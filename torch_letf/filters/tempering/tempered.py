@@ -218,7 +218,7 @@ def _join(before: Outcome, step: Outcome, tried: Tensor, took: Tensor, index: in
         total.replaced = union(total.replaced, now.replaced & took[:, None])
     for fault in restrict(now.faults, tried):
         stopped = Fault(fault.entries, partial(_in_step, index + 1, fault), "stopped")
-        total.faults += (fault if fault.kind == "inexact" else stopped,)
+        total.faults += (fault if fault.kind in ("inexact", "doubtful") else stopped,)
     return moved if mask is None else choose_members(took, moved, members), total
 
 
