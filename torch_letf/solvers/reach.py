@@ -67,7 +67,7 @@ class _Cloud(NamedTuple):
     zero: Tensor
     padding: Tensor
     counted: Tensor  # In the median. Zeros, or copies of one member, might be the majority.
-    count: Tensor
+    number: Tensor  # Of those.
     reach: Tensor
 
 
@@ -84,12 +84,12 @@ def _measure(rows: Tensor, weights: Tensor, light: Tensor, reach: float) -> _Clo
 def _may_have_strays(cloud: _Cloud) -> Tensor:
     """Counting tells whether a median is small enough, and spares most problems the sort."""
     near = cloud.counted & (cloud.distance < cloud.distance.amax(2, keepdim=True) / cloud.reach)
-    return (2 * near.sum(2, keepdim=True) > cloud.count).any((1, 2)) | cloud.padding.any((1, 2))
+    return (2 * near.sum(2, keepdim=True) > cloud.number).any((1, 2)) | cloud.padding.any((1, 2))
 
 
 def _find_strays(cloud: _Cloud) -> Tensor:
     """Those that are far in some component. With any, or with padding, all of weight zero too."""
-    distance, middle = cloud.distance, (cloud.count // 2).expand(-1, cloud.distance.shape[1], 1)
+    distance, middle = cloud.distance, (cloud.number // 2).expand(-1, cloud.distance.shape[1], 1)
     median = distance.where(cloud.counted, torch.inf).sort(2).values.gather(2, middle)
     # With this, a second mode that has weight is never far, even if the median is zero.
     weighted = _MARGIN * distance.masked_fill(cloud.light, 0.0).amax(2, keepdim=True)

@@ -12,7 +12,7 @@ from torch_letf.step.weights import effective_size
 
 _FEWEST = 100  # Members. With fewer, sampling error is the larger one.
 _FREQUENCY = 1.5  # For each standard deviation. Skew, tails and a second mode all show at it.
-_BIAS, _CHANCE = 0.1, 4.0  # The gap that is too large, and that times √ESS.
+_BIAS, _CHANCE = 0.2, 4.0  # The gap that is too large, and that times √ESS.
 _CAUSE = (
     "its transform gives the members another shape than their weights ask for, as on a long tail "
     "or with two modes, and more members will not mend the bias of later analyses; use SIR(), or "

@@ -89,7 +89,7 @@ class Compiled:
         tape = Tape(draws, set_up.generator)  # type: ignore[arg-type]
         state, cycle = advance(set_up._replace(generator=tape), state, interval, observation)
         faults, replaced = cycle.diagnostics.faults, cycle.diagnostics.replaced
-        self._sound = not faults and (replaced is None or not replaced.any())
+        self._sound = affected(faults) is None and (replaced is None or not replaced.any())
         observed = cycle.diagnostics.observed
         if needs is None and self._sound and (observed is None or observed.any()):
             self._needs[kind] = tape.noted
