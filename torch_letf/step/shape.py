@@ -11,7 +11,7 @@ from torch_letf.core.linalg import magnitude
 from torch_letf.step.weights import effective_size
 
 _FEWEST = 100  # Members. With fewer, sampling error is the larger one.
-_FREQUENCY = 1.5  # For each standard deviation. Skew, tails and a second mode all show at it.
+_FREQUENCY = 2.0  # For each standard deviation. Skew, tails and a second mode all show at it.
 _BIAS, _CHANCE = 0.2, 4.0  # The gap that is too large, and that times √ESS.
 _CAUSE = (
     "its transform gives the members another shape than their weights ask for, as on a long tail "
