@@ -16,14 +16,13 @@ from torch_letf.core.tracing import Tensors, routine
 from torch_letf.cycling.run import Run
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.esrf import ESRF
-from torch_letf.filters.netf import NETF
 from torch_letf.filters.tempering import tempered
 from torch_letf.localization import Localization
 from torch_letf.localization.places import Places
 from torch_letf.models import Lorenz63, Lorenz96
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
-from torch_letf.solvers.sinkhorn import Entropic, scalings
+from torch_letf.solvers.sinkhorn import scalings
 from torch_letf.solvers.transport import Transport
 from torch_letf.state.interpolation import Interpolation
 from torch_letf.state.layout import StateLayout
@@ -46,8 +45,6 @@ _ADDED: dict[type, dict[str, Any]] = {
     ESRF: {"adaptive_inflation": None, "capped": False},
     tempered.Tempered: {"checkpoint": None},
     Transport: {"cost": None},
-    Entropic: {"reach": None},
-    NETF: {"reach": None},
     Lorenz63: {"fused": None},
     Lorenz96: {"fused": None},
     Localization: {"local_likelihood": False},

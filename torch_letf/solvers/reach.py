@@ -29,7 +29,7 @@ def as_reach(reach: object, rotation: str = "optimal") -> float | None:
 class WithReach(Configurable):
     """A module with the setting ``reach``."""
 
-    reach: float | None
+    reach: float | None = None  # Which an old pickle keeps, and with it its numbers.
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, as_reach(value) if name == "reach" else value)
