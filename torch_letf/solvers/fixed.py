@@ -4,6 +4,8 @@ Each is a plain sequence of torch's own operators that never looks at a number, 
 through its steps. So it has derivatives of every order and mode, at the price of keeping the steps.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -16,15 +18,15 @@ from torch_letf.core.linalg import (
     norm,
     solve_lower,
 )
-from torch_letf.core.precision import cast_like, product, to_float64
+from torch_letf.core.precision import cast_like, multiply_add, product, to_float64
 from torch_letf.core.products import orthonormalise
 from torch_letf.solvers.riccati_steps import begin_doubling, double_once, without_means
 
-DOUBLINGS = 6
-"""On Lorenz-63 forecasts, so many leave the covariance right to about 1e-4 at worst."""
+DOUBLINGS = 5
+"""On Lorenz-63 forecasts, so many leave the covariance right to about 1e-3 at worst."""
 
 _EASY_LAM = 2.9  # Plain sweeps shrink the error by about 1 − 2.9 / λ each.
-_LIGHTEST = -100.0  # A log-weight that is as good as −inf.
+_LIGHTEST = 1e-30  # A weight that is as good as zero, and whose logarithm has a gradient.
 
 
 def sweeps_for(lam: float) -> int:
@@ -32,11 +34,14 @@ def sweeps_for(lam: float) -> int:
     return min(200, max(6, round(1.8 * lam**0.75)))
 
 
-def sinkhorn(log_kernel: Tensor, weights: Tensor, lam: Tensor, sweeps: int) -> Tensor:
+def sinkhorn(log_kernel: Tensor, weights: Tensor, lam: Tensor | float, sweeps: int) -> Tensor:
     """Equation 51 on the logarithm of the plan, which is stable at any λ. Its columns sum to 1."""
-    empty = weights < torch.finfo(weights.dtype).tiny
-    log_rows = weights.masked_fill(empty, 1.0).log().masked_fill(empty, _LIGHTEST)[..., None]
-    factor = 2 / (1 + (_EASY_LAM / lam).clamp_max(1).sqrt())[:, None, None]  # Young's.
+    log_rows = weights.clamp_min(_LIGHTEST).log()[..., None]
+    # Young's best over-relaxation.
+    if isinstance(lam, Tensor):
+        factor: Any = 2 / (1 + (_EASY_LAM / lam).clamp_max(1).sqrt())[:, None, None]
+    else:
+        factor = 2 / (1 + min(1, _EASY_LAM / lam) ** 0.5)
     shape = log_kernel.log_softmax(2)  # log(dᵢⱼ / wᵢ), up to a constant.
     for done in range(1, sweeps):
         logs = shape + log_rows
@@ -65,7 +70,7 @@ def riccati(plan: Tensor, weights: Tensor, steps: int) -> tuple[Tensor, Tensor, 
             root = (start + delta).detach()
             error = norm(target.detach() - product(root, root.mT), keepdim=True)
             flow, least = flow * (error < 0.5 * least), error.clamp_max(least)
-        flow, dual, delta = double_once(flow, dual, delta, eye, inverse)
+        flow, dual, delta = double_once(flow, dual, delta, eye, inverse, last=step == steps - 1)
     return start + without_means(delta), target, unit
 
 
@@ -82,11 +87,11 @@ def has_covariance(rows: Tensor, moved: Tensor, weights: Tensor, tol: float) -> 
     # What is far narrower than the forecast is lost in the rounding of D.
     lost = 10 * torch.finfo(rows.dtype).eps / tol
     spread = torch.linalg.vector_norm(before, dim=2, keepdim=True) + lost
-    before, after = before / spread, after / (spread * members**0.5)
+    before, after = before / spread, after / spread
     if components > 2 * members:
-        error = (before * before - after * after).sum(2, keepdim=True)
+        error = (before * before - after * after / members).sum(2, keepdim=True)
     else:
-        error = product(before, before.mT) - product(after, after.mT)
+        error = multiply_add(product(before, before.mT), after, after.mT, 1, -1 / members)
     return error.abs().amax((1, 2)) <= tol
 
 

@@ -136,7 +136,7 @@ class Riccati(Correction):
             also be within 5 tol.
         max_iter: The most steps of each of the two iterations.
         iterations: Exactly so many doubling steps, with no early stop, which autograd goes through.
-            A capturable filter takes 6 if this is None.
+            A capturable filter takes 5 if this is None.
     """
 
     _shown = ("tol", "max_iter", "iterations")

@@ -145,11 +145,18 @@ def begin_doubling(start: Tensor, target: Tensor, eye: Tensor, invert: Invert) -
     return eye - both, dual, multiply_add(eye, shifted.mT, both, 2 * SHIFT, -1)
 
 
-def double_once(flow: Tensor, dual: Tensor, delta: Tensor, eye: Tensor, invert: Invert) -> Tensors:
-    """Double the time for which the paper's flow has run from the start."""
+def double_once(
+    flow: Tensor, dual: Tensor, delta: Tensor, eye: Tensor, invert: Invert, last: bool = False
+) -> Tensors:
+    """Double the time for which the paper's flow has run from the start.
+
+    The ``last`` needs only Δ.
+    """
     damping = invert(multiply_add(eye, dual, delta))
-    ahead = product(flow, damping)
     delta = multiply_add(delta, flow.mT, product(delta, product(damping, flow)))
+    if last:
+        return flow, dual, delta
+    ahead = product(flow, damping)
     return product(ahead, flow), multiply_add(dual, product(ahead, dual), flow.mT), delta
 
 

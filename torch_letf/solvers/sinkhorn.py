@@ -16,6 +16,7 @@ from torch_letf.solvers import fixed
 from torch_letf.solvers.base import Solution
 from torch_letf.solvers.iteration import iterate
 from torch_letf.solvers.newton import newton
+from torch_letf.solvers.reach import REACH, WithReach, within_reach
 from torch_letf.solvers.transport import Cost, Transport, cost_matrix, differentiable
 
 _FIRST = 8  # Plain sweeps, which measure the rate.
@@ -28,7 +29,7 @@ _SLOWEST_RATE = 0.99  # Caps the over-relaxation at 1.82.
 _EASY_LAM = 10.0  # Where the continuation in λ starts.
 
 
-class Entropic(Transport):
+class Entropic(WithReach, Transport):
     """The plan diag(u) K diag(v) with K = exp(−λ C / max C): equations 49 and 50."""
 
     _ranges = {"lam": POSITIVE}
@@ -41,13 +42,15 @@ class Entropic(Transport):
         max_iter: int = 1000,
         *,
         cost: Cost | None = None,
+        reach: float | None = REACH,
     ) -> None:
         super().__init__(cost)
-        self.lam = lam
+        self.lam, self.reach = lam, reach
         self.tol = None if tol is None else positive_number(tol, "tol")
         self.max_iter = as_count(max_iter, "max_iter")
 
     def solve(self, points: Tensor, weights: Tensor, lam: Tensor) -> Solution:
+        points = within_reach(points, weights, self.reach)
         if self.cost is None:
             return self._solve_kernel(cost_matrix(points, -lam), weights, lam)
         costs, finite = self._own_costs(points)
@@ -84,6 +87,8 @@ class Sinkhorn(Entropic):
         cost: C in place of the squared distances: a function or a module from anomalies
             ``(n, M, d)`` to ``(n, M, M)``, whose parameters can be learned. Entry i, j is the cost
             of moving member i to the place of member j. Negative costs are first shifted to zero.
+        reach: The cost sees padding, and a member of almost no weight that lies beyond so many
+            median distances, at the place of another member. None is the paper as printed.
         iterations: Exactly so many sweeps, with no early stop, which autograd goes through. They
             count as converged within a ``tol`` of 0.01 unless one is given. If this is None, a
             capturable filter takes 1.8 λ^¾, or for a λ that is no plain number as many as for 40.
@@ -106,8 +111,9 @@ class Sinkhorn(Entropic):
     def _solve_kernel(self, log_kernel: Tensor, weights: Tensor, lam: Tensor) -> Solution:
         if self.iterations is None and not capturing():
             return super()._solve_kernel(log_kernel, weights, lam)
-        usual = fixed.sweeps_for(self.lam if isinstance(self.lam, float) else 40.0)
-        plan = fixed.sinkhorn(log_kernel, weights, lam, self.iterations or usual)
+        known = isinstance(self.lam, float)
+        sweeps = self.iterations or fixed.sweeps_for(self.lam if known else 40.0)
+        plan = fixed.sinkhorn(log_kernel, weights, self.lam if known else lam, sweeps)
         excess = plan.mean(2) - weights
         error = torch.linalg.vector_norm(excess.detach(), dim=1)
         return plan - excess.unsqueeze(2), error <= (self.tol or 0.01)  # Equations 54 and 55.

@@ -32,12 +32,24 @@ def replace_far_members(
 
     def tame(values: Tensor, weights: Tensor) -> Tensor:
         best = weights.detach().argmax(-1, keepdim=True).expand(*values.shape[:-1], 1)
+        heaviest = values.gather(-1, best)
+        if capturing():
+            return values.where(
+                _matters((values - heaviest).detach().abs(), weights.detach().exp(), eps), heaviest
+            )
         rows = values.detach().flatten(1, -2), weights.detach().expand_as(values).flatten(1, -2)
-        (wild,) = wild_values(*rows, eps) if capturing() else constant(_wild, light, *rows, eps)
-        return torch.where(wild.view(values.shape), values.gather(-1, best), values)
+        (wild,) = constant(_wild, light, *rows, eps)
+        return torch.where(wild.view(values.shape), heaviest, values)
 
     past = None if members.past is None else tame(members.past, by_component[:, :, None])
     return members._replace(ensemble=tame(ensemble.mT, by_component).mT, past=past)
+
+
+def _matters(distance: Tensor, weights: Tensor, eps: float) -> Tensor:
+    """The opposite of `wild_values`, with the weighted mean distance for the median's sort."""
+    pull = distance * weights
+    usual = pull.sum(-1, keepdim=True)
+    return (distance <= _FAR * usual) | (pull * distance > eps * usual * usual)
 
 
 def _wild(light: Tensor, values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
@@ -51,7 +63,9 @@ def _wild(light: Tensor, values: Tensor, log_weights: Tensor, eps: float) -> Ten
 def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     centre = values.gather(2, log_weights.argmax(2, keepdim=True))
     distance = (values - centre).abs()
-    reach = distance.sort(2).values.narrow(2, (values.shape[2] - 1) // 2, 1)  # Deterministic.
+    live = log_weights > math.log(torch.finfo(torch.float64).tiny)  # Padding may be the majority.
+    middle = (live.sum(2, keepdim=True) - 1).clamp_min(0) // 2
+    reach = distance.where(live, torch.inf).sort(2).values.gather(2, middle)  # Deterministic.
     reach = reach.where(reach > 0, centre.abs()).clamp_min(torch.finfo(values.dtype).tiny)
     excess = distance.clamp_max(torch.finfo(values.dtype).max).log() - reach.log()
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
