@@ -25,7 +25,7 @@ def polar(matrices: Tensor) -> Tensor:
 
 def orthonormalise(matrices: Tensor, low: float) -> Tensor:
     """Newton and Schulz's iteration, which takes all singular values from ``low`` to 1 up to 1."""
-    while 1 - low >= max(1e-11, 16 * torch.finfo(matrices.dtype).eps):
+    while 1 - low >= max(1e-10, 16 * torch.finfo(matrices.dtype).eps):
         # Stopping a little short of the best factor keeps the largest from landing near zero.
         factor = min(1.7, (3 / (1 + low + low**2)) ** 0.5)
         a, b = 1.5 * factor, factor**3 / 2

@@ -31,7 +31,7 @@ _LIGHTEST = 1e-30  # A weight that is as good as zero, and whose logarithm has a
 
 def sweeps_for(lam: float) -> int:
     """About as many over-relaxed sweeps as meet the weights to three digits."""
-    return min(200, max(6, round(1.8 * lam**0.75)))
+    return min(200, max(6, round(1.5 * lam**0.8)))
 
 
 def sinkhorn(log_kernel: Tensor, weights: Tensor, lam: Tensor | float, sweeps: int) -> Tensor:
@@ -99,7 +99,7 @@ def largest_norm(y: Tensor) -> float:
     """The norm of the Gram matrix up to which `kalman_update` is right."""
     if y.shape[1] == 1:  # Beyond this the other members may be lost in one's rounding.
         return (100 * torch.finfo(y.dtype).eps) ** -2
-    return 1e6 if y.dtype == torch.float32 else 1e8
+    return 1e6 if y.dtype == torch.float32 else 1e7
 
 
 def limit_strength(y: Tensor, c: Tensor, largest: float) -> tuple[Tensor, Tensor]:

@@ -91,7 +91,7 @@ class Sinkhorn(Entropic):
             median distances, at the place of another member. None is the paper as printed.
         iterations: Exactly so many sweeps, with no early stop, which autograd goes through. They
             count as converged within a ``tol`` of 0.01 unless one is given. If this is None, a
-            capturable filter takes 1.8 λ^¾, or for a λ that is no plain number as many as for 40.
+            capturable filter takes 1.5 λ^0.8, or for a λ that is no plain number as many as for 40.
     """
 
     _shown = (*Entropic._shown, "iterations")
