@@ -17,6 +17,8 @@ import torch_letf as tl
 from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk, scoreboard
 from torch_letf.studies.cli import main
 from torch_letf.studies.names import named_filter
+from torch_letf.studies.setups import SET_UPS
+from torch_letf.studies.twin import Method
 
 SMALL = "lorenz63 --filters esrf netf --members 8 --repeats 5 --block 2 --cycles 6 --spin-up 2"
 
@@ -77,6 +79,25 @@ def test_the_scoreboard_meets_published_scores_and_resumes():
     finished = {path: path.stat().st_mtime_ns for path in Path().glob("out/blocks/*/*.pt")}
     assert results(command) == first
     assert [path.stat().st_mtime_ns for path in finished] == list(finished.values()) != []
+
+
+def test_bachs_lorenz63_gives_their_score_and_looking_back_lowers_it():
+    plain, *back = results("scoreboard --only bach-lorenz63 --repeats 32 --cycles 50 --spin-up 15")
+    close(float(plain["rmse_median"]), float(plain["published"]), 0.15)
+    assert [float(row["rmse_median"]) < 0.6 for row in back] == [True, True]
+
+
+@pytest.mark.parametrize(("name", "dapper"), [("bocquet2015loc", 0.42), ("sakov2008-slow", 0.46)])
+def test_long_intervals_are_tracked_about_as_well_as_published(name, dapper):
+    rows = results(f"scoreboard --only {name} --repeats 2 --cycles 10 --spin-up 4")
+    close([float(row["rmse"]) / dapper for row in rows], 1, 0.15)
+
+
+def test_step_inflation_acts_after_each_share_and_inflation_once():
+    method = Method("esrf", steps=3, inflation=0.5, step_inflation=2.0)
+    forecast = torch.randn(6, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    analysis = method.build(SET_UPS["lorenz63"])(forecast, tl.Observation([0.0] * 3, 1e12))
+    close(analysis.std(0), 0.5 * 2**3 * forecast.std(0), 1e-6)
 
 
 def test_two_ranks_give_the_scores_of_one_process_and_print_once():

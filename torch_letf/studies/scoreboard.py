@@ -47,6 +47,11 @@ def _learned(name: str) -> Row:
     return Row(RECIPES[name].members, RECIPES[name].base, network=name)
 
 
+def _inflate_each_step(name: str, radius: float, steps: int, each: float, last: float) -> Method:
+    """It lost track less often in trials than one inflation after the last step."""
+    return Method(name, None, radius, steps, 1.3, inflation=last, lookback=1, step_inflation=each)
+
+
 _SECOND = "second-order:40"
 
 # The settings without a published score were chosen on other seeds than the default one.
@@ -116,6 +121,25 @@ BOARDS = {
             _learned("bach-unsupervised"),
         ],
         repeats=16,
+    ),
+    "bach-lorenz63": Board(
+        [
+            Row(10, Method("esrf", inflation=1.04), 0.84),
+            Row(10, Method("esrf", steps=6, growth=1.6, inflation=1.015, lookback=3)),
+            Row(10, Method("netf", 0.05, steps=6, growth=1.6, inflation=1.015, lookback=3)),
+        ],
+        *(64, 1500, 100, 64),
+    ),
+    "bocquet2015loc": Board(
+        [Row(10, _inflate_each_step("esrf-random", 10, 10, each=1.025, last=0.93))],
+        *(16, 500, 50, 16),
+    ),
+    "sakov2008-slow": Board(
+        [
+            Row(25, _inflate_each_step("enkf-n", 25, 20, each=1.016, last=0.92)),
+            Row(25, Method("enkf-n", steps=12, growth=1.6, inflation=1.22, lookback=1)),
+        ],
+        *(16, 500, 50, 16),
     ),
     "bocquet2019": Board(
         [

@@ -1,4 +1,4 @@
-"""The paper's twin experiments, and published ones under their names in DAPPER."""
+"""The paper's twin experiments, and published ones, most under their names in DAPPER."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -96,6 +96,9 @@ SET_UPS = {
     "raanes2016": _ring("Lorenz-96", 0.01, 15, 1, 1.0, spread=0.2),
     "spantini2019": _ring("Lorenz-96", 0.02, 20, 2, 0.5, spread=0.2),
     "bach": _ring("Lorenz-96", 0.03, 5, 4, 1.0),
+    "bach-lorenz63": SetUp("Lorenz-63", partial(Lorenz63, 0.03, 5), _BUTTERFLY, (0,), 1.0, 5.0),
+    "bocquet2015loc": _ring("Lorenz-96", 0.05, 8, 1, 1.0, spread=0.2),
+    "sakov2008-slow": _ring("Lorenz-96", 0.05, 12, 1, 1.0, spread=0.2),
     "bocquet2019": SetUp(
         "Kuramoto-Sivashinsky",
         *(KuramotoSivashinsky, _WAVE, tuple(range(128)), 1.0, 0.9),

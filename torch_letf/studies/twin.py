@@ -30,6 +30,7 @@ class Method:
         alpha: Makes a particle filter a hybrid with the ESRF.
         steps: Tempers it in so many shares, each ``growth`` times the one before.
         lag: Scores smoothed states. None is the backward pass.
+        step_inflation: When it is tempered, the inflation after each share.
     """
 
     filter: str
@@ -42,12 +43,13 @@ class Method:
     jitter: Any = 0.0
     lookback: int = 0
     lag: int | None = 0
+    step_inflation: float = 1.0
 
     def build(self, set_up: SetUp) -> tl.EnsembleFilter:
         options = {name: getattr(self, name) for name in ("inflation", "rejuvenation", "jitter")}
         if self.radius is not None:
             options["localization"] = set_up.localization(self.radius)
-        own = options if self.steps == 1 else {}
+        own = options if self.steps == 1 else {"inflation": self.step_inflation}
         if self.alpha is None:
             letf = named_filter(self.filter, **own)
         else:
