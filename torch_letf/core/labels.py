@@ -112,7 +112,7 @@ def call_and_read(function: Callable[..., Any], read: Read, *arguments: Any) -> 
 
 def first_labels(*candidates: tuple[Any, int]) -> Any:
     """Those of the first array that has any along the axis given with it."""
-    found = [axes[axis].labels for x, axis in candidates if (axes := axes_of(x))]
+    found = [axes_of(x)[axis].labels for x, axis in candidates if axes_of(x)]
     return next((labels for labels in found if labels is not None), None)
 
 

@@ -15,6 +15,8 @@ from torch_letf.core.modes import may_be_true, needs_grad, traced
 
 Likelihood = Callable[[Tensor], Distribution]
 
+_DEPENDENT = type(constraints.dependent)  # The compiler cannot follow `is_dependent`.
+
 
 def log_densities(likelihood: Likelihood, predicted: Tensor, value: Tensor) -> tuple[Tensor, bool]:
     """The log density of ``value`` for each member.
@@ -148,11 +150,11 @@ def _declared(distribution: Distribution) -> tuple[Any, dict[str, Any]]:
 
 def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:
     terms, (support, rules) = distribution.log_prob(value), _declared(distribution)
-    if support is not None and not constraints.is_dependent(support):
+    if support is not None and not isinstance(support, _DEPENDENT):
         inside = support.check(value)
         terms = terms.where(inside.all(-1) if inside.ndim > terms.ndim else inside, -torch.inf)
     for name, rule in rules.items():
-        if name in vars(distribution) and not constraints.is_dependent(rule):
+        if name in vars(distribution) and not isinstance(rule, _DEPENDENT):
             valid = rule.check(getattr(distribution, name))
             terms = terms.where(valid, torch.nan) if valid.shape == terms.shape else terms
     return terms[..., None] if distribution.event_shape else terms

@@ -102,7 +102,8 @@ class Tempered(Wrapper):
             )
         self._check_inside(problem)
         whole = left = context.batch.full(1.0) if problem.share is None else problem.share
-        found, fractions, log = None, self._fractions(), list[fit.Taken]()
+        found, fractions = None, self._fractions()
+        log: list[fit.Taken] = []
         with LateBar(self.progress, "of the likelihood") as bar:
             for index, fraction in enumerate(fractions):
                 try:
