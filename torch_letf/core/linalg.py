@@ -13,9 +13,10 @@ from torch_letf.core.precision import cast_like, has_float64, product, to_float6
 from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
 # cuSOLVER's batched eigh is reported to take 4 GB of workspace for 16,000 matrices, and its SVD
-# loops over matrices with a side above 32.
+# loops over matrices with a side above 32. Before torch 2.12 its eigh does too.
 _MATRICES_A_CALL = 2**10
 _LARGEST_BATCHED_SVD = 32
+_LARGEST_BATCHED_EIGH = math.inf if torch.__version__ >= "2.12" else 32
 _LARGEST_UNROLLED = 64  # The side of a factorisation that an exported program spells out.
 
 
@@ -113,6 +114,8 @@ def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
 def eigh(matrices: Tensor) -> Tensors:
     """The eigenvalues ``(n, 1, k)`` and vectors of positive semi-definite matrices."""
     finite = to_linalg_device(finite_part(matrices))
+    if finite.shape[1] > _LARGEST_BATCHED_EIGH:
+        finite = finite.cpu()
     parts = zip(*map(torch.linalg.eigh, finite.split(_MATRICES_A_CALL)), strict=True)
     values, vectors = (cast_like(torch.cat(part), matrices) for part in parts)
     return values.clamp_min(0)[:, None], vectors

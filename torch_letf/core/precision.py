@@ -34,12 +34,14 @@ def _autocast_works(kind: str) -> bool:
 
 
 @static
-def _products_are_rounded() -> bool:
-    """Whether torch may round the factors of a float32 product to TF32 or bfloat16."""
-    try:
-        return torch.get_float32_matmul_precision() != "highest"
-    except RuntimeError:  # From torch 2.9 on, this says that one backend has been set by itself.
-        return True
+def _products_are_rounded(kind: str) -> bool:
+    """Whether such a device may round the factors of a float32 product to TF32 or bfloat16."""
+    backend = torch.backends.mkldnn if kind in ("cpu", "xpu") else torch.backends.cuda
+    if (setting := getattr(getattr(backend, "matmul", None), "fp32_precision", None)) is not None:
+        return setting not in ("none", "ieee")
+    # Before torch 2.9 there is one setting, and a CPU has no TF32.
+    exact = ("highest", "high") if kind == "cpu" else ("highest",)
+    return torch.get_float32_matmul_precision() not in exact
 
 
 @static
@@ -64,7 +66,7 @@ def needs_widening(tensor: Tensor) -> bool:
     """
     return (
         tensor.dtype == torch.float32
-        and _products_are_rounded()
+        and _products_are_rounded(tensor.device.type)
         and has_float64(tensor.device.type)
     )
 

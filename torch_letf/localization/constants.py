@@ -4,6 +4,7 @@ Each `static` function takes the localization, which the compiler can pass on, a
 the program knows its settings.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.modes import concrete, in_plain_mode
 from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.private import static
+from torch_letf.core.uploads import upload_once
 from torch_letf.localization.neighbours import pack
 from torch_letf.localization.places import group, picked, unplaced
 from torch_letf.localization.sites import Block, SiteLayout
@@ -45,8 +47,8 @@ def observed_tensor(owner: Any, observation: Observation, batch: Batch) -> Tenso
     """The places ``(Ny, d)`` of such a network."""
     if observation.locations is None:
         points = _points(owner, owner._key, concrete(batch.like.shape[-1]), batch.device)
-        return points[picked(observation, len(points)).to(points.device)]
-    given = to_float64(observation.locations.detach()).to(batch.device)
+        return points[upload_once(picked(observation, len(points)), points)]
+    given = upload_once(observation.locations.detach(), to_float64(batch.like[..., :0]))
     return owner._places.canonical_tensor(given.reshape(observation.value.shape[-1], -1))
 
 
@@ -70,7 +72,9 @@ def _searched(owner: Any, _key: str, network: Any, *form: Any) -> tuple[Any, ...
 
 @static
 def _points(owner: Any, _key: str, size: int, device: torch.device) -> Tensor:
-    return in_plain_mode(lambda: torch.tensor(owner._places.of_state(size), device=device))
+    return _kept(
+        owner, (size, device), lambda: torch.tensor(owner._places.of_state(size), device=device)
+    )
 
 
 @static
@@ -82,7 +86,14 @@ def _all_pairs(owner: Any, _key: str, size: int, count: int, *form: Any) -> Any:
         layout = pack(site_of, is_global, (site, observation, np.ones(len(site))), 0.0, *form)
         return as_constant(layout), torch.tensor(sites, device=form[1])
 
-    return in_plain_mode(make)
+    return _kept(owner, (size, count, *form), make)
+
+
+def _kept(owner: Any, key: tuple[Any, ...], make: Callable[[], Any]) -> Any:
+    tables = owner._search.tables
+    if key not in tables:
+        tables[key] = in_plain_mode(make)
+    return tables[key]
 
 
 def as_constant(layout: SiteLayout) -> tuple[Any, ...]:

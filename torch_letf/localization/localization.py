@@ -14,7 +14,8 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.labels import column_names
 from torch_letf.core.modes import compiling, concrete, in_plain_mode, traced
 from torch_letf.core.options import POSITIVE, Configurable, Option, choice, positive_number
-from torch_letf.core.private import is_transformed
+from torch_letf.core.private import is_transformed, transformed
+from torch_letf.core.uploads import is_readable, keep_for_graph
 from torch_letf.core.warnings import warn
 from torch_letf.localization import constants, tapers
 from torch_letf.localization.geometry import Geometry, as_period
@@ -43,7 +44,7 @@ class Localization(Configurable):
         taper: ``"gaspari-cohn"`` (zero from ``2 * radius``), ``"step"`` (one up to and including
             ``radius``), or an elementwise function of distance / radius. A module's parameters are
             learned.
-        distance: In place of the Euclidean distance, a function from float64 CPU tensors
+        distance: In place of the Euclidean distance, a function from float64 tensors
             ``(n, d)`` and ``(m, d)`` to ``(n, m)``. It is tried on every pair, once a network.
         sphere: A sphere's radius. Locations are then latitude and longitude in degrees, and
             distances are great circles.
@@ -79,7 +80,7 @@ class Localization(Configurable):
         self.local_likelihood = local_likelihood
         self._places = _places_of(locations, period, distance, sphere, vertical)
         self._taper = taper if callable(taper) else choice(taper, "taper", tapers.NAMED)
-        self._learned = callable(taper) and tapers.tried(taper).learned
+        self._learned = callable(taper) and tapers.is_learned(taper)
         self._most = None if max_radius is None else positive_number(max_radius, "max_radius")
         remedy = "pass a number, or give max_radius. For a second radius, in height, use vertical="
         if self._most is None and callable(radius):
@@ -125,10 +126,13 @@ class Localization(Configurable):
             layout = self._searched(observation, network, form, False)
         elif network is not None:
             layout = constants.known_layout(self, network, form)
-        elif not compiling() and not _is_wrapped(observation):
-            layout = in_plain_mode(self._searched, observation, None, form, True)
+        elif not compiling() and _can_be_read(observation):
+            places = Network(observation.operator, observation.locations)
+            given = observation if transformed() else places  # Else its value may not be read.
+            layout = in_plain_mode(self._searched, given, None, form, True)
         else:
             return self._tapered(constants.dense_layout(self, observation, batch), batch)
+        layout = keep_for_graph(layout, batch.like)
         return self._tapered(layout, batch) if self._varies() else layout
 
     def extra_repr(self) -> str:
@@ -210,7 +214,9 @@ class Localization(Configurable):
         return found if vertical is None else found * tapers.at(taper, apart[..., 1], vertical)
 
     def _check_radius(self, radius: Any) -> None:
-        if self._most is not None and torch.as_tensor(radius > self._most, device="cpu").any():
+        if self._most is None or getattr(radius, "is_meta", False):
+            return
+        if torch.as_tensor(radius > self._most, device="cpu").any():
             raise ValueError(
                 f"radius is {torch.as_tensor(radius, device='cpu').max().item():g}, above "
                 f"max_radius={self._most:g}; raise that, or keep a learned radius below it with "
@@ -255,6 +261,7 @@ def _places_of(
     return places if points is None else places.holding(points)
 
 
-def _is_wrapped(observation: Observation) -> bool:
+def _can_be_read(observation: Observation) -> bool:
+    """Whether a step that is traced, but not compiled, may look at the observation's network."""
     parts = (x for x in (observation.locations, observation.operator) if isinstance(x, Tensor))
-    return any(map(is_transformed, parts))
+    return not any(map(is_transformed, parts)) if transformed() else all(map(is_readable, parts))

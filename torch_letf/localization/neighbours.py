@@ -1,6 +1,7 @@
 """Finding the observations near each site, and packing them into blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor, readable
 from torch_letf.core.memory import check_bytes, fits_memory
+from torch_letf.core.precision import has_float64
 from torch_letf.core.warnings import warn
 from torch_letf.localization.sites import Block, SiteLayout
 
@@ -73,7 +75,7 @@ def pairs_by_function(
     step = max(1, _DISTANCES_A_CALL // len(observed))
     for first in range(0, len(sites), step):
         some = sites[first : first + step]
-        result = distance(torch.tensor(some, device="cpu"), torch.tensor(observed, device="cpu"))
+        result = call_on_its_device(distance, "distance", some, observed)
         if getattr(result, "requires_grad", False):
             warn("distance gets no gradient and is not evaluated again; learn a radius or a taper")
         found = to_numpy(result, "the result of distance")
@@ -91,8 +93,28 @@ def pairs_by_function(
         yield site + first, observation, found[site, observation]
 
 
+def call_on_its_device(function: Callable[..., Any], name: str, *arrays: np.ndarray) -> Any:
+    """Call a user's function on the CPU, or on the accelerator if its own tensors are there."""
+    try:
+        return function(*[torch.tensor(x, device="cpu") for x in arrays])
+    except RuntimeError as error:
+        if "device" not in str(error):
+            raise
+        error.add_note(f"{name} was given CPU tensors; move its own to its arguments' device")
+        device = torch.accelerator.current_accelerator() if hasattr(torch, "accelerator") else None
+        if device is None:
+            raise
+        dtype = torch.float64 if has_float64(device.type) else torch.float32
+        return function(*[torch.tensor(x, dtype=dtype, device=device) for x in arrays])
+
+
 def to_numpy(value: object, name: str) -> np.ndarray:
     """A float64 copy on the CPU."""
+    if getattr(value, "is_meta", False):
+        raise ValueError(
+            f"{name} is on the meta device, and no state dict holds its numbers; make it with "
+            'device="cpu"'
+        )
     return readable(as_tensor(value, name).detach().cpu().to(torch.float64, copy=True))
 
 

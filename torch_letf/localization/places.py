@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike
@@ -119,8 +120,9 @@ class Places(NamedTuple):
 
     def canonical_tensor(self, points: Tensor) -> Tensor:
         """As much of `canonical` as distances need, in operations that can be traced."""
-        points, axes = points[:, self.order(points.shape[1])], len(self.geometry.period)
+        points = torch.stack([points[:, axis] for axis in self.order(points.shape[1])], 1)
         if self.whole:
+            axes = len(self.geometry.period)
             points[:, :axes] += 0 * points[:, :axes].sum(1, keepdim=True)
         return points
 

@@ -44,6 +44,7 @@ class Search:
 
     def __init__(self) -> None:
         self._kept: _Found | None = None
+        self.tables: dict[tuple[Any, ...], Any] = {}  # Those that serve any network of a size.
 
     def layout(
         self,

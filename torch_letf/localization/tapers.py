@@ -1,14 +1,15 @@
 """The weight of an observation as a function of distance / radius."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_letf.core.precision import cast_like, own_dtype
-from torch_letf.localization.neighbours import to_numpy
+from torch_letf.core.precision import cast_like, has_float64, own_dtype
+from torch_letf.localization.neighbours import call_on_its_device, to_numpy
 
 Taper = Callable[[Tensor], Tensor]
 
@@ -39,7 +40,7 @@ class Trial(NamedTuple):
 
     Attributes:
         reach: The distance / radius beyond which it is negligible.
-        learned: Whether it has parameters.
+        learned: Whether it has parameters, or tensors on a device.
         shape: Its values, by which a change is noticed.
     """
 
@@ -48,10 +49,17 @@ class Trial(NamedTuple):
     shape: bytes
 
 
+def is_learned(taper: Taper) -> bool:
+    """It is also checked, unless it is still on the meta device."""
+    with torch.device("cpu"):
+        return any(x.is_meta for x in _tensors_of(taper)) or tried(taper).learned
+
+
 def tried(taper: Taper) -> Trial:
     with torch.inference_mode(False), torch.enable_grad():
-        result = _called(taper, torch.from_numpy(_TRIED.copy()))
+        result = call_on_its_device(partial(_called, taper), "taper", _TRIED)
     learned = bool(_tensors_of(taper)) or getattr(result, "requires_grad", False)
+    learned = learned or not getattr(result, "is_cpu", True)
     values = to_numpy(result, "the result of taper")
     end = np.flatnonzero(values > _NEGLIGIBLE).max(initial=0) + 1
     _check(values if values.shape != _TRIED.shape else values[:end], _TRIED[:end])
@@ -60,7 +68,9 @@ def tried(taper: Taper) -> Trial:
 
 def evaluate(taper: Taper, r: np.ndarray) -> np.ndarray:
     """The taper's values, checked, with rounding noise about zero removed."""
-    values = to_numpy(_called(taper, torch.from_numpy(r.copy())), "the result of taper")
+    values = to_numpy(
+        call_on_its_device(partial(_called, taper), "taper", r), "the result of taper"
+    )
     _check(values, r)
     return np.where(values > _NEGLIGIBLE, values, 0.0)
 
@@ -81,7 +91,10 @@ def _tensors_of(taper: Taper) -> list[Tensor]:
 def _called(taper: Taper, r: Tensor) -> Tensor:
     """A module is called where its parameters are, and a network in their dtype."""
     own = _tensors_of(taper)
-    return taper(r.to(own_dtype(taper) or r.dtype).to(own[0].device) if own else r)
+    if not own:
+        return taper(r)
+    dtype = own_dtype(taper) or (r.dtype if has_float64(own[0].device.type) else torch.float32)
+    return taper(r.to(dtype).to(own[0].device))
 
 
 def _check(values: np.ndarray, r: np.ndarray) -> None:

@@ -15,6 +15,7 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.modes import concrete, in_plain_mode, traced
 from torch_letf.core.precision import cast_like
 from torch_letf.core.private import static
+from torch_letf.core.uploads import keep_for_graph
 from torch_letf.localization import constants
 from torch_letf.localization.localization import Localization
 from torch_letf.localization.neighbours import pack
@@ -36,7 +37,7 @@ def earlier_values(owner: Localization, observation: Observation, batch: Batch) 
         layout = constants.rebuilt(_known(owner, owner._key, *concrete((network, *form))))
     else:
         layout = _all_pairs(owner, observation, batch)
-    return owner._tapered(layout, batch)
+    return owner._tapered(keep_for_graph(layout, batch.like), batch)
 
 
 def _searched(

@@ -14,6 +14,7 @@ from torch_letf.core.arrays import ArrayLike, as_tensor, ends
 from torch_letf.core.labels import Read, call_and_read
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import cast_like, own_dtype, product, without_autocast
+from torch_letf.core.uploads import is_readable, upload_once
 
 Operator: TypeAlias = slice | Tensor | Callable[[Tensor], Tensor] | None
 """The whole state (None), a slice, integer indices, a matrix, or a function."""
@@ -123,7 +124,7 @@ def observed_components(operator: Operator, size: int) -> Tensor | None:
         return chosen.start + chosen.step * torch.arange(len(chosen), device="cpu")
     if not isinstance(operator, Tensor) or operator.ndim == 2:
         return None
-    return operator if traced() else as_positions(operator, size)
+    return as_positions(operator, size) if is_readable(operator) or not traced() else operator
 
 
 def as_positions(indices: Tensor, size: int) -> Tensor:
@@ -149,7 +150,7 @@ def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Ten
         return states[..., operator]
     indices = observed_components(operator, states.shape[-1])
     if indices is not None:
-        return states[..., cast_like(indices, states)]
+        return states[..., upload_once(indices, states)]
     if isinstance(operator, Tensor):
         if operator.shape[1] != states.shape[-1]:
             raise ValueError(
@@ -158,7 +159,7 @@ def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Ten
             )
         rows = states.reshape(1, -1, states.shape[-1])
         with without_autocast(states.device):
-            flat = product(rows, cast_like(operator, states).mT[None])
+            flat = product(rows, upload_once(operator, states).mT[None])
         return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
     given = states.to(own_dtype(operator) or states.dtype)

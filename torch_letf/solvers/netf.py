@@ -20,9 +20,10 @@ from torch_letf.core.linalg import (
     to_coordinates,
 )
 from torch_letf.core.modes import capturing
-from torch_letf.core.precision import cast_like, product
+from torch_letf.core.precision import product
 from torch_letf.core.products import smallest_resolved
 from torch_letf.core.tracing import Tensors, constant
+from torch_letf.core.uploads import upload_once
 
 ROTATIONS = "optimal", "symmetric", "random"
 
@@ -136,8 +137,8 @@ def times_symmetric_root(rows: Tensor, log_weights: Tensor) -> Tensor:
     # log t = u + exp(u − 2) shortens the tail at large t.
     u = torch.arange(-digits, 2 + math.log(digits), spacing, dtype=torch.float64, device="cpu")
     log_t = u + (u - 2).exp()
-    node_weights = cast_like(2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp()), rows)
-    c = (log_weights[:, None] - 2 * cast_like(log_t, rows)[:, None]).sigmoid()
+    node_weights = upload_once(2 / math.pi * spacing * log_t.exp() * (1 + (u - 2).exp()), rows)
+    c = (log_weights[:, None] - 2 * upload_once(log_t, rows)[:, None]).sigmoid()
     total = c.sum(2, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
     weighted = node_weights.expand(c.shape[0], 1, -1)
     means = product(rows, c.mT) / total.mT

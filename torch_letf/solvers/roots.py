@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
 from torch_letf.core.modes import compiling, needs_grad
-from torch_letf.core.precision import cast_like, product
+from torch_letf.core.precision import product
 from torch_letf.core.private import transformed
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
+from torch_letf.core.uploads import upload_once
 
 WEAK = 4.0
 """The norm up to which `weak_functions` holds. Most sites of a localized filter are below it."""
@@ -73,7 +74,7 @@ def _times_across(left: Tensor, right: Tensor) -> Tensor:
 def _combinations(terms: Tensors, dim: int) -> Tensors:
     """Each pair of the `_fit`'s rows applied to the terms, side by side along ``dim``."""
     side, like = len(terms), terms[0]
-    table = cast_like(_FITS[side], like)
+    table = upload_once(_FITS[side], like)
     flat = product(table[None], torch.stack(list(terms)).view(1, side, -1))
     pairs = flat.view(side, 2, *like.shape)
     return pairs.movedim(1, dim + 1).flatten(dim + 1, dim + 2).unbind()

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_letf.core import cf
 from torch_letf.core.arrays import readable
 from torch_letf.core.labels import along, axes_of, first_labels, is_numbering, is_xarray, plain_name
-from torch_letf.core.precision import cast_like
 from torch_letf.core.units import check_units
+from torch_letf.core.uploads import upload_once
 from torch_letf.observation.operators import Located
 from torch_letf.state.axes import (
     check_measured,
@@ -69,10 +69,10 @@ class Interpolation(Located):
         states = checked_state(states, self._size)
         if self._field.transform is not None:
             states = self._field.values(states, 0.0).reshape(*states.shape[:-1], -1)
-        corners = states[..., self._cells.to(states.device)]
+        corners = states[..., upload_once(self._cells, states)]
         # Differences from one corner, so that a constant field is met exactly.
         first = corners[..., :1]
-        return first[..., 0] + ((corners - first) * cast_like(self._weights, states)).sum(-1)
+        return first[..., 0] + ((corners - first) * upload_once(self._weights, states)).sum(-1)
 
     def locations_in(self, axes: Sequence[Any] | None) -> np.ndarray:
         axes = tuple(axes or [(name,) for name in self._given or self._field.dims])

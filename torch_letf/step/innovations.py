@@ -12,10 +12,11 @@ from torch_letf.core.faults import Fault, Faults, fault_if_any
 from torch_letf.core.linalg import all_finite, diagonal, finite_part, positive_root, solve_lower
 from torch_letf.core.modes import may_be_true, needs_grad, traced
 from torch_letf.core.precision import cast_like, to_float64, to_linalg_device
+from torch_letf.core.uploads import is_host_constant, upload_once
 from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.observation import angles
 from torch_letf.observation.errors import among, correlation_root, standardised
-from torch_letf.observation.observation import Observation
+from torch_letf.observation.observation import Observation, is_positive
 
 
 class Data(NamedTuple):
@@ -84,7 +85,7 @@ class Data(NamedTuple):
 def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
     """Flatten an observation. Deviations are taken before any cast that could underflow."""
     value = batch.flatten(observation.value, "value", 1)
-    period = None if observation.period is None else batch.convert(observation.period)
+    period = None if observation.period is None else upload_once(observation.period, batch.like)
     present: Tensor | None = None
     faults: Faults = ()
     if not all_finite(value, batch) or value.shape[1] == 0:
@@ -100,28 +101,29 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
         observation.check_errors()
     correlation = unusable = None
     if observation.variance is not None:
-        variance = at_least_float32(observation.variance)
+        variance = given = at_least_float32(observation.variance)
         if present is not None:
             variance = variance.masked_fill(unusable := _is_unusable(variance), 1.0)
-        deviation = variance.sqrt()
+        deviation = upload_once(variance.sqrt(), batch.like)
         if deviation.ndim:
             deviation = batch.flatten(deviation, "variance", 1)
         else:
-            deviation = batch.convert(deviation).expand(batch.size, 1)
+            deviation = deviation.expand(batch.size, 1)
     elif observation.covariance is not None:
-        deviation, whole = standardised(observation.covariance)
+        given = diagonal(observation.covariance)
+        deviation, whole = (
+            upload_once(x, batch.like) for x in standardised(observation.covariance)
+        )
         deviation = batch.flatten(deviation, "covariance", 1)
         shared = whole.ndim == 2
-        correlation = (
-            batch.convert(whole[None]) if shared else batch.flatten(whole, "covariance", 2)
-        )
+        correlation = whole[None] if shared else batch.flatten(whole, "covariance", 2)
     else:
         return Data(value, present, None, None, period), faults
-    if batch.traced:  # What eager mode refuses is flagged.
+    # What eager mode refuses is flagged.
+    if batch.traced and not (is_host_constant(given, batch.like) and is_positive(given)):
         assert present is not None
-        if unusable is None:
-            unusable = _is_unusable(diagonal(observation.covariance))  # type: ignore[arg-type]
-        unusable = batch.unflatten(present) & unusable.to(batch.device)
+        unusable = _is_unusable(given) if unusable is None else unusable
+        unusable = batch.unflatten(present) & upload_once(unusable, batch.like)
         faults += (Fault(unusable.any(-1).reshape(batch.size), "a variance is not positive"),)
     return Data(value, present, deviation, correlation, period), faults
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
+from torch_letf.core.uploads import upload_once
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import Located, Operator, as_positions, predict
 from torch_letf.step.failures.reruns import call_without_nan_gradients
@@ -57,7 +58,7 @@ def predictor_for(
     operator, own = observation.operator, partial(predict_flat, observation, batch)
     picks = not callable(operator) and getattr(operator, "ndim", 1) == 1
     if picks and isinstance(operator, Tensor) and not batch.traced:
-        indices = as_positions(operator, batch.like.shape[-1]).to(batch.device)
+        indices = upload_once(as_positions(operator, batch.like.shape[-1]), batch.like)
         apply: Callable[[Tensor], Tensor] = partial(torch.index_select, dim=2, index=indices)
     elif not callable(operator):
         apply = partial(predict, operator)

@@ -12,7 +12,15 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import anomalies_of, identity, orthonormal_basis, polar, spread_of
+from torch_letf.core.linalg import (
+    anomalies_of,
+    cholesky,
+    identity,
+    orthonormal_basis,
+    polar,
+    solve_lower,
+    spread_of,
+)
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.localization import Localization
@@ -144,9 +152,20 @@ def _fit(near: Tensor) -> Fit:
     size = anomalies.shape[1]
     eye = identity(min(size, count), near).expand(len(near), -1, -1)
     if size < count:
-        basis, triangle = torch.linalg.qr(torch.cat([anomalies.mT, eye], 1))
+        basis, triangle = _qr(torch.cat([anomalies.mT, eye], 1))
         left = basis[:, :count]
         return Fit(left, left.mT, torch.linalg.solve_triangular(triangle.mT, other, upper=False))
-    basis, triangle = torch.linalg.qr(torch.cat([anomalies, eye], 1))
+    basis, triangle = _qr(torch.cat([anomalies, eye], 1))
     both = basis[:, :size].mT @ torch.cat([anomalies, other], 2)
     return Fit(eye, *torch.linalg.solve_triangular(triangle, both, upper=True).split(count, 2))
+
+
+def _qr(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Of full rank. CUDA forms Q one matrix at a time, but R for the whole batch."""
+    if columns.is_cpu:
+        return torch.linalg.qr(columns)
+    rough = torch.linalg.qr(columns.detach(), mode="r").R
+    rows = solve_lower(rough.mT, columns.mT)
+    # A pass of Cholesky QR restores the orthogonality that this loses, and gives the derivative.
+    lower = cholesky(rows @ rows.mT)
+    return solve_lower(lower, rows).mT, lower.mT @ rough

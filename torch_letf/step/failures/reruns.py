@@ -7,6 +7,8 @@ that crashed. Its noise may have been the cause, so that member's random numbers
 
 import math
 from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -59,10 +61,13 @@ def call_without_nan_gradients(
     return again.where(~left_out[..., None], first.detach().where(crashed[..., None], torch.nan))
 
 
-def default_generators(device: torch.device) -> list[torch.Generator]:
-    """The CPU's, and the device's own if torch gives access to it."""
-    own = getattr(getattr(torch, device.type, None), "default_generators", ())
-    return [torch.default_generator, *own[device.index or 0 :][:1]]
+def default_generators(device: torch.device) -> list[Any]:
+    """What gets and sets the state of the CPU's, and of the device's own."""
+    module: Any = getattr(torch, device.type, None)
+    if not hasattr(module, "get_rng_state"):
+        return [torch.default_generator]
+    read, write = (partial(x, device=device) for x in (module.get_rng_state, module.set_rng_state))
+    return [torch.default_generator, SimpleNamespace(get_state=read, set_state=write)]
 
 
 def _donors(failed: Tensor) -> Tensor:
