@@ -41,6 +41,8 @@ def _map_containers(change: Callable[[Any], Any], tree: Any, is_leaf: Any = None
 
 tree_map = find("torch.utils._pytree.tree_map", _map_containers)
 register_pytree = find("torch.utils._pytree.register_pytree_node", lambda *_, **__: None)
+_attribute_key = find("torch.utils._pytree.GetAttrKey", str)
+collators = find("torch.utils.data._utils.collate.default_collate_fn_map", {})
 DispatchMode: Any = find("torch.utils._python_dispatch.TorchDispatchMode", nullcontext)
 below_autograd = find("torch._C._AutoDispatchBelowADInplaceOrView", nullcontext)
 
@@ -69,6 +71,20 @@ def tree_leaves(tree: Any) -> list[Any]:
     leaves: list[Any] = []
     tree_map(leaves.append, tree)
     return leaves
+
+
+def register_keyed_pytree(kind: type, flatten: Any, unflatten: Any) -> None:
+    """``flatten`` gives the children by name, which export needs of its inputs, and a context."""
+
+    def with_keys(tree: Any) -> Any:
+        children, context = flatten(tree)
+        return [(_attribute_key(name), x) for name, x in children.items()], context
+
+    def plain(tree: Any) -> Any:
+        children, context = flatten(tree)
+        return list(children.values()), context
+
+    register_pytree(kind, plain, unflatten, flatten_with_keys_fn=with_keys)
 
 
 def has_fake_tensors() -> bool:

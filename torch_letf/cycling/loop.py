@@ -37,6 +37,12 @@ from torch_letf.step.failures.stale_operator import Watch
 T = TypeVar("T")
 Observations = Iterable[Observation | None]
 
+_NO_VMAP = (
+    "assimilate, cycle, smooth and forecast read their numbers to watch a run's health, which "
+    "vmap forbids; give the ensemble a batch dimension and use vmap inside the model, or write "
+    "the loop over the filter's calls yourself"
+)
+
 
 class Loop:
     """One checked run, with the arguments of `smooth`. A ``lag`` of 0 is the filter alone.
@@ -196,7 +202,12 @@ class Loop:
     def _take(self, stack: Stack) -> None:
         if self._stacks is not None:
             self._stacks.append(stack)
-        noted = health.noted(self.state.health, stack, self.state.ensemble.shape[-2])
+        try:
+            noted = health.noted(self.state.health, stack, self.state.ensemble.shape[-2])
+        except RuntimeError as error:
+            if "vmap" not in str(error):
+                raise
+            raise NotImplementedError(_NO_VMAP) from error
         self.state = self.state._replace(health=noted)
         if noted.cycles % self._period == 0:
             self._examine(routine=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble, to_numpy_copy
 from torch_letf.core.precision import cast_like
+from torch_letf.core.trees import register_attributes
 from torch_letf.core.warnings import require, warn
 from torch_letf.cycling.plot import draw_run
 from torch_letf.cycling.state import State, loaded
@@ -150,14 +151,14 @@ def run_of(
     """The run that has these statistics, and ends in this state."""
     names = [name for name in Stack._fields if name in Run.__dataclass_fields__]
     names = names if gated else [name for name in names if name != "rejected"]
-    fields = {name: concatenated([getattr(stack, name) for stack in stacks]) for name in names}
-    run = Run(**fields, ensemble=state.ensemble, ensembles=ensembles, times=times)
+    joined = {name: concatenated([getattr(stack, name) for stack in stacks]) for name in names}
+    run = Run(**joined, ensemble=state.ensemble, ensembles=ensembles, times=times)
     return _carrying(run, state._replace(past=None))
 
 
-def with_results(run: Run, **fields: Any) -> Run:
+def with_results(run: Run, **results: Any) -> Run:
     """A run with other results, which goes on as this one does."""
-    return _carrying(replace(run, **fields), run._state)
+    return _carrying(replace(run, **results), run._state)
 
 
 def state_of(start: ArrayLike | Run) -> State:
@@ -199,6 +200,24 @@ def _carrying(run: Run, state: State) -> Run:
     if len(run.mean):  # Else the ensemble is the one that the run was given.
         _ENDINGS[run.ensemble] = time, state.health
     return run
+
+
+def _leaves(run: Run) -> list[str]:
+    """Dates are no leaves."""
+    return [x.name for x in fields(run) if not isinstance(getattr(run, x.name), np.ndarray)]
+
+
+def _carry_over(run: Run, state: State | None) -> None:
+    """The state follows a rebuilt run's ensemble, as in `Run.to` and `Run.detach`."""
+    ensemble = run.ensemble
+    if state is None or getattr(ensemble, "shape", None) != state.ensemble.shape:
+        return
+    if isinstance(ensemble, Tensor) and ensemble.is_floating_point():
+        state = state if ensemble.requires_grad else state.detached()
+        _carrying(run, state.like(cast_like(state.ensemble, ensemble)))
+
+
+register_attributes(Run, _leaves, lambda run: getattr(run, "_state", None), _carry_over)
 
 
 def batch_names(count: int) -> list[str]:

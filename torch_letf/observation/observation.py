@@ -14,8 +14,12 @@ from torch_letf.core.labels import axes_of, column_names
 from torch_letf.core.linalg import diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.options import positive_number
-from torch_letf.core.precision import cast_like, without_autocast
+from torch_letf.core.precision import cast_like, has_float64, moved_to, without_autocast
+from torch_letf.core.private import collators
+from torch_letf.core.trees import register_attributes
+from torch_letf.core.uploads import is_capturing, upload_once
 from torch_letf.observation import angles
+from torch_letf.observation.collating import collate
 from torch_letf.observation.drawing import gaussian_errors, sampled
 from torch_letf.observation.errors import check_covariance
 from torch_letf.observation.labelled import (
@@ -25,7 +29,7 @@ from torch_letf.observation.labelled import (
     names_of,
     time_first,
 )
-from torch_letf.observation.network import frozen
+from torch_letf.observation.network import frozen, network_of
 from torch_letf.observation.operators import as_operator, predict
 from torch_letf.observation.series import series
 
@@ -35,6 +39,10 @@ class Observation:
 
     Tensors are kept by reference, so gradients reach them. Other arrays are copied. pandas and
     xarray objects are lined up with ``value`` by their labels.
+
+    It is a pytree whose leaves are the value, errors other than a plain number, and a matrix
+    operator. A ``DataLoader`` batches observations, or series, that differ only in their values
+    and errors.
 
     Args:
         value: ``(..., Ny)``, broadcast to the batch; a number means ``Ny = 1``. NaN or masked
@@ -102,12 +110,16 @@ class Observation:
             network = None
         else:
             network = frozen(operator, self.operator)
-        self._network: tuple[Any, Any, Any] = self.operator, self.locations, network
+        self._keep_network(network)
         self._check_shapes()
-        if not traced():
+        if not (traced() or self.value.is_meta or is_capturing(self.value)):
             self.check_errors()
             if self.covariance is not None:
                 check_covariance(self.covariance.detach())
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        _register(cls)
 
     @classmethod
     def series(
@@ -158,6 +170,28 @@ class Observation:
             errors = gaussian_errors(self.variance, self.covariance, Batch(predicted, generator))
         return (predicted + errors).to(members.dtype)
 
+    def to(self, *arguments: Any, **keywords: Any) -> "Observation":
+        """With another dtype or device, as for a tensor. A series has this method too.
+
+        Indices and locations keep their dtype. A module that is the operator is not moved.
+        """
+        value = self.value.to(*arguments, **keywords)
+        if not value.is_floating_point():
+            raise TypeError(f"an Observation cannot be {value.dtype}; pass a floating-point dtype")
+        other = self.with_numbers(value)
+        for name, part in vars(self).items():
+            if name == "value" or not isinstance(part, Tensor):
+                continue
+            if name == "locations" or not part.is_floating_point():
+                part = moved_to(part, value.device)
+            elif has_float64(value.device.type):
+                part = part.to(*arguments, **keywords)
+            else:
+                part = cast_like(part, value)
+            setattr(other, name, part)
+        other._keep_network(network_of(self))
+        return other
+
     def check_against(self, ensemble: ArrayLike) -> None:
         """Refuse a value of the whole state whose labels are an ensemble's in another order."""
         if self._names:
@@ -167,7 +201,7 @@ class Observation:
         """Predictions ``(..., M, Ny)``, moved by whole periods to be near the value."""
         if self.period is None or predicted.shape[-1] != self.value.shape[-1]:
             return predicted
-        value, period = (cast_like(x, predicted) for x in (self.value, self.period))
+        value, period = cast_like(self.value, predicted), upload_once(self.period, predicted)
         return angles.nearest(predicted, value, period)
 
     def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> "Observation":
@@ -181,6 +215,9 @@ class Observation:
         given = ((name, part) for name, part in vars(self).items() if part is not None)
         parts = (f"{name}={_describe(part)}" for name, part in given if name[0] != "_")
         return f"Observation({', '.join(parts)})"
+
+    def _keep_network(self, network: Any) -> None:
+        self._network: tuple[Any, Any, Any] = self.operator, self.locations, network
 
     def _keep_labels(self, value: ArrayLike, parts: dict[str, Any]) -> None:
         """For an ensemble, or for a function's result, that has labels too."""
@@ -211,9 +248,7 @@ class Observation:
         name, variance = "variance", self.variance
         if self.covariance is not None:
             name, variance = "the diagonal of covariance", diagonal(self.covariance)
-        if variance is None or variance.numel() == 0:
-            return
-        if variance.ndim < 2 and min(found := ends(variance)) > 0 and sum(found) < math.inf:
+        if variance is None or variance.is_meta or is_positive(variance):
             return
         variance = variance.detach()
         unusable = ~((variance > 0) & (variance < torch.inf))
@@ -235,7 +270,30 @@ class Observation:
             )
 
 
+def is_positive(variance: Tensor) -> bool:
+    """Whether all its numbers are positive and finite."""
+    found = ends(variance.flatten() if variance.ndim > 1 else variance) if variance.numel() else [1]
+    return min(found) > 0 and sum(found) < math.inf
+
+
+def _leaves(observation: Observation) -> list[str]:
+    """Indices, places and plain numbers are structure, which a map of the leaves would spoil."""
+    operator, variance = observation.operator, observation.variance
+    is_number = isinstance(variance, Tensor) and variance.ndim == 0 and not variance.requires_grad
+    is_matrix = isinstance(operator, Tensor) and operator.ndim > 1
+    return ["value", *["variance"] * (not is_number), "covariance", *["operator"] * is_matrix]
+
+
+def _register(kind: type[Observation]) -> None:
+    register_attributes(kind, _leaves, network_of, Observation._keep_network, "_network")
+    collators[kind] = collate
+
+
+_register(Observation)
+
+
 def _describe(part: object) -> str:
     if isinstance(part, Tensor):
-        return str(part.tolist()) if part.numel() <= 4 else f"tensor(shape={tuple(part.shape)})"
+        few = part.numel() <= 4 and not part.is_meta
+        return str(part.tolist()) if few else f"tensor(shape={tuple(part.shape)})"
     return repr(part)

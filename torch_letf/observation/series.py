@@ -10,7 +10,10 @@ from torch import Tensor
 from torch_letf.core import spans
 from torch_letf.core.arrays import ArrayLike, as_tensor, fits
 from torch_letf.core.options import choice
+from torch_letf.core.private import collators
+from torch_letf.core.trees import register_attributes
 from torch_letf.core.warnings import warn
+from torch_letf.observation.collating import collate_series
 from torch_letf.observation.operators import as_operator
 
 _CAN_VARY = ("variance", "covariance", "operator", "locations")
@@ -24,6 +27,7 @@ class _Whole(Protocol):
     gate: float | None
 
     def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> Self: ...
+    def to(self, *arguments: Any, **keywords: Any) -> Self: ...
 
 
 Observation = TypeVar("Observation", bound=_Whole)
@@ -60,6 +64,20 @@ class _Series(Sequence[Observation]):
             setattr(observation, name, record[time])
         return observation
 
+    def to(self, *arguments: Any, **keywords: Any) -> "_Series[Observation]":
+        """As `Observation.to`."""
+
+        def moved(name: str, record: Any) -> Any:
+            if isinstance(record, list):
+                return [moved(name, part) for part in record]
+            holder = self._whole.with_numbers(self._whole.value[:0])
+            vars(holder).update(dict.fromkeys(_CAN_VARY) | {name: record})
+            return getattr(holder.to(*arguments, **keywords), name)
+
+        whole = self._whole.to(*arguments, **keywords)
+        varying = {name: moved(name, record) for name, record in self._varying.items()}
+        return _Series(whole, self._split_variance, self._times, varying, self._dates)
+
     @property
     def uneven(self) -> bool:
         """Whether its values came with dates whose steps differ much."""
@@ -84,6 +102,10 @@ class _Series(Sequence[Observation]):
 
     def __repr__(self) -> str:
         return f"<series of {len(self)} observations>"
+
+
+register_attributes(_Series, lambda _: ["_whole"])
+collators[_Series] = collate_series
 
 
 def series(
