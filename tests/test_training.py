@@ -6,13 +6,14 @@ import torch
 from support import seeded
 
 import torch_letf as tl
+from torch_letf.networks.designs import Design
 from torch_letf.studies import learning, training
 from torch_letf.studies.cli import main
 from torch_letf.studies.setups import SET_UPS
 
 
 def test_an_interrupted_training_goes_on_to_the_same_weights(tmp_path, monkeypatch):
-    sizes = {"steps": 4, "batch": 2, "window": 2, "width": 2, "depth": 1}
+    sizes = {"steps": 4, "batch": 2, "window": 2, "design": Design(3, 2, 1)}
     recipe, losses = dataclasses.replace(training.RECIPES["lorenz63"], **sizes), training._losses
     monkeypatch.setattr(training, "_EPISODE", 2)
     whole = training.train(recipe, tmp_path / "whole.pt", 0)[0].state_dict()
@@ -48,5 +49,5 @@ def test_the_networks_that_come_with_the_package_still_fit_the_code(name, most):
     set_up, members = SET_UPS[name], training.RECIPES[name].members
     made = set_up.twin(32 if name == "lorenz63" else 4, members, 50, seeded())
     with torch.no_grad():
-        run = tl.assimilate(training.trained(name), set_up.model(), *made[::2])
+        run = tl.assimilate(tl.networks.pretrained(name), set_up.model(), *made[::2])
     assert tl.metrics.rmse(run.mean, made.truths)[20:].mean() < most

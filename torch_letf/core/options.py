@@ -32,7 +32,7 @@ class Range:
     def check(self, value: float | Tensor, name: str, remedy: str | None = None) -> None:
         inside = self.contains(value)
         if isinstance(value, Tensor):
-            if inside.all():
+            if value.is_meta or inside.all():
                 return
             learned = value.requires_grad or isinstance(value, nn.Parameter)
             found = value.detach()[~inside].flatten()[0].item()

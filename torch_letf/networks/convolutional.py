@@ -8,6 +8,7 @@ from torch.nn.functional import pad, silu
 
 from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.core.precision import cast_like
+from torch_letf.core.uploads import upload_once
 from torch_letf.networks.features import Correction, as_climate, innovations_of, zeroed
 from torch_letf.networks.grid import components_on, neighbours_of
 from torch_letf.observation.observation import Observation
@@ -27,7 +28,7 @@ class Convolutional(Correction):
 
     Args:
         states: Typical flat states ``(..., Nz)``, such as a simulated truth. They give each field
-            its unit.
+            its unit, and the network its device.
         grid: A `StateLayout`, or the shape of a field, for states that are whole fields one after
             the other. By default the state is one line of cells. A layout's masked cells are left
             out, its fields' other dimensions become channels, and fields that are not on the grid
@@ -66,14 +67,16 @@ class Convolutional(Correction):
         cells = cells.where(cells >= 0, size)
         place = torch.full((size + 1,), cells.numel(), device="cpu")
         place[cells.flatten()] = torch.arange(cells.numel(), device="cpu")
-        for name, index in (("cells", cells), ("near", near), ("place", place[:-1])):
-            self.register_buffer(name, index, persistent=False)
+        self._tables = {"cells": cells, "near": near, "place": place[:-1]}
+        _register_tables(self)
+        self.register_load_state_dict_post_hook(_register_tables)
 
         channels, taps = len(fields), near.shape[1]
         self.filters = nn.Linear(2 * channels * taps, _FILTERS, bias=False)
         self.first = nn.Linear((6 + _FILTERS) * channels * taps, width)
         self.blocks = nn.ModuleList([_Block(width, taps) for _ in range(as_count(depth, "depth"))])
         self.last = zeroed(nn.Linear(width, (3 + _FILTERS) * channels))
+        self.move_to_device_of(states)
 
     def forward(self, forecast: Tensor, analysis: Tensor, observation: Observation) -> Tensor:
         """The corrected analysis, for ensembles ``(..., M, Nz)``."""
@@ -102,6 +105,12 @@ class Convolutional(Correction):
         """``(..., n, Nz)`` to ``(..., N, n, C)``."""
         taken = pad(rows.mT, (0, 0, 0, 1)).index_select(-2, self.cells.flatten())
         return taken.unflatten(-2, self.cells.shape).mT
+
+
+def _register_tables(network: Convolutional, _keys: object = None) -> None:
+    """Weights fit any grid, so these are in no state dict, and ``to_empty`` would lose them."""
+    for name, index in network._tables.items():
+        network.register_buffer(name, index.to(network.centre.device, copy=True), persistent=False)
 
 
 class _Block(nn.Module):
@@ -135,7 +144,9 @@ def _placed(forecast: Tensor, observation: Observation) -> Tensor:
     index = observed_components(operator, forecast.shape[-1])
     if index is not None:
         empty = rows.new_zeros(*rows.shape[:-1], forecast.shape[-1])
-        return empty.index_add(-1, cast_like(index, rows) % forecast.shape[-1], rows)
+        return empty.index_add(-1, upload_once(index, rows) % forecast.shape[-1], rows)
+    if isinstance(operator, Tensor):
+        return predict(operator.mT, rows)
     try:
         predicted, pull = torch.func.vjp(lambda z: predict(operator, z), forecast)[:2]
     except (RuntimeError, TypeError) as error:

@@ -10,6 +10,7 @@ from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.linalg import centred, diagonal
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import cast_like
+from torch_letf.core.uploads import upload_once
 from torch_letf.core.warnings import warn
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import predict
@@ -67,6 +68,12 @@ class Correction(nn.Module):
         self.register_buffer("centre", centre.to(torch.get_default_dtype()))
         self.register_buffer("scale", scale.to(torch.get_default_dtype()))
 
+    def move_to_device_of(self, states: ArrayLike) -> None:
+        """Inside ``torch.device("meta")``, or for states on the host, the default device counts."""
+        default = torch.get_default_device()
+        own = isinstance(states, Tensor) and not states.is_cpu and default.type != "meta"
+        self.to(states.device if own else default)
+
     def check(self, forecast: Tensor, observation: Observation | None, components: int) -> None:
         name = type(self).__name__
         if forecast.shape[-1] != components:
@@ -102,9 +109,9 @@ def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
     mean, anomalies = centred(predicted.where(present, 0.0))
     error = spread = anomalies.square().mean(-2, keepdim=True)
     if observation.variance is not None:
-        error = cast_like(torch.atleast_1d(observation.variance), spread).unsqueeze(-2)
+        error = torch.atleast_1d(upload_once(observation.variance, spread)).unsqueeze(-2)
     elif observation.covariance is not None:
-        error = cast_like(diagonal(observation.covariance), spread).unsqueeze(-2)
+        error = upload_once(diagonal(observation.covariance), spread).unsqueeze(-2)
     present = present & (error > 0)
     error, difference = error.where(present, 1.0), value.where(present, 0.0) - mean
     precision = (spread + error).rsqrt() * present
@@ -113,8 +120,11 @@ def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
 
 
 def as_climate(states: ArrayLike) -> Tensor:
-    """Typical states as rows ``(n, Nz)`` in float64."""
-    rows = as_tensor(states, "states").detach().cpu().double()
+    """Typical states as rows ``(n, Nz)`` in float64. On the meta device they are stand-ins."""
+    rows = as_tensor(states, "states").detach()
+    if rows.is_meta:
+        rows = torch.arange(2, device="cpu")[:, None].expand(2, rows.shape[-1])
+    rows = rows.cpu().double()
     if rows.ndim < 2 or rows.shape[:-1].numel() < 2 or not rows.isfinite().all():
         raise ValueError(
             f"states has shape {tuple(rows.shape)}; pass two or more finite states (..., Nz) that "

@@ -19,7 +19,7 @@ class Perceptron(Correction):
 
     Args:
         states: Typical states ``(..., Nz)``, such as a simulated truth. They give each component
-            its unit.
+            its unit, and the network its device.
         width: The number of hidden features of a member. Four times as many are in common.
         depth: How often the two exchange what they have found.
     """
@@ -31,6 +31,7 @@ class Perceptron(Correction):
         self.own, self.common = nn.Linear(5 * size + 1, width), nn.Linear(6 * size, 4 * width)
         self.blocks = nn.ModuleList([_Block(width) for _ in range(as_count(depth, "depth"))])
         self.last = zeroed(nn.Linear(width, 3 * size))
+        self.move_to_device_of(states)
 
     def forward(self, forecast: Tensor, analysis: Tensor, observation: Observation) -> Tensor:
         """The corrected analysis, for ensembles ``(..., M, Nz)``."""

@@ -33,7 +33,8 @@ class Bounds(Configurable):
             ) from None
         self.low, self.high = _open(low, -math.inf), _open(high, math.inf)
         sizes = [limit.numel() for limit in (self.low, self.high) if isinstance(limit, Tensor)]
-        self.limits(max(sizes, default=1), torch.empty(0, dtype=torch.float64, device="cpu"))
+        if not any(getattr(limit, "is_meta", False) for limit in (self.low, self.high)):
+            self.limits(max(sizes, default=1), torch.empty(0, dtype=torch.float64, device="cpu"))
 
     def forward(self, ensemble: Tensor) -> Tensor:
         """``(batch, M, Nz)`` to the same."""

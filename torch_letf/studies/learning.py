@@ -15,7 +15,7 @@ from torch_letf.core.progress import progress_bar
 from torch_letf.studies.output import report_table
 from torch_letf.studies.scoreboard import BOARDS, Board
 from torch_letf.studies.setups import SET_UPS, SetUp
-from torch_letf.studies.training import RECIPES, Recipe, train, trained
+from torch_letf.studies.training import RECIPES, Recipe, train
 from torch_letf.studies.twin import Method
 
 # For the recipes' ensemble sizes, and chosen on other seeds than the default one.
@@ -41,7 +41,7 @@ def run(
     for name in names:
         recipe = dataclasses.replace(RECIPES[name], steps=steps or RECIPES[name].steps)
         if steps == 0:
-            letf = trained(name)
+            letf = tl.networks.pretrained(name)
         else:
             letf, seconds = train(recipe, folder / f"{name}-training.pt", seed)
             torch.save(letf.state_dict(), folder / f"{name}.pt")

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
+from torch_letf.networks.designs import pretrained, weights_of
 from torch_letf.studies import twin
 from torch_letf.studies.lorenz import Point, summarise
 from torch_letf.studies.output import report_table
 from torch_letf.studies.setups import SET_UPS
-from torch_letf.studies.training import RECIPES, trained, weights_of
+from torch_letf.studies.training import RECIPES
 from torch_letf.studies.twin import Method
 
 
@@ -159,7 +160,7 @@ def run(
         if row.network is not None:
             settings["network"] = hashlib.sha256(weights_of(row.network).read_bytes()).hexdigest()
         digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
-        letf = row.method.build(SET_UPS[name]) if row.network is None else trained(row.network)
+        letf = row.method.build(SET_UPS[name]) if row.network is None else pretrained(row.network)
         letf = letf.to(ranks.own_device(device))
         steps = board.spin_up + board.cycles
         total = steps * len(range(0, board.repeats, board.block * world))

@@ -17,6 +17,7 @@ from torch import Tensor
 import torch_letf as tl
 from torch_letf.core.files import verified, write_atomically
 from torch_letf.core.progress import progress_bar
+from torch_letf.networks.designs import DESIGNS, Design
 from torch_letf.studies.setups import SET_UPS, SetUp
 from torch_letf.studies.soap import Soap
 from torch_letf.studies.twin import Method
@@ -31,23 +32,28 @@ class Recipe:
     """A learned filter, and how it is trained.
 
     Attributes:
-        base: The filter before the network.
         steps: Of the optimiser. Each is on a ``window`` of cycles of a ``batch`` of truths.
         substeps: Runge–Kutta steps between observations in training, where fewer will do.
-        supervised: Whether the loss is against the truth, and not the local likelihood.
+        design: If it has a local likelihood, that is the loss, and no truth is used.
     """
 
     set_up: str
     members: int
-    base: Method
-    width: int
-    depth: int
+    design: Design
     steps: int
     batch: int
     window: int
     substeps: int
     rate: float = 2e-3
-    supervised: bool = True
+    lookback: int = 0
+
+    @property
+    def base(self) -> Method:
+        """The filter before the network."""
+        design = self.design
+        return Method(
+            "esrf", None, design.radius, inflation=design.inflation, lookback=self.lookback
+        )
 
     def rate_at(self, step: int) -> float:
         """The learning rate, which rises quickly and then falls to zero."""
@@ -64,40 +70,21 @@ class Recipe:
 
     def build(self, seed: int = 0) -> tl.Learned:
         """The filter before any training."""
-        set_up = self.simulator()
-        sizes: dict[str, Any] = {"width": self.width, "depth": self.depth}
-        states = set_up.twin(64, 2, 20, _generator(seed, "climate")).truths
-        letf = self.base.build(set_up)
+        states = self.simulator().twin(64, 2, 20, _generator(seed, "climate")).truths
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(_generator(seed, "weights").initial_seed())
-            if self.base.radius is None:
-                return tl.Learned(letf, tl.networks.Perceptron(states, **sizes))
-            letf.localization = set_up.localization(
-                self.base.radius, local_likelihood=not self.supervised
-            )
-            return tl.Learned(letf, tl.networks.Convolutional(states, periodic=True, **sizes))
+            return self.design.build(states)
 
-
-_LETKF = Method("esrf", radius=5.0, inflation=1.05)
 
 RECIPES = {
-    "bach": Recipe("bach", 10, _LETKF, 48, 4, 6000, 16, 6, 4),
-    "lorenz96": Recipe("lorenz96", 10, _LETKF, 48, 4, 6000, 16, 6, 3),
-    "lorenz63": Recipe("lorenz63", 15, Method("esrf"), 32, 2, 4800, 256, 10, 3),
-    "lorenz63-lookback": Recipe("lorenz63", 15, Method("esrf", lookback=2), 32, 2, 6000, 64, 8, 3),
-    "bach-unsupervised": Recipe("bach", 10, _LETKF, 48, 3, 200, 16, 5, 4, supervised=False),
+    "bach": Recipe("bach", 10, DESIGNS["bach"], 6000, 16, 6, 4),
+    "lorenz96": Recipe("lorenz96", 10, DESIGNS["lorenz96"], 6000, 16, 6, 3),
+    "lorenz63": Recipe("lorenz63", 15, DESIGNS["lorenz63"], 4800, 256, 10, 3),
+    "lorenz63-lookback": Recipe(
+        "lorenz63", 15, DESIGNS["lorenz63-lookback"], 6000, 64, 8, 3, lookback=2
+    ),
+    "bach-unsupervised": Recipe("bach", 10, DESIGNS["bach-unsupervised"], 200, 16, 5, 4),
 }
-
-
-def trained(name: str) -> tl.Learned:
-    """A recipe's filter as it comes with the package."""
-    letf = RECIPES[name].build()
-    letf.load_state_dict(_loaded(weights_of(name)))
-    return letf
-
-
-def weights_of(name: str) -> Path:
-    return Path(__file__).with_name("trained") / f"{name}.pt"
 
 
 def train(recipe: Recipe, path: Path, seed: int) -> tuple[tl.Learned, float]:
@@ -133,13 +120,13 @@ def _losses(
     set_up, cycles = recipe.simulator(), min(left, _EPISODE) * recipe.window
     twin, model = set_up.twin(recipe.batch, recipe.members, cycles, generator), set_up.model()
     ensemble = first = twin.ensemble.float()
-    options: dict[str, Any] = {"lookback": recipe.base.lookback, "generator": generator}
+    options: dict[str, Any] = {"lookback": recipe.lookback, "generator": generator}
     for start in range(0, cycles, recipe.window):
         window = slice(start, start + recipe.window)
         with warnings.catch_warnings(action="ignore"):  # A network that is learning may lose track.
             given = letf, model, ensemble, twin.observations[window]
             run = tl.assimilate(*given, keep=True, progress=False, **options)
-        if recipe.supervised:
+        if not recipe.design.local_likelihood:
             crps = tl.metrics.crps(run.ensembles, twin.truths[window], fair=True)
             yield tl.metrics.rmse(run.mean, twin.truths[window]).mean() + crps.mean() / 2
         else:
