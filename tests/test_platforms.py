@@ -1,16 +1,20 @@
 """What the code assumes of torch, of devices and of the machine."""
 
+import re
+import subprocess
+import sys
 import threading
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
 import torch
-from support import DEFAULT, close, every_filter, problem, python, randn, seeded
+from support import close, every_filter, problem, randn, seeded
 from torch.distributions import Distribution, Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_letf as tl
-from torch_letf.core import linalg, memory
+from torch_letf.core import linalg, memory, precision
 
 
 class Rounding(TorchDispatchMode):
@@ -48,8 +52,32 @@ def test_neither_tf32_nor_autocast_reaches_either_pass(make):
     close(found[1], expected[1], 3e-4)
 
 
-def test_every_filter_runs_on_a_device_without_float64():
-    assert python(Path(__file__).with_name("pretend_device.py")).stdout == f"ran {len(DEFAULT)}\n"
+@pytest.mark.parametrize(
+    ("backend", "setting", "widened"),
+    [("cuda.matmul", "tf32", False), ("mkldnn.matmul", "bf16", True), ("", "bf16", True)],
+)
+def test_only_the_cpus_own_setting_widens_its_products(backend, setting, widened):
+    owner = attrgetter(f"backends.{backend}".rstrip("."))(torch)
+    matmuls = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    before = [x.fp32_precision for x in matmuls]
+    try:
+        for matmul in matmuls:  # They then follow the general one.
+            matmul.fp32_precision = "none"
+        owner.fp32_precision = setting
+        assert precision.needs_widening(torch.ones(1)) == widened
+        assert backend != "cuda.matmul" or precision._products_are_rounded("cuda")
+    finally:
+        owner.fp32_precision = "none"
+        for matmul, old in zip(matmuls, before, strict=True):
+            matmul.fp32_precision = old
+
+
+def test_all_that_takes_a_device_passes_on_the_simulated_one():
+    takes_one = re.compile(r"def test_\w+\([^)]*device\b")
+    files = [x for x in Path(__file__).parent.glob("test_*.py") if takes_one.search(x.read_text())]
+    command = [sys.executable, "-m", "pytest", "-q", "--device", "second", *sorted(files)]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
 class Deterministic(TorchDispatchMode):
