@@ -79,7 +79,7 @@ def _all_pairs(owner: Localization, observation: Observation, batch: Batch) -> S
     apart = apart.masked_fill(points.isnan().all(1)[:, None], 0.0)
     apart = apart.masked_fill(~_before(points, near, own)[..., None], torch.inf)
     parts = [cast_like(x, batch.like) for x in (own, near, apart[None])]
-    return SiteLayout([Block(len(points), None, *parts)])
+    return SiteLayout([Block(len(points), None, *parts)], parts[0][:, 0])
 
 
 def _before(points: Tensor, one: Tensor, other: Tensor) -> Tensor:
