@@ -1,7 +1,6 @@
 """The library on a device against the CPU, and what it asks of that device. See ``--device``."""
 
 import csv
-from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import pytest
@@ -12,11 +11,8 @@ from support import DEFAULT, close, every_filter, problem, randn, seeded
 from torch import nn
 
 import torch_letf as tl
-from torch_letf.core import linalg, precision
-from torch_letf.core.faults import affected
-from torch_letf.localization import vecchia
+from torch_letf.core import linalg, precision, uploads
 from torch_letf.montecarlo import ranks
-from torch_letf.step.call import prepare_step
 from torch_letf.studies.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning")
@@ -234,18 +230,6 @@ def test_the_waits_of_an_analysis(device, letf, most):
     assert counts.waits <= most, counts.causes
 
 
-@contextmanager
-def as_if_traced():
-    """An eager call in which no tensor on the device may be read."""
-    names = (
-        "core.batch core.modes observation.operators localization.localization localization.vecchia"
-    )
-    with ExitStack() as stack:
-        for name in names.split():
-            stack.enter_context(mock.patch(f"torch_letf.{name}.traced", return_value=True))
-        yield
-
-
 @pytest.mark.parametrize("moved", [False, True])
 @pytest.mark.parametrize(
     "parts",
@@ -256,38 +240,43 @@ def as_if_traced():
         {"operator": [0, 2], "locations": torch.tensor([0.0, 2.0])},
     ],
 )
-def test_a_step_that_may_not_read_the_device_prepares_without_a_wait(device, parts, moved):
+def test_no_kind_of_network_makes_a_capturable_step_wait(device, parts, moved):
     needs_float64(device)
-    z, local = randn(2, 9, 3).to(device), tl.Localization(1.5)
+    local = tl.Localization(1.5, local_likelihood=True)
+    z, letf = randn(2, 9, 3).to(device), tl.ESRF(localization=local, capturable=True)
     seen = tl.Observation(randn(2, 2).to(device), [0.5, 2.0], **parts)
-    seen, found = seen.to(device) if moved else seen, []
-
-    def prepare():
-        step, members, context = prepare_step(
-            local, z, seen, None, None, scored=True, replace=False
-        )
-        local.layout(seen, context.batch)
-        vecchia.earlier_values(local, seen, context.batch)
-        found[:] = step.predictor.apply(members.ensemble), step.data.deviation
-
-    with as_if_traced():
-        counts = second_call(device, prepare)
+    seen = seen.to(device) if moved else seen
+    counts = second_call(device, lambda: letf.analyse(z, seen))
     assert counts.waits == 0, counts.causes
-    close(found[0], z[..., [0, 2]])
-    close(found[1] ** 2, [[0.5, 2.0]] * 2)
+    expected = tl.ESRF(localization=local).analyse(z.cpu(), seen.to("cpu"))
+    close(letf(z, seen), expected.ensemble, 1e-6)
+    close(letf.analyse(z, seen).log_likelihood, expected.log_likelihood, 1e-6)
 
 
-def test_such_a_step_still_checks_what_is_on_the_host(device):
-    z, seen = (
-        torch.randn(9, 3, device=device),
-        tl.Observation([0.0, 1.0], [1.0, 1.0], operator=[0, 3]),
-    )
+def test_a_capturable_step_still_checks_what_is_on_the_host(device):
+    letf, z = tl.ESRF(capturable=True), torch.randn(9, 3, device=device)
+    with pytest.raises(ValueError, match="has the index 3"):
+        letf(z, tl.Observation([0.0, 1.0], 1.0, operator=[0, 3]))
+    seen = tl.Observation([0.0, 1.0], [1.0, 1.0], operator=[0, 2])
+    assert letf.analyse(z, seen).converged
     seen.variance[0] = -1
-    with as_if_traced():
-        step, members, _ = prepare_step(tl.ESRF(), z, seen, None, None, scored=True, replace=False)
-        with pytest.raises(ValueError, match="has the index 3"):
-            step.predictor.apply(members.ensemble)
-    assert affected(step.faults).all()
+    assert not letf.analyse(z, seen).converged
+
+
+def test_a_cuda_graph_replays_on_new_numbers_and_outlives_the_caches(device):
+    if device.type != "cuda":
+        pytest.skip("only CUDA has graphs")
+    letf = tl.Hybrid(localization=tl.Localization(1.5), capturable=True)
+    z, value = torch.randn(4, 9, 3, device=device), torch.randn(4, 2, device=device)
+    graph, seen = torch.cuda.CUDAGraph(), tl.Observation(value, [0.5, 2.0], operator=[0, 2])
+    letf(z, seen)
+    with torch.cuda.graph(graph):
+        found = letf(z, seen)
+    uploads._upload.cache_clear()
+    letf(z, tl.Observation(value, [7.0, 9.0], operator=[1, 0]))
+    z.normal_(), value.normal_()
+    graph.replay()
+    close(found, letf(z, seen), 1e-5)
 
 
 def test_what_is_kept_on_the_device_follows_the_host_and_keeps_gradients(device):

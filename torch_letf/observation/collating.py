@@ -17,7 +17,7 @@ def collate(items: Sequence[Any], **_: Any) -> Any:
     first = items[0]
     for item in items[1:]:
         for name, part in vars(first).items():
-            other = getattr(item, name, None)
+            other: Any = getattr(item, name, None)
             if name in _ERRORS:
                 part, other = part is None, other is None
             elif name == "value":
