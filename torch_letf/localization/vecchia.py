@@ -15,6 +15,7 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.modes import concrete, in_plain_mode, traced
 from torch_letf.core.precision import cast_like
 from torch_letf.core.private import static
+from torch_letf.core.uploads import keep_for_graph
 from torch_letf.localization import constants
 from torch_letf.localization.localization import Localization
 from torch_letf.localization.neighbours import pack
@@ -36,7 +37,7 @@ def earlier_values(owner: Localization, observation: Observation, batch: Batch) 
         layout = constants.rebuilt(_known(owner, owner._key, *concrete((network, *form))))
     else:
         layout = _all_pairs(owner, observation, batch)
-    return owner._tapered(layout, batch)
+    return owner._tapered(keep_for_graph(layout, batch.like), batch)
 
 
 def _searched(
@@ -78,7 +79,7 @@ def _all_pairs(owner: Localization, observation: Observation, batch: Batch) -> S
     apart = apart.masked_fill(points.isnan().all(1)[:, None], 0.0)
     apart = apart.masked_fill(~_before(points, near, own)[..., None], torch.inf)
     parts = [cast_like(x, batch.like) for x in (own, near, apart[None])]
-    return SiteLayout([Block(len(points), None, *parts)])
+    return SiteLayout([Block(len(points), None, *parts)], parts[0][:, 0])
 
 
 def _before(points: Tensor, one: Tensor, other: Tensor) -> Tensor:
