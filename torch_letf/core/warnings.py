@@ -16,6 +16,9 @@ ONE_MEMBER = (
 
 _issued: ContextVar[set[object] | None] = ContextVar("issued", default=None)
 
+running_repeats: ContextVar[range | None] = ContextVar("running_repeats", default=None)
+"""Those of the block that `monte_carlo` is running."""
+
 
 class ConvergenceWarning(RuntimeWarning):
     """Some batch entries failed numerically. `Analysis.converged` says which."""
@@ -59,12 +62,19 @@ def distrust(name: str, entries: Tensor, words: str) -> None:
 
 def name_entries(mask: Tensor) -> str:
     """Which entries of a batch-shaped mask are set, as in "2 of 8 entries (3, 5)"."""
+    found, repeats, label, block = mask.nonzero().tolist(), running_repeats.get(), "", ""
+    names = [index[0] if mask.ndim == 1 else tuple(index) for index in found]
+    if repeats is not None and len(repeats) > 1 and mask.shape.count(len(repeats)) == 1:
+        axis = mask.shape.index(len(repeats))
+        names = sorted({repeats[index[axis]] for index in found})
+        label = "repeats " if len(names) > 1 else "repeat "
+    elif repeats is not None:  # No one dimension of the batch is that of the repeats.
+        several = f"repeats {repeats[0]} to {repeats[-1]}"
+        block = f", in {several if len(repeats) > 1 else f'repeat {repeats[0]}'}"
     if mask.ndim == 0:
-        return "its only entry"
-    found = mask.nonzero().tolist()
-    names = [str(index[0] if mask.ndim == 1 else tuple(index)) for index in found[:5]]
-    listed = ", ".join(names + ["..."] * (len(found) > 5))
-    return f"{len(found)} of {mask.numel()} entries ({listed})"
+        return f"its only entry{block}"
+    listed = ", ".join([*map(str, names[:5]), *["..."] * (len(names) > 5)])
+    return f"{len(found)} of {mask.numel()} entries ({label}{listed}){block}"
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import as_count
 from torch_letf.core.progress import progress_bar
+from torch_letf.core.warnings import running_repeats
 from torch_letf.montecarlo import ranks
 from torch_letf.montecarlo.checkpoints import Checkpoint, Results
 from torch_letf.montecarlo.threads import one_thread, take_turn
@@ -76,7 +77,8 @@ def monte_carlo(
         for index in mine:
             results = None if folder is None else folder.load(index, sizes[index])
             if results is None:
-                with _seeded(seed, index, device) as generator:
+                numbers = range(index * block, index * block + sizes[index])
+                with _seeded(seed, index, numbers, device) as generator:
                     results = _checked(experiment(sizes[index], generator), sizes[index])
                 if folder is not None:
                     folder.save(index, results)
@@ -102,12 +104,15 @@ def _check_same_settings(everyones: list[dict[str, Any]]) -> None:
 
 
 @contextmanager
-def _seeded(seed: int, index: int, device: torch.device) -> Iterator[torch.Generator]:
+def _seeded(
+    seed: int, index: int, repeats: range, device: torch.device
+) -> Iterator[torch.Generator]:
     """One block's generator, with the global state set for it and put back afterwards."""
     own, shared = map(int, np.random.SeedSequence([seed, index]).generate_state(2, np.uint64))
     on_gpu = device.type == "cuda"
     place = torch.cuda.device(device) if on_gpu else one_thread()
     with place, torch.random.fork_rng([device] if on_gpu else []), ExitStack() as undo:
+        undo.callback(running_repeats.reset, running_repeats.set(repeats))
         undo.callback(np.random.set_state, np.random.get_state(legacy=False))
         undo.callback(random.setstate, random.getstate())
         # NumPy's and Python's generators would else draw the same on every rank.
