@@ -161,9 +161,10 @@ def test_a_folder_from_other_settings_is_not_overwritten(capsys):
 
 def test_repeats_that_lose_track_or_blow_up_are_counted_and_kept():
     rmse = torch.tensor([[1.0, 1.0], [2.0, 9.0], [9.0, math.nan]])
-    found = {"rmse": rmse, "crps": rmse / 2, "unconverged": torch.ones(3, 2)}
+    found = {"rmse": rmse, "crps": rmse / 2, "unconverged": torch.ones(3, 2), "alarmed": rmse > 1}
     lost, blown = lorenz.summarise(lorenz.Point("netf", 5, (0.5, 1.0)), found, 5.0)
     assert (lost.rmse, lost.lost, lost.blown_up, lost.unconverged) == (4, 1, 0, 3)
+    assert (lost.diverged, blown.diverged) == (2, 1)
     close(lost.rmse_se, (19 / 3) ** 0.5, 1e-6)
     assert (blown.rmse, blown.rmse_median, blown.lost, blown.blown_up) == (math.inf, 9, 1, 1)
     study = lorenz.Study("lorenz63", ["netf"], [5], [0.5, 1], None, 3, 1, 0, 3, 0, "float64", "cpu")

@@ -35,7 +35,7 @@ class Checkpoint:
             "device": torch.device(device).type,
         }
         self._folder, self._settings = Path(folder), _plain(own | {"experiment": experiment})
-        self._signed = self._claim().get("signed", False)  # Before release 0.4, no block was.
+        self.signed = self._claim().get("signed", False)  # Before release 0.4, no block was.
 
     def load(self, index: int, size: int) -> Results | None:
         """A finished block of so many repeats. Else None, once it is clear that it can be saved."""
@@ -58,7 +58,7 @@ class Checkpoint:
         if not isinstance(stored, dict) or not stored.keys() >= {"format", "results"}:
             raise ValueError(f"checkpoint file {path} is damaged or is not a block; {remedy}")
         _check_format(stored["format"], path)
-        owner = stored.get("owner", {} if self._signed else self._owner(index))
+        owner = stored.get("owner", {} if self.signed else self._owner(index))
         if changes := _changes(owner, self._owner(index)):
             raise ValueError(f"checkpoint file {path} is from other settings ({changes}); {remedy}")
         return stored["results"]

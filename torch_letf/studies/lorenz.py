@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ from torch import Tensor
 
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
-from torch_letf.montecarlo.blocks import Experiment
 from torch_letf.studies import twin
 from torch_letf.studies.names import is_kalman
 from torch_letf.studies.setups import SET_UPS, SetUp
@@ -26,6 +24,7 @@ class Score:
         lost: The repeats that stayed finite but lost track.
         blown_up: Those that did not stay finite. Each scores inf, and so then does the mean.
         unconverged: The scored analyses that were flagged.
+        diverged: The repeats that raised an alarm. None in a folder from before release 0.4.
     """
 
     filter: str
@@ -40,6 +39,7 @@ class Score:
     lost: int
     blown_up: int
     unconverged: int
+    diverged: int | None = None
 
 
 @dataclass(frozen=True)
@@ -119,16 +119,11 @@ class Study:
                 blocks = folder / f"{number}-{point.name.replace(':', '-')}-{point.members}"
                 settings = self.settings() | vars(point) | {"device": None, "repeats": begun}
                 sizes = self.repeats, self.block, self.seed, self.device
-                results = twin.repeat(partial(_stored_scores, experiment), blocks, settings, *sizes)
+                experiment = torch.inference_mode()(experiment)
+                results = twin.repeat(experiment, blocks, settings, *sizes, later=("alarmed",))
                 scores += summarise(point, results, self.set_up.lost_above)
                 bar.update(number * cycles - bar.n)  # For the blocks that an earlier run finished.
         return scores
-
-
-@torch.inference_mode()
-def _stored_scores(experiment: Experiment, *block: Any) -> dict[str, Tensor]:
-    found = experiment(*block)
-    return {name: found[name] for name in ("rmse", "crps", "unconverged")}
 
 
 LATER_FLAGS = {x.name: x.default for x in fields(Study) if x.default is not MISSING}
@@ -137,7 +132,7 @@ LATER_FLAGS = {x.name: x.default for x in fields(Study) if x.default is not MISS
 
 def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> list[Score]:
     """One row for each alpha."""
-    scores = []
+    scores, alarmed = [], results.get("alarmed")
     for column, alpha in enumerate(point.alphas):
         rmse, crps = (results[name][:, column] for name in ("rmse", "crps"))
         blown_up = ~(rmse + crps).isfinite()
@@ -154,6 +149,7 @@ def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> li
                 lost=int(((rmse > lost_above) & ~blown_up).sum()),
                 blown_up=int(blown_up.sum()),
                 unconverged=int(results["unconverged"][:, column].sum()),
+                diverged=None if alarmed is None else int(alarmed[:, column].sum()),
             )
         )
     return scores

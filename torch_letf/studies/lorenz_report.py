@@ -32,6 +32,7 @@ def _row(score: Score) -> dict[str, object]:
         "lost": score.lost,
         "blown up": score.blown_up,
         "unconverged": score.unconverged,
+        "diverged": score.diverged,
     }
 
 

@@ -85,11 +85,19 @@ def repeat(
     block: int,
     seed: int,
     device: str,
+    later: tuple[str, ...] = (),
 ) -> dict[str, Tensor]:
-    """`monte_carlo` in a folder that serves any repeats from those in its ``settings`` on."""
-    Checkpoint(folder, settings["repeats"], block, seed, device, settings)
+    """`monte_carlo` in a folder that serves any repeats from those in its ``settings`` on.
+
+    The ``later`` results are left out in a folder from before release 0.4, whose blocks lack them.
+    """
+    signed = Checkpoint(folder, settings["repeats"], block, seed, device, settings).signed
+
+    def stored(count: int, generator: torch.Generator) -> dict[str, Tensor]:
+        return {k: x for k, x in experiment(count, generator).items() if signed or k not in later}
+
     options: dict[str, Any] = {"checkpoint": folder, "settings": settings, "progress": False}
-    return tl.monte_carlo(experiment, repeats, block=block, seed=seed, device=device, **options)
+    return tl.monte_carlo(stored, repeats, block=block, seed=seed, device=device, **options)
 
 
 @torch.no_grad()
