@@ -13,7 +13,8 @@ from torch_letf.step.failures.crashes import check_members, keep_forecast_where_
 from torch_letf.step.failures.replacing import among_survivors
 from torch_letf.step.gate import apply_gate
 from torch_letf.step.networks import bind_module_options
-from torch_letf.step.spread import apply_spread
+from torch_letf.step.past import follow_clipping
+from torch_letf.step.spread import apply_spread, options_in_use
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem, Step
 
 
@@ -57,6 +58,10 @@ def update(letf: Any, problem: Problem, given: Members, context: Context) -> Out
     if analysis.transform is None:
         spread = apply_spread(letf, analysis.ensemble, diagnostics.forecast, batch)
         if spread is not analysis.ensemble:
+            if analysis.past is not None and letf.bounds is not None:  # It gets no inflation.
+                clipped = letf.bounds(analysis.ensemble) if options_in_use(letf) else spread
+                past = follow_clipping(analysis.past, analysis.ensemble, clipped)
+                analysis = analysis._replace(past=choose(observed, past, analysis.past))
             analysis = analysis._replace(ensemble=choose(observed, spread, analysis.ensemble))
 
     diagnostics.observed, diagnostics.analysis = observed, None
