@@ -291,3 +291,41 @@ def test_a_value_that_a_later_step_rejects_costs_that_steps_share_of_one_at_the_
     at_the_gate = norm.logpdf(4 * deviation, 0, deviation)
     evidence = (halfway * np.sqrt(precise)).sum() * (h[1] - h[0])
     close(found.log_likelihood, np.log(evidence) + at_the_gate / 2, 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_checkpoint_notices_a_simulator_with_other_code_or_numbers(tmp_path):
+    layout, calls = tl.StateLayout({"x": randn(8, 1)}), 0
+
+    def scaled(factor):
+        def simulator(z):
+            nonlocal calls
+            calls += 1
+            return factor * z
+
+        return simulator
+
+    def wrapped(factor):
+        return layout.operator(tl.per_member(lambda fields: scaled(factor)(fields["x"])))
+
+    prior, emulators = randn(8, 1), [torch.nn.Linear(1, 1).requires_grad_(False) for _ in "ab"]
+    pairs = [(lambda z: 2 * z, lambda z: 3 * z), (lambda z: z.sin(), lambda z: z.tanh()), emulators]
+    pairs += [(scaled(1), scaled(2)), (wrapped(np.ones(1)), wrapped(np.full(1, 2)))]
+    for number, (one, other) in enumerate(pairs):
+        letf = tl.Tempered(tl.ESRF(), 3, checkpoint=tmp_path / str(number))
+        for _ in range(2):
+            letf(prior, tl.Observation(0.5, 1.0, operator=one))
+        with pytest.warns(UserWarning, match="other code or numbers"):
+            letf(prior, tl.Observation(0.5, 1.0, operator=other))
+
+
+def test_two_steps_that_fit_are_seldom_doubted():
+    def curve(z):
+        return (0.3 * z[..., :1] - (0.3 * z[..., 1:] - 0.5).exp() * torch.linspace(0, 4, 12)).exp()
+
+    values = curve(randn(300, 2)) + 0.01 * randn(300, 12)
+    given = randn(300, 50, 2), tl.Observation(values, 0.01**2, operator=curve)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = tl.Tempered(tl.ESRF(), 2)(*given)
+    poor = ((values - curve(found).mean(1)) / 0.01).square().mean(1) > 3.3
+    assert sum(int(str(w.message).split(" in ")[1].split()[0]) for w in caught) < poor.sum() + 9

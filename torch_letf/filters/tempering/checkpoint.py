@@ -18,6 +18,8 @@ from torch_letf.core.files import verified, write_atomically
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like
+from torch_letf.core.warnings import warn
+from torch_letf.filters.tempering.simulator import traits_of
 from torch_letf.observation.operators import Located
 from torch_letf.step.failures.reruns import default_generators
 from torch_letf.step.types import Context, Members, Problem
@@ -59,8 +61,16 @@ class Journal:
         self._identity = _identity(letf, problem, members, [x.initial_seed() for x in own])
         stored = self._stored() if self._path.exists() else None
         self._calls: list[dict[str, Any]] = [] if stored is None else stored["calls"]
+        operator = getattr(problem.observation, "operator", None)
+        self._simulator = _digest(*traits_of(None if self._cheap else operator, {}))
         if stored is not None:
             self._rewind(stored["generators"])
+        if stored and self._calls and stored.get("simulator", self._simulator) != self._simulator:
+            self._simulator = stored["simulator"]
+            warn(  # No refusal, since mending a crash is a good reason to go on.
+                f"checkpoint {self._path} has runs of a simulator with other code or numbers, and "
+                "they are used; unless it gives the same results, delete the file and start again"
+            )
         self._first = self._states()
         if stored is None:  # A path that cannot be written should not wait for the simulator.
             self._write()
@@ -121,7 +131,7 @@ class Journal:
 
     def _write(self) -> None:
         stored = {"format": FORMAT, "identity": self._identity, "calls": self._calls}
-        stored["generators"] = self._first
+        stored |= {"generators": self._first, "simulator": self._simulator}
         self._path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self._path, lambda path: torch.save(stored, path))
 

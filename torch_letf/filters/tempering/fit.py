@@ -19,6 +19,7 @@ from torch_letf.step.types import Members, Problem
 _RARITY = 3.72  # Standard deviations, which a sound fit exceeds once in 10,000 times at most.
 _FAR = 6.0  # Errors, for a single value.
 _PULL = 1.5  # Errors, times the share that a rejected value had until then.
+_FIRST_STEP = 0.3  # Of its error recurs. It had the whole prior, over which h bends far more.
 
 
 def is_estimated(problem: Problem) -> bool:
@@ -121,7 +122,8 @@ def summarise(log: list[Taken], most: int, estimated: bool) -> tuple[Tensor, Ten
     for index, (share, found, rejected) in enumerate(log):
         after, took = found[:, 1], share > 0
         if estimated and index > 0:
-            after = after + _carried(log[index - 1].residuals, found)
+            trust = _FIRST_STEP if index == 1 else 1.0
+            after = after + trust * _carried(log[index - 1].residuals, found)
         if index + 1 < len(log):
             after = choose(log[index + 1].share > 0, log[index + 1].residuals[:, 0], after)
         out = torch.zeros_like(after, dtype=torch.bool) if rejected is None else rejected
