@@ -14,6 +14,7 @@ from torch_letf.cycling.health import Health
 from torch_letf.cycling.lookback import Window
 from torch_letf.cycling.model import Interval
 from torch_letf.cycling.time import dates
+from torch_letf.cycling.time.seen import Seen
 
 _FORMAT = 2
 _TAG = "torch_letf.encoded"
@@ -29,6 +30,7 @@ class State(NamedTuple):
         window: What looking back runs again.
         health: None before the first cycle.
         span: The last ``(t0, t1)`` that the model was given, if any.
+        seen: The end of the record. Only the state of a `Run` has it.
     """
 
     ensemble: Tensor
@@ -37,6 +39,7 @@ class State(NamedTuple):
     window: Window | None = None
     health: Health | None = None
     span: tuple[Any, ...] = ()
+    seen: Seen | None = None
 
     def detached(self) -> "State":
         return tree_map_only(Tensor, Tensor.detach, self)
@@ -70,6 +73,8 @@ class State(NamedTuple):
             parts["intervals"] = [interval._asdict() for interval in self.window.intervals]
         if self.health is not None:
             parts["health"] = self.health._asdict()
+        if self.seen is not None:
+            parts["seen"] = self.seen._asdict()
         return tree_map(_encoded, parts)
 
 
@@ -81,7 +86,8 @@ def loaded(stored: dict[str, Any]) -> State | None:
     window, health = None, Health(**parts["health"]) if "health" in parts else None
     if "path" in parts:
         window = Window(parts["path"], tuple(Interval(**x) for x in parts["intervals"]))
-    return State(parts["ensemble"], parts["time"], None, window, health, parts["span"])
+    seen = Seen(**parts["seen"]) if "seen" in parts else None
+    return State(parts["ensemble"], parts["time"], None, window, health, parts["span"], seen=seen)
 
 
 def _encoded(x: Any) -> Any:

@@ -1,6 +1,7 @@
 """A record of observations, split along time."""
 
 import datetime
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol, Self, TypeVar, overload
 
@@ -38,7 +39,7 @@ class _Series(Sequence[Observation]):
         split_variance: bool,
         times: range,
         varying: Mapping[str, Any],
-        dates: tuple[int, ...],
+        dates: Any,
     ) -> None:
         self._whole, self._split_variance, self._times = whole, split_variance, times
         self._varying = dict(varying)
@@ -61,12 +62,14 @@ class _Series(Sequence[Observation]):
         return observation
 
     @property
+    def dates(self) -> Any:
+        """Those that its values came with, if any. Release 0.3 kept them as whole numbers."""
+        return np.asarray(self._dates)[list(self._times)] if len(self._dates) else ()
+
+    @property
     def uneven(self) -> bool:
         """Whether its values came with dates whose steps differ much."""
-        if not self._dates or len(self) < 3:
-            return False
-        steps = np.diff([float(self._dates[time] - self._dates[0]) for time in sorted(self._times)])
-        return spans.is_uneven(steps.min(), steps.max())
+        return has_uneven_steps(self.dates)
 
     @property
     def steady(self) -> bool:
@@ -124,6 +127,18 @@ def series(
     return _Series(make(values, variance, **keywords), split, range(count), records, dates)
 
 
+def has_uneven_steps(dates: Any) -> bool:
+    if len(dates) < 3:
+        return False
+    dates = np.asarray(dates)
+    steps = np.abs(_steps(dates) if dates.dtype == object else np.diff(dates).astype(float))
+    return spans.is_uneven(steps.min(), steps.max())
+
+
+def _steps(dates: np.ndarray) -> list[float]:
+    return [spans.between(*pair).length for pair in itertools.pairwise(dates)]
+
+
 def _record(name: str, keywords: dict[str, Any], count: int) -> Any:
     given = keywords.get(name)
     if given is None or callable(given) or isinstance(given, slice):
@@ -148,8 +163,8 @@ def _check_shared(covariance: Tensor, count: int) -> None:
         )
 
 
-def _dates_of(values: Any) -> tuple[int, ...]:
-    """A table's dates or time spans as whole numbers of some unit, if its index has any."""
+def _dates_of(values: Any) -> Any:
+    """A table's dates or time spans, if its index has any."""
     dims = getattr(values, "dims", None)
     index: Any = values[dims[0]] if dims else getattr(values, "index", None)
     if getattr(index, "tz", None) is not None:
@@ -158,10 +173,10 @@ def _dates_of(values: Any) -> tuple[int, ...]:
     if not isinstance(dates, np.ndarray) or not len(dates):
         return ()
     if dates.dtype.kind in "Mm":
-        return tuple(dates.astype(np.int64).tolist())
+        return dates.copy()
     if not (hasattr(dates[0], "year") or isinstance(dates[0], datetime.timedelta)):
         return ()
     try:
-        return tuple([round(spans.between(dates[0], date).length * 1e6) for date in dates])
+        return dates.copy() if np.isfinite(_steps(dates)).all() else ()
     except (TypeError, ValueError):  # Some are missing, or are no dates.
         return ()

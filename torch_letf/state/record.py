@@ -1,14 +1,14 @@
 """The observations in a long table, one for each time."""
 
 import datetime
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from torch_letf.core.spans import Span, between, is_uneven
+from torch_letf.core.spans import Span
 from torch_letf.observation.observation import Observation
+from torch_letf.observation.series import has_uneven_steps
 from torch_letf.state.fields import Field
 from torch_letf.state.interpolation import Interpolation, Stencil
 
@@ -70,8 +70,12 @@ class Record(Sequence[Observation | None]):
     @property
     def uneven(self) -> bool:
         """Whether the steps between its times differ much."""
-        steps = [abs(between(*pair).length) for pair in itertools.pairwise(self.times)]
-        return bool(steps) and is_uneven(min(steps), max(steps))
+        return has_uneven_steps(self.times)
+
+    @property
+    def dates(self) -> Any:
+        """Its times, by the name that a series has for them."""
+        return self.times
 
     def __len__(self) -> int:
         return len(self._steps)

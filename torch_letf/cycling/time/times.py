@@ -1,7 +1,9 @@
 """Times that all entries share, and times of each entry's own."""
 
 import itertools
+from bisect import bisect, bisect_left
 from collections.abc import Iterator, Sized
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -54,6 +56,15 @@ class Shared:
             empty = bool(dates.instant(t0) == dates.instant(t1))
             yield Interval(dates.subtractable(t0, t1), empty=empty), t1
 
+    def rows_at(self, time: Any) -> Tensor:
+        """Which observations are of this time, ``(K,)`` on the CPU."""
+        rows = torch.zeros(len(self._points), dtype=torch.bool, device="cpu")
+        with suppress(TypeError, ValueError, RuntimeError, IndexError):  # Another kind of time.
+            time = dates.instant(of_kind(time, self._points[0]))
+            low, high = (f(self._points, time, key=dates.instant) for f in (bisect_left, bisect))
+            rows[low:high] = True
+        return rows
+
 
 class Own:
     """Numbers ``(K, ...)``, in which NaN is padding. It has the attributes of `Shared`."""
@@ -73,6 +84,11 @@ class Own:
         self.start = given.where(~given.isnan(), default)
         _refuse(self.start.isnan() & known.any(0), f"times of entry {{}} {_NO_INTERVAL}")
         _refuse(self.start > first, "start is after the first time in entry {}; pass an earlier")
+
+    def rows_at(self, time: Any) -> Tensor:
+        """Which observations of each entry are of its ``time``, ``(K, ...)`` on the CPU."""
+        time = torch.as_tensor(time if is_number(time) else np.nan, dtype=torch.float64)
+        return self.kept.cpu() == time.cpu()
 
     def check_no_pause(self) -> None:
         """A lag and a window count rows, of which padding would use some up."""

@@ -1,0 +1,90 @@
+"""What a run has seen last, so that one which goes on neither repeats it nor skips days."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_letf.core.arrays import fits
+from torch_letf.core.spans import between, is_uneven
+from torch_letf.core.warnings import warn
+from torch_letf.cycling.sensors import identify_sensors
+from torch_letf.cycling.time.times import Own, Shared, last_of
+from torch_letf.observation.observation import Observation
+
+_ODD = 0x2545F4914F6CDD1D  # Multiplying by it spreads a number over all 64 bits.
+
+
+class Seen(NamedTuple):
+    """The end of a run's record.
+
+    Attributes:
+        values: Digests of those of the last time, each ``(..., Ny)``, with zero for none.
+        date: The last of the record's own dates, if it had any.
+        step: From one of those to the next, if that is known.
+    """
+
+    values: tuple[Tensor, ...] = ()
+    date: Any = None
+    step: float | None = None
+
+
+def follow_dates(seen: Seen, dates: Any, timed: bool, fixed_step: bool) -> Seen:
+    """After a record with these dates. If the run is ``timed``, it may begin at the last again."""
+    if not len(dates):
+        return Seen(seen.values)
+    step = float(between(*dates[:2]).length) if len(dates) > 1 else seen.step
+    with suppress(TypeError, ValueError):  # There is no last date, or it is of another kind.
+        gap = float(between(seen.date, dates[0]).length)
+        ends = f"the record begins at {dates[0]}, and that of the Run ended at {seen.date}"
+        if gap < 0 or (gap == 0 and not timed):
+            warn(f"dates are repeated: {ends}; pass only the observations since")
+        elif fixed_step and step and is_uneven(*sorted([gap, step])):
+            warn(f"dates are skipped or unevenly spaced: {ends}; pass times=, or NaN for the gap")
+        if gap > 0 and len(dates) == 1:
+            step = min(gap, step or gap)
+    return Seen(seen.values, dates[-1], step)
+
+
+def without_repeats(
+    observations: Iterable[Any], times: Shared | Own, time: Any, seen: list[Tensor], like: Tensor
+) -> Iterator[Any]:
+    """The observations, with NaN for the values that were ``seen`` at the run's own ``time``.
+
+    In the end ``seen`` has the values of the last time.
+    """
+    first, last = times.rows_at(times.start), times.rows_at(last_of(times.kept))
+    first = first & times.rows_at(time) if seen and first.any() else first & False
+    before, stays = torch.cat([x.flatten() for x in seen]) if first.any() else None, ~last.any(0)
+    seen[:] = [x * kept[..., None] for x in seen if (kept := stays | (first & last).any(0)).any()]
+    rows = set((first | last).nonzero()[:, 0].tolist())
+    for row, observation in enumerate(observations):
+        if row in rows and (digests := _digest(observation, like)) is not None:
+            if before is not None:
+                again = torch.isin(digests, before) & (digests != 0) & first[row, ..., None]
+                observation = _leave_out(observation, again) if again.any() else observation
+            if last[row].any():
+                seen.append(digests * last[row, ..., None])
+        yield observation
+
+
+def _digest(observation: Any, like: Tensor) -> Tensor | None:
+    """Of each value with its sensor and entry. A mistake is left for the filter to name."""
+    batch = like.shape[:-2]
+    if not isinstance(observation, Observation) or not fits(observation.value.shape[:-1], batch):
+        return None
+    value = observation.value.detach().cpu().double().contiguous()
+    bits, entries = value.view(torch.int64), torch.arange(batch.numel(), device="cpu")
+    mixed = ((bits ^ (bits >> 32)) * _ODD + entries.view(*batch, 1)) * _ODD
+    return (mixed + identify_sensors(observation, like.shape[-1])) * ~value.isnan()
+
+
+def _leave_out(observation: Observation, again: Tensor) -> Observation:
+    warn(
+        f"the Run has already assimilated {int(again.sum())} of the values at its last time, so "
+        "they are left out; if they are new readings, pass its ensemble, with its time as start="
+    )
+    value = observation.value
+    return observation.with_numbers(value.where(~again.to(value.device), torch.nan))
