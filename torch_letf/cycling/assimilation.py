@@ -87,7 +87,8 @@ def assimilate(
     manner: dict[str, Any] = {"lookback": lookback, "compile": compile, "generator": generator}
     loop = Loop(letf, model, ensemble, observations, **timing, **manner)
     if keep:
-        return loop.run([found.ensemble for found in loop.recorded(progress)])
+        cycles = loop.within_memory(loop.recorded(progress), 2, "leave out keep=True")
+        return loop.run([found.ensemble for found in cycles])
     loop.finish(progress)
     return loop.run(None)
 
@@ -147,7 +148,8 @@ def forecast(
     steps = length_of(times, inputs) if steps is None else as_count(steps, "steps", 0)
     timing = {"times": times, "start": start, "inputs": inputs, "cast_inputs": cast_inputs}
     loop = Loop(Forecast(), model, ensemble, [None] * steps, **timing, examined=False)
-    return loop.run([found.ensemble for found in loop.recorded(False)])
+    cycles = loop.within_memory(loop.recorded(False), 2, "forecast fewer steps at a time")
+    return loop.run([found.ensemble for found in cycles])
 
 
 class Forecast(EnsembleFilter):

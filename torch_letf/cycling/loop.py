@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sized
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch_letf.core.linalg import finite_part
 from torch_letf.core.memory import check_record
 from torch_letf.core.private import has_hooks, uncompiled
 from torch_letf.core.progress import progress_bar
-from torch_letf.core.warnings import Once, warn
+from torch_letf.core.warnings import DivergenceWarning, Once, name_entries, warn
 from torch_letf.cycling import health
 from torch_letf.cycling.advance import SetUp, advance
 from torch_letf.cycling.compiling.compiled import Compiled, has_fixed_course
@@ -26,13 +26,16 @@ from torch_letf.cycling.smoothing.backward import inflates_within
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
 from torch_letf.cycling.time.schedule import Schedule
+from torch_letf.cycling.time.seen import Seen, follow_dates, without_repeats
 from torch_letf.cycling.time.times import Own
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.series import _Series
+from torch_letf.step.bounds import bounds_of
 from torch_letf.step.failures.stale_operator import Watch
 
 Observations = Iterable[Observation | None]
+T = TypeVar("T")
 
 
 class Loop:
@@ -71,16 +74,12 @@ class Loop:
         self._schedule.check(model, self.length)
         if since is None and self._schedule.times is not None:
             check_start(ensemble, self._schedule.times.start)
-        if times is None and inputs is None and getattr(observations, "uneven", False):
-            warn(
-                "the record's dates are unevenly spaced, but the model takes the same step each "
-                "time; pass times=, or reindex the record with NaN in its gaps"
-            )
+        self._follow(state, start is None)
 
         lookback, compile = as_count(lookback, "lookback", 0), compile and can_compile()
         self.lag = lag if lag is None else min(as_count(lag, "lag", 0), self.length or lag)
         window = (state.window or Window((like.clone(),))) if lookback else None
-        self.state = state._replace(past=_no_past(like, self.lag), window=window)
+        self.state = state._replace(past=_no_past(like, self.lag), window=window, seen=None)
         if (self.lag or lookback) and isinstance(self._schedule.times, Own):
             self._schedule.times.check_no_pause()
         whole = compile and not lookback and has_fixed_course(letf)
@@ -102,7 +101,7 @@ class Loop:
         self._compiled = Compiled(set_up, model, self.sites) if whole else None
         self._once, self._period, self._gated = Once(), health.period(like), False
         self._stacks: list[Stack] | None = None
-        self._examined = examined
+        self._examined, self._symptom, self._told = examined, "", 0
         self._labelled = None if isinstance(ensemble, Tensor | Run) else ensemble
         # A layout's model warns of uneven times, but sees none before this call or while traced.
         watch_times = getattr(model, "watch_times", None)
@@ -141,10 +140,18 @@ class Loop:
                     deque(self._cycles(part), maxlen=0)
                 else:
                     self.state = self.state._replace(ensemble=found[0], time=None)
-                    self._take(found[1])
+                    self._take(found[1], {})
                 done += len(part)
                 bar.update(len(part))
         self._conclude()
+
+    def within_memory(self, kept: Iterable[T], copies: int, remedy: str) -> Iterator[T]:
+        """Items for each of which so many ensembles are kept. Too many are refused beforehand."""
+        check_record(copies * (self.length or 0), self.state.ensemble, remedy)
+        for count, item in enumerate(kept, 1):
+            if self.length is None:
+                check_record(copies * count, self.state.ensemble, remedy)
+            yield item
 
     def run(self, ensembles: list[Tensor] | None) -> Run:
         """The result of the cycles that were `recorded`."""
@@ -156,11 +163,32 @@ class Loop:
         kept = None
         if ensembles is not None:
             kept = torch.stack(ensembles) if ensembles else state.ensemble[None][:0]
+        state = state._replace(seen=self._seen._replace(values=tuple(self._values)))
         return run_of(stacks, state, kept, None if times is None else times.kept, self._gated)
+
+    def _follow(self, state: State, at_its_time: bool) -> None:
+        """Check the record's dates, and leave out the values that a `Run` has assimilated."""
+        record, times, seen = self._observations, self._schedule.times, state.seen or Seen()
+        fixed_step = not self._schedule.lengths
+        if fixed_step and getattr(record, "uneven", False):
+            warn(
+                "the record's dates are unevenly spaced, but the model takes the same step each "
+                "time; pass times=, or reindex the record with NaN in its gaps"
+            )
+        self._values = [] if times is None else [x.cpu() for x in seen.values]
+        if times is not None:
+            self._observations = without_repeats(
+                record, times, state.time, self._values, state.ensemble
+            )
+        if self.length != 0:
+            dates = record.dates if hasattr(record, "uneven") else ()  # type: ignore[attr-defined]
+            again = times is not None and bool(times.rows_at(times.start).any())
+            seen = follow_dates(seen if at_its_time else Seen(), dates, again, fixed_step)
+        self._seen = seen
 
     def _cycles(self, observations: Observations) -> Iterator[Cycle]:
         step = self._compiled or partial(advance, self._set_up)
-        waiting, size, due = [], 0, self._until_examined()
+        waiting, gated, size, due = [], {}, 0, self._until_examined()
         for interval, time, observation in self._schedule.along(observations):
             if self._labelled is not None and isinstance(observation, Observation):
                 observation.check_against(self._labelled)
@@ -169,23 +197,24 @@ class Loop:
                     self._watch_times(*interval.span)
                 state, cycle = step(self.state, interval, observation)
             self.state = state if time is state.time else state._replace(time=time)
-            self._gated = self._gated or (observation is not None and observation.gate is not None)
+            if observation is not None and observation.gate is not None:
+                self._gated, gated[len(waiting)] = True, observation
 
             ensemble, diagnostics, past = cycle
             waiting.append(cycle if past is None else Cycle(ensemble, diagnostics))
             innovation = diagnostics.standardised_innovation
             size += ensemble.nbytes + (0 if innovation is None else innovation.nbytes)
             if len(waiting) == due or size >= BYTES_A_STACK:
-                self._take(stacked(waiting, self.sites))
-                waiting, size, due = [], 0, self._until_examined()
+                self._take(stacked(waiting, self.sites), gated)
+                waiting, gated, size, due = [], {}, 0, self._until_examined()
             yield cycle
         if waiting:
-            self._take(stacked(waiting, self.sites))
+            self._take(stacked(waiting, self.sites), gated)
 
-    def _take(self, stack: Stack) -> None:
+    def _take(self, stack: Stack, gated: dict[int, Observation]) -> None:
         if self._stacks is not None:
             self._stacks.append(stack)
-        noted = health.noted(self.state.health, stack, self.state.ensemble.shape[-2])
+        noted = health.noted(self.state.health, stack, self.state.ensemble.shape[-2], gated)
         self.state = self.state._replace(health=noted)
         if noted.cycles % self._period == 0:
             self._examine(routine=True)
@@ -193,6 +222,7 @@ class Loop:
     def _conclude(self) -> None:
         if self._until_examined() < self._period:
             self._examine(routine=False)
+        self._tell()
 
     def _until_examined(self) -> int:
         cycles = 0 if self.state.health is None else self.state.health.cycles
@@ -201,9 +231,19 @@ class Loop:
     def _examine(self, routine: bool) -> None:
         if self.state.health is None or not self._examined:
             return
-        with self._once:
-            found = health.examined(self.state.health, self.letf, self.state.ensemble, routine)
-        self.state = self.state._replace(health=found)
+        given = self.state.health, bounds_of(self.letf), self.state.ensemble, routine
+        found, symptom = health.examined(*given)
+        self.state, self._symptom = self.state._replace(health=found), self._symptom or symptom
+        # A recorded run waits until its count is final. Another may be used as it goes.
+        if symptom and not self._told and (self._stacks is None or found.alarmed.all()):
+            self._tell()
+
+    def _tell(self) -> None:
+        """Warn of the first symptom, unless that has been done with as many entries."""
+        found = self.state.health
+        if self._symptom and found is not None and (count := int(found.alarmed.sum())) > self._told:
+            self._told, name, where = count, type(self.letf).__name__, name_entries(found.alarmed)
+            warn(f"{name} is not to be trusted in {where}, {self._symptom}", DivergenceWarning)
 
 
 def _checked_filter(letf: Any) -> EnsembleFilter:

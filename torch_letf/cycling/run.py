@@ -50,6 +50,8 @@ class Run(_Resumable):
             ``(K, ...)`` if each entry had its own.
         rejected: The values that a gate left out, ``(K, ..., Ny)``, with smaller observations
             padded by False. None without a gate.
+        diverged: The entries that a `DivergenceWarning` is about, in this run or one that it goes
+            on from, ``(...)``.
 
     Fields that a release did not have are None in a run that it saved.
     """
@@ -66,6 +68,7 @@ class Run(_Resumable):
     misfit: Tensor | None = None
     times: Any = None
     rejected: Tensor | None = None
+    diverged: Tensor | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.ensemble, Tensor):  # As after dataclasses.replace.
@@ -97,6 +100,7 @@ class Run(_Resumable):
         dimensions = {
             "ess": [*series, "site"],
             "rejected": [*series, "value"],
+            "diverged": batch,
             "ensemble": [*batch, "member", "component"],
             "ensembles": [*series, "member", "component"],
         }
@@ -151,13 +155,18 @@ def run_of(
     names = [name for name in Stack._fields if name in Run.__dataclass_fields__]
     names = names if gated else [name for name in names if name != "rejected"]
     fields = {name: concatenated([getattr(stack, name) for stack in stacks]) for name in names}
+    none = fields["converged"].new_zeros(state.ensemble.shape[:-2])
+    fields["diverged"] = none if state.health is None else state.health.alarmed.clone()
     run = Run(**fields, ensemble=state.ensemble, ensembles=ensembles, times=times)
     return _carrying(run, state._replace(past=None))
 
 
 def with_results(run: Run, **fields: Any) -> Run:
     """A run with other results, which goes on as this one does."""
-    return _carrying(replace(run, **fields), run._state)
+    run, state = replace(run, **fields), run._state
+    if state.health is not None and run.diverged is not None:
+        state = state._replace(health=state.health._replace(alarmed=run.diverged.clone()))
+    return _carrying(run, state)
 
 
 def state_of(start: ArrayLike | Run) -> State:

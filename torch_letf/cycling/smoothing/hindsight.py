@@ -13,6 +13,7 @@ from torch_letf.core.precision import without_autocast
 from torch_letf.core.warnings import distrust
 from torch_letf.cycling.run import Run
 from torch_letf.cycling.smoothing.regression import Fit, regressed, sites_of, survivors
+from torch_letf.cycling.statistics import Cycle
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
 
@@ -23,6 +24,8 @@ _CHANCE = 0.5  # Of the variance. Sound smoothers on Lorenz-96 reach 0.4.
 _FORGOTTEN = 0.15  # Of a past state, over a lag, even by a model without noise.
 _LOST = 0.6  # Of the filter's variance.
 _FAR = 25.0  # A healthy smoothed member is one of the filter's variances from the filter's mean.
+_WIDER = 2.0  # Than the filter's variance, on average. A backward pass should only take some away.
+_UNLEARNED = 0.7  # Of a spread: what is left of the prior's, and what smoothing must leave of that.
 
 
 class Hindsight:
@@ -36,49 +39,66 @@ class Hindsight:
         self._last: Tensor | None = None
         self._cycles = 0
 
-    def add(self, forecast: Tensor, analysis: Tensor, replaced: Tensor | None) -> None:
+    def add(self, cycle: Cycle) -> None:
         """Take one cycle's ensembles."""
+        analysis, found, _ = cycle
         self._cycles += 1
         if self._last is not None and self._cycles.bit_count() == 1:
-            self._pairs.append((self._last, forecast.detach(), replaced))
+            forecast = Batch(analysis).unflatten(found.forecast.detach())
+            self._pairs.append((self._last, forecast, found.replaced))
         self._last = analysis.detach()
 
     @torch.no_grad()
-    def examine(self, filtered: Run, smoothed: Run) -> None:
-        """Warn of the first symptom, if there is one."""
-        if self._cycles < _PATIENCE:
-            return
-        for words, mask in self._symptoms(filtered, smoothed):
-            if mask.any():
-                lag = "a lag of a few cycles" if self._lag is None else "a shorter lag"
-                local = "a" if self._localization is None else "a narrower"
-                advice = f"use {lag}, {local} localization or more members"
-                distrust(f"{self._name}'s smoother", mask, f"{words}; {advice}")
-                return
+    def examine(self, filtered: Run, smoothed: Run) -> Tensor | None:
+        """Warn of the first symptom, and return the entries that have any."""
+        symptoms = self._symptoms(filtered, smoothed) if self._cycles >= _PATIENCE else ()
+        if not (found := {words: mask for words, mask in symptoms if mask.any()}):
+            return None
+        entries = torch.stack(list(found.values())).any(0)
+        distrust(f"{self._name}'s smoother", entries, next(iter(found)))
+        return entries
 
     def _symptoms(self, filtered: Run, smoothed: Run) -> Iterator[tuple[str, Tensor]]:
-        before, after = at_least_float32(filtered.spread), at_least_float32(smoothed.spread)
+        assert filtered.forecast_spread is not None
+        spreads = filtered.forecast_spread, filtered.spread, smoothed.spread
+        prior, before, after = map(at_least_float32, spreads)
+        lag = "a lag of a few cycles" if self._lag is None else "a shorter lag"
+        local = "a" if self._localization is None else "a narrower"
+        advice = f"use {lag}, {local} localization or more members"
         mean, rounding = at_least_float32(filtered.mean), 100 * torch.finfo(filtered.mean.dtype).eps
         known = before > rounding * mean.abs()
         far = ((smoothed.mean - mean).hypot(after) / before).square().where(known, 0.0)
         lost = ~far.isfinite().all(0) | (far.clamp_max(4 * _FAR).mean(0) > _FAR)
-        yield "its members lie far outside the filter's spread", lost.any(-1)
+        yield f"its members lie far outside the filter's spread; {advice}", lost.any(-1)
+        if self._lag is None:
+            ratio = (after / before).square().where(known, 1.0).clamp_max(4 * _FAR)
+            yield f"it is far wider than the filter; {advice}", (ratio.mean(0) > _WIDER).any(-1)
 
         # What never changes is known as well at every time as at the last, and rightly so.
-        left = (after / before.minimum(before[-1])).square().clamp_max(1).where(known, 1.0).mean(0)
-        if not (left < _LOST).any():
-            return
+        kept = (after / before.minimum(before[-1])).clamp_max(1).where(known, 1.0)
+        if ((left := kept.square().mean(0)) < _LOST).any():
+            spurious = (left < _LOST) & (self._chance(prior, before) > _CHANCE)
+            yield (
+                "it fits chance correlations, as with the model's noise, and loses its spread; "
+                + advice,
+                3 * spurious.sum(-1) > known.any(0).sum(-1),
+            )
+        constant = ((prior[1:] - before[:-1]).abs() <= rounding * (mean.abs() + before)[:-1]).all(0)
+        unlearned = constant & (before.amin(0) > _UNLEARNED * prior[0])
+        yield (
+            "it narrows a constant of which the filter learns little, by chance correlations; take "
+            f"a constant's result from the last time, or {advice}",
+            (unlearned & (kept.amin(0) < _UNLEARNED)).any(-1),
+        )
+
+    def _chance(self, prior: Tensor, before: Tensor) -> Tensor:
+        """The share of each variance that the smoother takes by chance, ``(..., Nz)``."""
         chance = self._overfit()
         if self._lag is not None:  # Each later analysis takes its share of the variance anew.
-            assert filtered.forecast_spread is not None
-            taken = finite_part(1 - (before / at_least_float32(filtered.forecast_spread)).square())
+            taken = finite_part(1 - (before / prior).square())
             reach = taken.clamp_min(0).mean((0, -1))[..., None] * min(self._lag, len(before) / 2)
             chance = chance * reach
-        spurious = (left < _LOST) & (chance > _CHANCE)
-        yield (
-            "it fits chance correlations, as with the model's noise, and loses its spread",
-            3 * spurious.sum(-1) > known.any(0).sum(-1),
-        )
+        return chance
 
     def _overfit(self) -> Tensor:
         """The share of each variance that the forecast explains by chance, ``(..., Nz)``.
@@ -96,9 +116,8 @@ class Hindsight:
         batch, shares = Batch(at_least_float32(self._pairs[0][0])), []
         layout = sites_of(self._localization, batch)
         for *pair, replaced in self._pairs:
-            marks = None if replaced is None else replaced.reshape(batch.size, replaced.shape[-1])
             flat = (finite_part(batch.flatten(x, "ensemble", 2)) for x in pair)
-            (_, analysis), (mean, forecast) = (survivors(x, marks) for x in flat)
+            (_, analysis), (mean, forecast) = (survivors(x, replaced) for x in flat)
             rows = finite_part(analysis / spread_of(analysis)).mT
             with without_autocast(batch.device):
                 shares.append(regressed(optimism, rows, (mean, forecast, forecast), layout, _RIDGE))

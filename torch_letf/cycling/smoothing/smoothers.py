@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.batch import Batch, choose
-from torch_letf.core.memory import check_record
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.cycling.loop import Loop
@@ -23,8 +22,6 @@ from torch_letf.step.bounds import confined_by
 def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     """Run the loop, and put the smoothed moments, and ensembles, in place of the filter's."""
     like, order = loop.state.ensemble, -1 if loop.lag is None else 1
-    if keep and loop.lag is not None:
-        check_record(2 * (loop.length or 0), like, "leave out keep=True")
     if loop.lag is None and any(map(_by_correlation, localizations_of(loop.letf))):
         raise ValueError(
             "a backward pass needs places, which CorrelationLocalization does not know; pass "
@@ -35,13 +32,13 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     def cycles() -> Iterator[Cycle]:
         for cycle in loop.recorded(progress):
             if loop.lag != 0:
-                found = cycle.diagnostics
-                forecast, replaced = _shaped(cycle, found.forecast, found.replaced)
-                hindsight.add(forecast, cycle.ensemble, replaced)
+                hindsight.add(cycle)
             yield cycle
 
     kept, waiting, parts = [], [], []
-    for ensemble in smoothed(loop, cycles(), progress):
+    copies = 2 if keep and loop.lag is not None else 0
+    ensembles = smoothed(loop, cycles(), progress)
+    for ensemble in loop.within_memory(ensembles, copies, "leave out keep=True"):
         kept += [ensemble] * keep
         waiting.append(ensemble)
         if len(waiting) * like.nbytes >= BYTES_A_STACK:
@@ -53,8 +50,8 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
         return run
     mean, spread = (x.flip(0) if order < 0 else x for x in map(torch.cat, zip(*parts, strict=True)))
     result = with_results(run, mean=mean, spread=spread)
-    hindsight.examine(run, result)
-    return result
+    entries = hindsight.examine(run, result)
+    return result if entries is None else with_results(result, diverged=entries | run.diverged)
 
 
 def smoothed(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
@@ -86,12 +83,8 @@ def _from_past(past: Tensor, slot: int, like: Tensor) -> Tensor:
 
 
 def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
-    like, remedy, rows = loop.state.ensemble, "pass lag=, which keeps only so many", []
-    check_record(3 * (loop.length or 0), like, remedy)
-    for cycle in cycles:
-        rows.append(_row_of(cycle, loop.letf))
-        if loop.length is None:
-            check_record(3 * len(rows), like, remedy)
+    cycles = loop.within_memory(cycles, 3, "pass lag=, which keeps only so many")
+    rows = [_row_of(cycle, loop.letf) for cycle in cycles]
     with progress_bar(progress, len(rows), "cycle", desc="backward") as bar:
         for ensemble in backward_pass(rows, _localization_of(loop.letf)):
             yield ensemble
