@@ -43,7 +43,7 @@ BENCHMARKS = {
     "levels": networks.levels,
     "rows": networks.rows,
     "launches": launches.counts,
-    "alarms": alarms.on_lorenz,
+    "alarms": alarms.measure,
 }
 UNTIMED = ("launches", "alarms", "correlations-accuracy", "correlations-memory")
 NUMBER = re.compile(r"(\d[\d,]*\d(?:\.\d+)?(?:e-\d+)?|\d(?:\.\d+)?(?:e-\d+)?)(×| s\b|)")

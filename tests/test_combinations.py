@@ -122,6 +122,19 @@ def a_run_in_pieces_is_the_whole(seed):
         given = {"ensemble": torch.load(io.BytesIO(file.getvalue()))}
 
 
+def a_job_that_is_run_twice_changes_nothing(seed):
+    yield (
+        case := Case.drawn(seed, times=["numbers", "dates", "own"][seed // 12 % 3], crashes=False)
+    )
+    torch.save(case.run(), file := io.BytesIO())
+    run, last = torch.load(io.BytesIO(file.getvalue())), slice(CYCLES - 1, None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the Run has already")
+        again = case.run(last, ensemble=run)
+    gap = case.run(last, ensemble=run, observations=[None])
+    agree({"ensemble": again.ensemble}, {"ensemble": gap.ensemble})
+
+
 def order_changes_nothing(seed):
     case = Case.drawn(seed, crashes=False)
     # Draws are paired with the members by their order, so there must be none.
@@ -295,6 +308,7 @@ RULES = [
     what_does_nothing_changes_nothing,
     what_does_nothing_changes_nothing,
     float32_is_near_float64,
+    a_job_that_is_run_twice_changes_nothing,
 ]
 
 

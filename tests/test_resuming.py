@@ -186,3 +186,56 @@ def test_a_start_from_xarray_has_the_unit_of_the_times():
         lambda z, a, b: z + (b - a).astype(int), [[0], [0]], times=days[3:], start=start
     )
     close(run.mean[:, 0], [7, 8, 9])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("times", [DAYS[:3], [0.0, 1.0, 2.0], np.c_[0:3, 4:7] * 1.0])
+def test_values_at_the_last_time_are_assimilated_once_in_any_order(times):
+    def go(start, time, values, places):
+        reading = tl.Observation(values, 1.0, operator=places)
+        timing = {"start": times[0]} if start is prior else {}
+        given = tl.ESRF(), lambda z, t0, t1: z, start, [reading]
+        return reloaded(tl.assimilate(*given, times=times[time : time + 1], **timing))
+
+    prior = randn(2, 9, 3)
+    first = go(prior, 1, [0.5, 1.0], [0, 1])
+    second = go(first, 1, [0.5, 0.7], [2, 1])  # Another sensor's value, and another value.
+    with pytest.warns(UserWarning, match="already assimilated 4 of the values"):
+        third = go(second, 1, [0.7, 0.2, 0.5], [1, 0, 0])
+    whole = go(prior, 1, [0.5, 1.0, 0.5, 0.7, 0.2], [0, 1, 2, 1, 0])
+    close(third.mean, whole.mean)
+    close(third.spread, whole.spread)
+    assert (go(third, 2, [0.2], [0]).spread < third.spread).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["series", "zoned", "periods", "table"])
+def test_days_that_are_skipped_or_repeated_are_noticed_by_the_records_own_dates(kind):
+    days = pd.date_range("2024-03-28", periods=9, tz="Europe/Berlin" if kind == "zoned" else None)
+    layout = tl.StateLayout({"h": np.zeros(4)})
+
+    def go(start, first, stop):
+        index = days[first:stop].to_period("D") if kind == "periods" else days[first:stop]
+        record = tl.Observation.series(pd.Series(0.0, index), 1.0)
+        if kind == "table":
+            record = layout.observations(pd.DataFrame({"time": index, "value": 0.0, "error": 1.0}))
+        return reloaded(tl.assimilate(tl.ESRF(), torch.sin, start, record))
+
+    run = go(go(go(randn(4, 1), 0, 1), 1, 2), 2, 3)
+    go(run, 3, 6)
+    for first, stop, words in (
+        (2, 3, "repeated"),
+        (1, 5, "repeated"),
+        (4, 7, "skip"),
+        (5, 6, "skip"),
+    ):
+        with pytest.warns(UserWarning, match=words):
+            later = go(run, first, stop)
+    go(later, 6, 7)
+
+
+def test_yesterdays_file_is_noticed_under_todays_time():
+    given, record = (tl.ESRF(), clock), tl.Observation.series(pd.Series(1.0, DAYS[1:2]), 1.0)
+    run = tl.assimilate(*given, randn(4, 1), record, times=DAYS[1:2], start=DAYS[0])
+    with pytest.warns(UserWarning, match="dates are repeated"):
+        tl.assimilate(*given, run, record, times=DAYS[2:3])

@@ -162,3 +162,45 @@ def test_a_constant_component_does_not_change_the_netfs_past(shape):
 
     ensemble = randn(*shape)
     close(past(torch.cat([ensemble, 0 * ensemble[:, :1]], 1)), past(ensemble))
+
+
+def test_a_backward_pass_that_narrows_an_uninformed_constant_says_so():
+    def model(z):
+        return torch.cat([0.8 * z[:, :1] + 0.6 * randn(len(z), 1), z[:, 1:]], 1)
+
+    readings = tl.Observation.series(1.2 * randn(150), 1.0, operator=[0])
+    given = tl.ESRF(relaxation=0.9), model, randn(12, 2), readings
+    with pytest.warns(tl.DivergenceWarning, match="narrows a constant"):
+        run = tl.smooth(*given)
+    assert run.diverged
+    assert run.spread[:, 1].min() < 0.7 * given[2][:, 1].std()
+    assert tl.forecast(model, run, 1).diverged
+    assert not tl.smooth(*given[:3], readings[:40], lag=3).diverged
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_with_a_lag_a_constants_past_is_its_present_however_much_the_bounds_clip(steps):
+    letf, prior = tl.Tempered(tl.ESRF(bounds=(0, None)), steps), (0.6 + randn(3, 400, 1)).abs()
+    readings = tl.Observation.series(np.r_[-0.5, np.nan, -0.5, -0.5, np.ones(12)], 1.0)
+    filtered = tl.assimilate(letf, lambda z: z, prior, readings, keep=True)
+    assert (filtered.ensembles[3] == 0).double().mean() > 0.2
+    run = tl.smooth(letf, lambda z: z, prior, readings, lag=16, keep=True)
+    close(run.ensembles - filtered.ensemble, 0)
+
+
+def test_a_backward_pass_that_is_far_wider_than_its_filter_says_so():
+    """Nine members just span eight components, so the fit magnifies what looking back bends."""
+    turn, prior = randn(8, 8) / 8, randn(40, 9, 8)
+    readings = tl.Observation.series(0.7 * randn(5, 40, 4), 2.0, operator=slice(4))
+    given = (
+        tl.ESRF(),
+        lambda z: z + z @ (turn - turn.T) + 0.8 * z.roll(1, -1).sin(),
+        prior,
+        readings,
+    )
+    with pytest.warns(tl.DivergenceWarning, match="smoother is not to be trusted"):
+        run = tl.smooth(*given, lookback=2)
+    ratio = (run.spread / tl.assimilate(*given, lookback=2).spread).amax((0, 2))
+    assert run.diverged[ratio > 3].all()
+    assert run.diverged[ratio < 4].any()
+    assert not run.diverged[ratio < 1.2].any()

@@ -1,5 +1,6 @@
 """Input that is valid but probably not meant, and filters that have gone wrong."""
 
+import re
 import warnings
 
 import numpy as np
@@ -215,3 +216,102 @@ def test_a_value_that_is_rejected_often_but_never_for_long_raises_no_alarm():
     values = randn(100)
     values[::4] = 50
     assert of_white_noise(values, gate=4).rejected.sum() == 25
+
+
+def going_astray(count=8):
+    """The first entry is lost from the start, the last never, and the others from cycle 150."""
+    values = randn(300, count, 1)
+    values[:, 0] += 6
+    values[150:, 1:-1] += 6
+    series = tl.Observation.series(values, 1.0)
+    return tl.ESRF(), lambda z: 0.1 * torch.randn_like(z), randn(count, 20, 1), series
+
+
+def heard(call):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return call(), [str(w.message) for w in caught]
+
+
+def test_the_warning_counts_all_that_diverged_and_a_later_run_remembers_them():
+    run, (message,) = heard(lambda: tl.assimilate(*going_astray()))
+    assert "7 of 8 entries" in message
+    assert run.diverged.tolist() == [True] * 7 + [False]
+    assert run.to_xarray()["diverged"].dims == ("batch",)
+    assert torch.equal(tl.forecast(torch.sin, run, 1).diverged, run.diverged)
+    _, (early, late) = heard(lambda: list(tl.cycle(*going_astray())))
+    assert ("1 of 8" in early, "7 of 8" in late) == (True, True)
+
+
+def test_a_daily_job_is_told_of_each_entry_that_is_newly_lost():
+    letf, model, run, series = going_astray()
+    run, first = heard(lambda: tl.assimilate(letf, model, run, series[:150]))
+    _, second = heard(lambda: tl.assimilate(letf, model, run, series[150:]))
+    assert ["1 of 8" in x for x in first] == ["7 of 8" in x for x in second] == [True]
+
+
+@pytest.mark.parametrize(
+    ("shape", "names"),
+    [((3,), "(repeat 5)"), ((2, 3), "(repeat 5)"), ((3, 3), "((2, 2)), in repeats 3 to 5")],
+)
+def test_under_monte_carlo_a_warning_names_repeats(shape, names):
+    def experiment(n, _):
+        values = torch.zeros(1, *shape, 1)
+        values.view(-1)[-1] = 99
+        series = tl.Observation.series(values, 1.0)
+        tl.assimilate(tl.ESRF(), torch.sin, randn(*shape, 9, 1), series)
+        return {"x": torch.zeros(n)}
+
+    assert names in heard(lambda: tl.monte_carlo(experiment, 6, block=3))[1][1]
+
+
+def test_a_filter_that_strays_and_comes_back_is_let_off_unless_it_does_so_again_and_again():
+    values = 2**0.5 * randn(300)
+    values[110:140] = 7
+    assert not of_white_noise(values).diverged
+    values[170:195] = values[240:265] = 7
+    with pytest.warns(tl.DivergenceWarning, match="innovations stay"):
+        of_white_noise(values)
+
+
+@pytest.mark.parametrize("gaps", [0, 3])
+def test_a_wild_value_is_reported_though_it_is_the_first(gaps):
+    with pytest.warns(tl.DivergenceWarning, match=f"value in cycle {gaps + 1} "):
+        of_white_noise([np.nan] * gaps + [99.0])
+
+
+@pytest.mark.parametrize("form", ["indices", "matrix", "function", "located"])
+def test_a_sensor_is_followed_through_any_order_gaps_and_saved_runs(form, tmp_path):
+    rng, run = np.random.default_rng(0), randn(2, 10, 6)
+    layout, record, messages = tl.StateLayout(run[0], dims=["x"]), [], []
+    for _ in range(36):
+        places = rng.permutation(6)[:5]
+        keywords = {
+            "indices": {"operator": places},
+            "matrix": {"operator": np.eye(6)[places]},
+            "function": {"operator": lambda z, at=places: z[..., at], "locations": places},
+            "located": {"operator": layout.at("state", x=places)},
+        }[form]
+        # In the second entry, each value is wrong now and then.
+        values = 50.0 * np.stack([places == 3, np.arange(5) == rng.integers(5)])
+        record.append(tl.Observation(values, 1.0, gate=4, **keywords))
+    for k in range(0, 36, 12):
+        given = tl.ESRF(), lambda z: z, run, record[k : k + 12]
+        run, said = heard(lambda given=given: tl.assimilate(*given))
+        torch.save(run, tmp_path / "run")
+        run, messages = torch.load(tmp_path / "run", weights_only=True), messages + said
+    assert run.diverged.tolist() == [True, False]
+    (message,) = messages
+    position, cycle = map(int, re.search(r"was value (\d+) in cycle (\d+)", message).groups())
+    assert record[cycle - 1].value[0, position] == 50
+
+
+def test_updates_below_rounding_are_reported_and_others_are_not():
+    prior, values = randn(20, 1), randn(500, 1)
+
+    def run(offset, dtype):
+        series = tl.Observation.series(offset + values, 1.0)
+        return tl.assimilate(tl.ESRF(), lambda z: z, (offset + prior).to(dtype), series)
+
+    close(run(300, torch.float32).spread / run(101325, torch.float64).spread, 1, 0.01)
+    with pytest.warns(tl.DivergenceWarning, match="component 0 have sunk below rounding"):
+        run(101325, torch.float32)
