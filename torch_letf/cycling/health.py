@@ -21,7 +21,6 @@ _CAP = 10.0  # One misfit counts for no more, so that a few outliers raise no al
 _MISFIT = 1.7  # The mean that is too large, however many values it is of.
 _DEVIATIONS = 13  # Of a mean of independent values. Real ones come in bursts, with heavy tails.
 _BURST = 25  # Likewise, over the longer time. Sound filters stray for dozens of cycles.
-_RECOVERED = 2.0  # The mean misfit of a fifth of the cycles.
 _WILD = 20.0  # Standard deviations of one innovation.
 _SHUT_OUT = 20  # Rejections in a row.
 _FORGOTTEN = 1000  # Cycles after its last rejection, for a sensor that may have gone.
@@ -165,7 +164,8 @@ def _symptoms(
 
     # A filter that has strayed and found its way back is let off, unless it does so too often.
     misfit, fifths = recent["misfit"], recent["misfit"].tensor_split(5)
-    recovered = torch.stack([x.nanmean(0) for x in fifths]).lt(_RECOVERED).any(0)
+    sound = 1 + (_MEMORY / used.clamp_min(_MEMORY)).sqrt()  # Three deviations of a fifth's mean.
+    recovered = torch.stack([x.nanmean(0) for x in fifths]).lt(sound).any(0)
     high = _is_high(recent, _DEVIATIONS) & (~recovered | _is_high(health.recent, _BURST))
     yield "misfit", (high & ((~misfit.isnan()).sum(0) >= health.patience))[..., None]
 
