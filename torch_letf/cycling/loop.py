@@ -188,7 +188,7 @@ class Loop:
 
     def _cycles(self, observations: Observations) -> Iterator[Cycle]:
         step = self._compiled or partial(advance, self._set_up)
-        waiting, gated, size, due = [], {}, 0, self._until_examined()
+        waiting, gated, size, due = list[Cycle](), {}, 0, self._until_examined()
         for interval, time, observation in self._schedule.along(observations):
             if self._labelled is not None and isinstance(observation, Observation):
                 observation.check_against(self._labelled)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.batch import Batch, choose
+from torch_letf.core.batch import Batch, choose, union
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.cycling.loop import Loop
@@ -51,7 +51,9 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     mean, spread = (x.flip(0) if order < 0 else x for x in map(torch.cat, zip(*parts, strict=True)))
     result = with_results(run, mean=mean, spread=spread)
     entries = hindsight.examine(run, result)
-    return result if entries is None else with_results(result, diverged=entries | run.diverged)
+    return (
+        result if entries is None else with_results(result, diverged=union(entries, run.diverged))
+    )
 
 
 def smoothed(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
