@@ -42,11 +42,11 @@ def _parts_of(x: Any, whole: bool) -> tuple[Any, bool]:
         return tuple(x.values()), False
     if isinstance(x, partial):
         return (x.func, x.args, *x.keywords.values()), True
-    if isinstance(x, MethodType):
+    if type(x) is MethodType:
         return (x.__func__, getattr(x.__self__, "__dict__", None)), False
-    if isinstance(x, FunctionType) and str(x.__module__).partition(".")[0] not in _LIBRARIES:
+    if type(x) is FunctionType and str(x.__module__).partition(".")[0] not in _LIBRARIES:
         return (x.__code__, x.__defaults__, *_values_read(x)), True
-    if callable(x) and not isinstance(x, type | FunctionType):
+    if callable(x) and type(x) is not FunctionType and not isinstance(x, type):
         methods = type(x).__call__, getattr(type(x), "forward", None)
         return (*methods, getattr(x, "__dict__", None)), False
     return (), whole
