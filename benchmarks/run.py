@@ -45,7 +45,7 @@ BENCHMARKS = {
     "rows": networks.rows,
     "capturable": capturable.accuracy,
     "launches": launches.counts,
-    "alarms": alarms.on_lorenz,
+    "alarms": alarms.measure,
 }
 UNTIMED = ("capturable", "launches", "alarms", "correlations-accuracy", "correlations-memory")
 NUMBER = re.compile(r"(\d[\d,]*\d(?:\.\d+)?(?:e-\d+)?|\d(?:\.\d+)?(?:e-\d+)?)(×| s\b|)")

@@ -51,6 +51,8 @@ class Run(_Resumable):
             ``(K, ...)`` if each entry had its own.
         rejected: The values that a gate left out, ``(K, ..., Ny)``, with smaller observations
             padded by False. None without a gate.
+        diverged: The entries that a `DivergenceWarning` is about, in this run or one that it goes
+            on from, ``(...)``.
 
     Fields that a release did not have are None in a run that it saved.
     """
@@ -67,6 +69,7 @@ class Run(_Resumable):
     misfit: Tensor | None = None
     times: Any = None
     rejected: Tensor | None = None
+    diverged: Tensor | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.ensemble, Tensor):  # As after dataclasses.replace.
@@ -98,6 +101,7 @@ class Run(_Resumable):
         dimensions = {
             "ess": [*series, "site"],
             "rejected": [*series, "value"],
+            "diverged": batch,
             "ensemble": [*batch, "member", "component"],
             "ensembles": [*series, "member", "component"],
         }
@@ -152,13 +156,18 @@ def run_of(
     names = [name for name in Stack._fields if name in Run.__dataclass_fields__]
     names = names if gated else [name for name in names if name != "rejected"]
     joined = {name: concatenated([getattr(stack, name) for stack in stacks]) for name in names}
+    none = joined["converged"].new_zeros(state.ensemble.shape[:-2])
+    joined["diverged"] = none if state.health is None else state.health.alarmed.clone()
     run = Run(**joined, ensemble=state.ensemble, ensembles=ensembles, times=times)
     return _carrying(run, state._replace(past=None))
 
 
 def with_results(run: Run, **results: Any) -> Run:
     """A run with other results, which goes on as this one does."""
-    return _carrying(replace(run, **results), run._state)
+    run, state = replace(run, **results), run._state
+    if state.health is not None and run.diverged is not None:
+        state = state._replace(health=state.health._replace(alarmed=run.diverged.clone()))
+    return _carrying(run, state)
 
 
 def state_of(start: ArrayLike | Run) -> State:
