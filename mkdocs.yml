@@ -1,7 +1,7 @@
 site_name: torch-letf
 theme: readthedocs
 nav:
-  - index.md
+  - own-model.md
   - gallery.md
   - conventions.md
   - choosing.md
