@@ -1,7 +1,7 @@
 """Entropic transport by Sinkhorn's scaling, finished by Newton's method where that crawls."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -97,10 +97,10 @@ class Sinkhorn(Entropic):
         tol: float | None = None,
         max_iter: int = 1000,
         *,
+        cost: Cost | None = None,
         iterations: int | None = None,
-        **options: Any,
     ) -> None:
-        super().__init__(lam, tol, max_iter, **options)
+        super().__init__(lam, tol, max_iter, cost=cost)
         self.iterations = None if iterations is None else as_count(iterations, "iterations")
 
     def _solve_kernel(self, log_kernel: Tensor, weights: Tensor, lam: Tensor) -> Solution:
