@@ -1,4 +1,5 @@
 import gc
+import sys
 
 import pytest
 import torch
@@ -15,3 +16,11 @@ gc.set_threshold(50_000, 20, 20)  # Tracing makes millions of small objects.
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """xarray draws on the current axes, which must not be those of an earlier test."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
