@@ -1,7 +1,23 @@
 site_name: torch-letf
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false # It would be fetched from the network, so codehilite colours the code.
+extra_css:
+  - style.css
+hooks:
+  - tools/mathml.py
+markdown_extensions:
+  - codehilite:
+      guess_lang: false
+      noclasses: true
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
 nav:
+  - index.md
   - own-model.md
+  - filters.md
   - gallery.md
   - conventions.md
   - choosing.md
@@ -24,6 +40,7 @@ nav:
   - method.md
   - variants.md
   - dapper.md
+  - glossary.md
   - api.md
   - layout.md
 validation:

@@ -39,6 +39,10 @@ EXAMPLES = {
             and ((s["coverage"] - s["exact coverage"]).abs() < 0.06).all()
         ),
     ),
+    "one_analysis": (
+        {},
+        lambda kept: kept["ETPF(Sinkhorn(40))"] < kept["ETPF()"] < 0.99 < kept["SecondOrderETPF()"],
+    ),
     "own_model_sweep": ({"repeats": 8, "cycles": 30}, lambda rmse: rmse.mean() < 0.6),
     "real_record": (
         {"last": "1959", "members": 300},
