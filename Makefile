@@ -2,7 +2,7 @@ PYTHON ?= python3
 RUNS ?= 5
 BIN := .venv/bin
 
-.PHONY: demo test lint suite bench docs
+.PHONY: demo test lint suite bench docs notebooks
 
 demo: .venv/installed
 	$(BIN)/torch-letf lorenz63 --members 15 35 --cycles 200 --spin-up 50
@@ -26,6 +26,9 @@ bench: .venv/installed .venv-dapper/installed .venv-jax/installed .venv-nedas/in
 
 docs: .venv/installed
 	$(BIN)/mkdocs serve
+
+notebooks:
+	$(PYTHON) tools/notebooks.py
 
 # torch goes in by itself first, so that no other package's requirement picks its build.
 .venv/installed: requirements-dev.txt setup.cfg
