@@ -1,4 +1,5 @@
 import gc
+import sys
 from contextlib import nullcontext
 
 import pytest
@@ -59,3 +60,11 @@ def any_device(request, device):
     """`device`, and if that is simulated, once more with what MPS lacks taken away."""
     with second_device.like_mps() if getattr(request, "param", "") == "like-mps" else nullcontext():
         yield device
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """xarray draws on the current axes, which must not be those of an earlier test."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
