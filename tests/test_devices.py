@@ -253,6 +253,23 @@ def test_no_kind_of_network_makes_a_capturable_step_wait(device, parts, moved):
     close(letf.analyse(z, seen).log_likelihood, expected.log_likelihood, 1e-6)
 
 
+@pytest.mark.parametrize(
+    "name", ["etpf-sinkhorn", "hybrid", "netf-random", "enkf-random", "sir", "tempered-esrf"]
+)
+def test_a_capturable_run_and_its_backward_pass_wait_only_to_look_at_its_health(device, name):
+    local = None if name == "sir" else tl.Localization(1.5)
+    letf = DEFAULT[name](localization=local, rejuvenation=0.2, inflation=1.01, capturable=True)
+    z, series = (
+        randn(2, 8, 3).float().to(device),
+        tl.Observation.series(randn(4, 2), 4.0, operator=[0, 2]).to(device),
+    )
+    for _ in range(2):
+        with counted(device) as counts:
+            run = tl.assimilate(letf, torch.sin, z.requires_grad_(), series)
+            (run.mean.sum() + run.log_likelihood.sum()).backward()
+    assert (counts.waits, counts.uploads) == (1, 0)
+
+
 def test_a_capturable_step_still_checks_what_is_on_the_host(device):
     letf, z = tl.ESRF(capturable=True), torch.randn(9, 3, device=device)
     with pytest.raises(ValueError, match="has the index 3"):

@@ -28,7 +28,13 @@ def capturing() -> bool:
 
 def call_capturing(function: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
     """Call a function in that mode."""
-    before, _CAPTURE.on = _CAPTURE.on, True
+    return _call_with_capture(True, function, *arguments, **keywords)
+
+
+def _call_with_capture(
+    on: bool, function: Callable[..., T], /, *arguments: Any, **keywords: Any
+) -> T:
+    before, _CAPTURE.on = _CAPTURE.on, on
     try:
         return function(*arguments, **keywords)
     finally:
@@ -97,8 +103,8 @@ def concrete(value: Any) -> Any:
 
 def in_plain_mode(function: Callable[..., T], *arguments: Any) -> T:
     """Call a function free of the caller's fake tensors and transforms, which are per thread."""
-    if not traced():
+    if not (compiling() or transformed()):
         with torch.inference_mode(False):  # Its tensors may later take part in training.
-            return function(*arguments)
+            return _call_with_capture(False, function, *arguments)
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function, *arguments).result()

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import at_least_float32
+from torch_letf.core.deterministic import running_total
 from torch_letf.core.linalg import finite_part
+from torch_letf.core.modes import capturing, may_be_true
 from torch_letf.core.warnings import ONE_MEMBER
 from torch_letf.cycling.sensors import tabulate_sensors
 from torch_letf.cycling.statistics import Stack, padded
@@ -105,7 +107,7 @@ def noted(
         "weighed": (ess < members * (1 - 1e-4)).any(-1),
     }
     recent = {name: torch.cat([health.recent.get(name, x[:0]), x]) for name, x in new.items()}
-    if health.streaks.shape[-1] or stack.rejected.any():
+    if health.streaks.shape[-1] or ((gated or not capturing()) and stack.rejected.any()):
         streaks = _streaks(health.streaks, stack.rejected, stack.used)
         sensors = _sensors(health, stack, gated) if gated else health.sensors
         health = health._replace(streaks=streaks, sensors=sensors)
@@ -120,14 +122,17 @@ def noted(
 @torch.no_grad()
 def examined(
     health: Health, bounds: Bounds | None, ensemble: Tensor, routine: bool
-) -> tuple[Health, str]:
+) -> tuple[Health, str, bool]:
     """With the first symptom in words, if it is the first of late, a wild value or in a new entry.
 
-    A ``routine`` examination falls on a multiple of the `period`. The other ends a call.
+    A ``routine`` examination falls on a multiple of the `period`. The other ends a call. The last
+    result says whether any recent cycle has failed to converge, so that the device is asked once.
     """
     symptoms = dict(_symptoms(health, bounds, at_least_float32(ensemble)))
     masks = torch.stack([x.any(-1) for x in symptoms.values()]) & health.recent["converged"][-1]
-    found, warned, words = bool(masks.any()), health.warned, ""
+    failures = ~health.recent["converged"][-_MEMORY:]
+    found, failed = torch.stack([masks.any(), failures.any()]).tolist()
+    warned, words = health.warned, ""
     if found and warned:
         masks = masks & (~health.alarmed | (health.wild > warned))
     if found and masks.any():
@@ -138,10 +143,17 @@ def examined(
         warned = health.cycles
         words = f"first by cycle {warned}: {_SYMPTOMS[name].format(*index.tolist())}"
     if routine:
-        sensors = health.sensors and health.sensors | {"streaks": health.sensors["streaks"][[0, 0]]}
-        health = health._replace(streaks=health.streaks[[0, 0]], sensors=sensors)
+        sensors = health.sensors and health.sensors | {
+            "streaks": _restart(health.sensors["streaks"])
+        }
+        health = health._replace(streaks=_restart(health.streaks), sensors=sensors)
     alarmed = health.alarmed | masks.any(0)
-    return health._replace(alarmed=alarmed, warned=0 if routine and not found else warned), words
+    warned = 0 if routine and not found else warned
+    return health._replace(alarmed=alarmed, warned=warned), words, failed
+
+
+def _restart(streaks: Tensor) -> Tensor:
+    return torch.stack([streaks[0], streaks[0]])
 
 
 def _symptoms(
@@ -205,7 +217,7 @@ def _spreads(health: Health, stack: Stack) -> dict[str, Tensor]:
     old = health.spreads or {"first": first, "last": first, "static": first > 0}
     rounding, static = 16 * torch.finfo(after.dtype).eps * mean.abs(), old["static"]
     stuck = {}
-    if static.any():
+    if may_be_true(static):
         earlier = torch.cat([old["last"][None], after[:-1]])
         static = static & ((before - earlier).abs() <= 1e-3 * earlier + rounding).all(0)
         if stack.mean.dtype != torch.float64:
@@ -257,16 +269,26 @@ def _sensors(health: Health, stack: Stack, gated: dict[int, Observation]) -> dic
 def _wild(health: Health, misfits: Tensor, worst: Tensor) -> Tensor:
     """A value is wild if it is far off and the filter was not doing badly until then."""
     far = worst > _WILD
-    if not far.any():
+    if not may_be_true(far):
         return health.wild
-    wild = health.wild
-    for index in far.reshape(len(far), -1).any(1).nonzero()[:, 0].tolist():
-        cycle, before = health.cycles + index + 1, misfits[: index - len(far)][-_MEMORY:]
-        known = (~before.isnan()).sum(0)
-        well = ~(before.nanmean(0) >= 3) & (known >= (health.patience if health.training else 0))
-        wild = wild.masked_fill(far[index] & well & ~_is_recent(wild, cycle), cycle)
-    return wild
+    # Running totals give the sum and the number of the misfits in the memory before each cycle.
+    terms = torch.stack([misfits.nan_to_num(0.0), (~misfits.isnan()).to(misfits.dtype)], -1)
+    totals = torch.cat(
+        [
+            terms.new_zeros(_MEMORY + 1, *terms.shape[1:]),
+            running_total(terms.movedim(0, -1)).movedim(-1, 0),
+        ]
+    )
+    total, known = (totals[_MEMORY:-1] - totals[: -_MEMORY - 1])[-len(far) :].unbind(-1)
+    well = ~(total / known >= 3) & (known >= (health.patience if health.training else 0))
+    cycles = (
+        torch.arange(len(far), device=far.device).view(-1, *[1] * (far.ndim - 1))
+        + health.cycles
+        + 1
+    )
+    wild = far & well & ~_is_recent(health.wild, cycles)
+    return cycles.where(wild, cycles[-1]).amin(0).where(wild.any(0), health.wild)
 
 
-def _is_recent(wild: Tensor, cycle: int) -> Tensor:
+def _is_recent(wild: Tensor, cycle: int | Tensor) -> Tensor:
     return (wild > 0) & (cycle - wild < _MEMORY)

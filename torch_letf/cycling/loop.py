@@ -257,13 +257,11 @@ class Loop:
     def _examine(self, routine: bool) -> None:
         if self.state.health is None or not self._examined:
             return
-        if self._capturable:
-            with self._once:
-                report_unconverged(
-                    self.letf, self.state.health.recent["converged"][-self._period :]
-                )
         given = self.state.health, bounds_of(self.letf), self.state.ensemble, routine
-        found, symptom = health.examined(*given)
+        found, symptom, failed = health.examined(*given)
+        if failed and self._capturable:  # Its steps could not warn.
+            with self._once:
+                report_unconverged(self.letf, found.recent["converged"][-self._period :])
         self.state, self._symptom = self.state._replace(health=found), self._symptom or symptom
         # A recorded run waits until its count is final. Another may be used as it goes.
         if symptom and not self._told and (self._stacks is None or found.alarmed.all()):

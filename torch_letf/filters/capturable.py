@@ -46,11 +46,10 @@ def check_capturable(letf: Any) -> None:
 
 def report_unconverged(letf: nn.Module, converged: Tensor) -> None:
     """A run's warning, from the flags ``(K, ...)`` of its last cycles. A step gives none."""
-    if not converged.all():
-        warn(
-            f"{type(letf).__name__} failed in {name_entries(~converged.all(0))}, in "
-            f"{int((~converged).sum(0).max())} of the last {len(converged)} cycles, which "
-            "Run.converged flags; give its solvers more iterations, or run it without "
-            "capturable=True to learn the cause",
-            ConvergenceWarning,
-        )
+    warn(
+        f"{type(letf).__name__} failed in {name_entries(~converged.all(0))}, in "
+        f"{int((~converged).sum(0).max())} of the last {len(converged)} cycles, which "
+        "Run.converged flags; give its solvers more iterations, or run it without "
+        "capturable=True to learn the cause",
+        ConvergenceWarning,
+    )

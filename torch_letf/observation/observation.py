@@ -208,7 +208,11 @@ class Observation:
         """The same network with another value, and perhaps another variance. Nothing is checked."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
-        other.value, other.variance = value, self.variance if variance is None else variance
+        if variance is not None:
+            other.variance = (
+                variance if isinstance(variance, Tensor) else as_tensor(variance, "variance")
+            )
+        other.value = value
         return other
 
     def __repr__(self) -> str:
