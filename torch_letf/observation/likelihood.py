@@ -1,17 +1,15 @@
 """Evaluating a user's likelihood without letting one bad number stop the batch."""
 
-import copy
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torch_letf.core.arrays import fits
 from torch_letf.core.modes import may_be_true, needs_grad, traced
+from torch_letf.observation.densities import copy_of, log_prob, pad_dimensions, parts_of, rules_of
 
 Likelihood = Callable[[Tensor], Distribution]
 
@@ -21,7 +19,7 @@ def log_densities(likelihood: Likelihood, predicted: Tensor, value: Tensor) -> t
 
     Args:
         likelihood: The user's function.
-        predicted: ``(..., M, Ny)``.
+        predicted: ``(..., M, any)``.
         value: ``(..., 1, Ny)``, with NaN where it is missing.
 
     Returns:
@@ -32,82 +30,92 @@ def log_densities(likelihood: Likelihood, predicted: Tensor, value: Tensor) -> t
     missing = value.isnan()
     # The compiler switches validation off by itself.
     with nullcontext() if torch.compiler.is_dynamo_compiling() else _VALIDATION.off():
-        distribution = checked(likelihood(predicted), predicted)
+        distribution = checked(likelihood(predicted), predicted, value.shape[-1])
         joint = len(distribution.event_shape) == 1
         if joint and not traced() and (missing.any(-1) != missing.all(-1)).any():
             raise ValueError(
                 "value is partly missing, which a joint likelihood cannot allow for; observe only "
                 "the components that are there, or use covariance= or an elementwise likelihood"
             )
-        value = value.expand_as(predicted)
-        terms = _log_prob(distribution, value).to(predicted.dtype)
+        terms = _columns(distribution, value).to(predicted.dtype)
         if joint:
             terms = terms.masked_fill(missing.any(-1, keepdim=True), torch.nan)
             missing = missing.all(-1, keepdim=True)
-        if needs_grad(terms):
-            broken = missing | ~terms.isfinite()
-            if may_be_true(broken) or any(
-                may_be_true(x == 0) for x in _rates(distribution).values()
-            ):
-                terms = _with_safe_gradient(likelihood, predicted, value, terms.detach(), broken)
+        if needs_grad(terms) and (may_be_true(~terms.isfinite()) or _has_zero_rate(distribution)):
+            known = terms.detach().masked_fill(missing, -torch.inf)
+            terms = _with_safe_gradient(likelihood, predicted, value, known)
     return terms.masked_fill(missing, 0.0), joint
 
 
+def _columns(distribution: Distribution, value: Tensor) -> Tensor:
+    terms = log_prob(distribution, value)
+    return terms[..., None] if distribution.event_shape else terms
+
+
 def _with_safe_gradient(
-    likelihood: Likelihood, predicted: Tensor, value: Tensor, terms: Tensor, broken: Tensor
+    likelihood: Likelihood, predicted: Tensor, value: Tensor, terms: Tensor
 ) -> Tensor:
     """``terms`` again. Masking them would leave 0 × NaN in the gradient, so mask the inputs."""
+    broken = ~terms.isfinite()
 
-    def evaluate(stand_in: Tensor | float) -> Tensor:
-        distribution = _masked(likelihood(predicted.where(~broken, stand_in)), broken)
-        harmless = _harmless(distribution, value, broken, predicted)
-        return _log_prob(distribution, harmless).to(terms.dtype).where(~broken, 0.0)
+    def evaluate(given: Tensor) -> Tensor:
+        distribution = likelihood(given)
+        distribution = _masked(distribution, broken[..., 0] if distribution.event_shape else broken)
+        found = _columns(distribution, value.where(~broken, torch.nan))
+        return found.to(terms.dtype).where(~broken, 0.0)
 
-    # A stand-in also protects parameters on the way to the distribution, as in log(k h). It must
-    # not be used if the likelihood mixes the components.
-    again = None if traced() else evaluate(0.5)
+    # A stand-in also protects parameters on the way to the distribution, as in log(k h). If the
+    # likelihood mixes the columns, only members that count for nothing can be masked.
+    idle = broken.all(-1, keepdim=True) | terms.isnan().any(-1, keepdim=True)
+    unused = broken if broken.shape == predicted.shape else broken.all(-1, keepdim=True)
+    again = None if traced() else evaluate(predicted.where(~unused, 0.5))
     if again is None or not torch.allclose(again, terms.where(~broken, 0.0), 1e-6, 1e-20):
-        again = evaluate(predicted.detach())
+        again = evaluate(predicted.where(~idle, predicted.detach()))
     return terms + (again - again.detach())
 
 
 def _masked(distribution: Distribution, broken: Tensor) -> Distribution:
     """A copy whose parameters have no gradient where ``broken``, and whose rates are not zero."""
-    # The compiler cannot copy one, and this one is new anyway.
-    copied = distribution if torch.compiler.is_dynamo_compiling() else copy.copy(distribution)
-    for name, rate in _rates(distribution).items():  # The derivative of 0 log r is NaN at r = 0.
-        setattr(copied, name, rate + (rate == 0).to(rate.dtype) * torch.finfo(rate.dtype).tiny)
+    copied, rules, batch = copy_of(distribution), rules_of(distribution), distribution.batch_shape
     for name, part in list(vars(copied).items()):
         if isinstance(part, Distribution):
             setattr(copied, name, _masked(part, broken))
-        elif isinstance(part, Tensor) and fits(broken.shape, part.shape):
-            setattr(copied, name, part.where(~broken, part.detach()))
+        elif isinstance(part, Tensor):
+            if rules.get(name) is constraints.nonnegative:  # The derivative of 0 log r is NaN at 0.
+                part = part + (part == 0).to(part.dtype) * torch.finfo(part.dtype).tiny
+            events = rules[name].event_dim if name in rules else len(distribution.event_shape)
+            if part.shape[: part.ndim - events] == batch and batch[: broken.ndim] == broken.shape:
+                part = part.where(~pad_dimensions(broken, part.ndim), part.detach())
+            setattr(copied, name, part)
     return copied
 
 
-def _rates(distribution: Distribution) -> dict[str, Tensor]:
-    rules = _declared(distribution)[1].items()
-    names = [name for name, rule in rules if rule is constraints.nonnegative]
-    return {name: getattr(distribution, name) for name in names if name in vars(distribution)}
+def _has_zero_rate(distribution: Distribution) -> bool:
+    rates = [name for name, x in rules_of(distribution).items() if x is constraints.nonnegative]
+    own = any(may_be_true(getattr(distribution, name) == 0) for name in rates)
+    return own or any(_has_zero_rate(part) for part in parts_of(distribution).values())
 
 
 class _Validation:
-    """torch raises for the whole batch on one invalid number; `_log_prob` marks it instead.
+    """torch raises for the whole batch on one invalid number; `log_prob` marks it instead.
 
-    Its switch is one class attribute for all threads. While any thread needs it off, that
-    attribute is this object, which is false in those threads and keeps its old value in the others.
+    Its switch is one class attribute for all threads. While any thread needs it off, that attribute
+    is this descriptor, which reads as False in those threads and as its old value in the others.
     """
 
     def __init__(self) -> None:
         self._lock, self._threads, self._before = threading.Lock(), list[int](), True
 
-    def __bool__(self) -> bool:
+    def __get__(self, instance: object, owner: type) -> bool:
         return self._before and threading.get_ident() not in self._threads
+
+    def _is_installed(self) -> bool:
+        return vars(Distribution)["_validate_args"] is self
 
     @contextmanager
     def off(self) -> Iterator[None]:
         with self._lock:
-            if Distribution._validate_args is not self:
+            if not self._is_installed():
                 self._before, Distribution._validate_args = Distribution._validate_args, self  # type: ignore[assignment]
             self._threads.append(threading.get_ident())
         try:
@@ -115,55 +123,27 @@ class _Validation:
         finally:
             with self._lock:
                 self._threads.remove(threading.get_ident())
-                if not self._threads and Distribution._validate_args is self:
+                if not self._threads and self._is_installed():
                     Distribution._validate_args = self._before
 
 
 _VALIDATION = _Validation()
 
 
-def checked(distribution: object, predicted: Tensor) -> Distribution:
+def checked(distribution: object, predicted: Tensor, values: int | None = None) -> Distribution:
+    """The likelihood's result, which must describe so many ``values`` for each member, or any."""
     if not isinstance(distribution, Distribution):
         raise TypeError(
             f"likelihood returned {type(distribution).__name__}; return a torch distribution, as "
             "in lambda hz: Laplace(hz, 2.0), or pass log-likelihoods of your own as log_weights"
         )
-    shape = distribution.batch_shape + distribution.event_shape
-    if shape != predicted.shape or len(distribution.event_shape) > 1:
+    batch, event = tuple(distribution.batch_shape), tuple(distribution.event_shape)
+    shape, members = batch + event, tuple(predicted.shape[:-1])
+    if shape[:-1] != members or len(event) > 1 or (values is not None and shape[-1] != values):
         raise ValueError(
-            f"likelihood gave a distribution of batch shape {tuple(distribution.batch_shape)} and "
-            f"event shape {tuple(distribution.event_shape)} for predicted observations of shape "
-            f"{tuple(predicted.shape)}; it must describe that shape, member by member"
+            f"likelihood gave a distribution of batch shape {batch} and event shape {event} for "
+            f"predicted observations of shape {tuple(predicted.shape)}; it must describe each "
+            f"member's values, {(*members, values or 'Ny')}, so pass operator=[...] to say which "
+            "are observed, and give one label's logits as hz[..., None, :]"
         )
-    distribution._validate_args = False
     return distribution
-
-
-def _declared(distribution: Distribution) -> tuple[Any, dict[str, Any]]:
-    try:
-        return distribution.support, distribution.arg_constraints
-    except NotImplementedError:  # A user's own class need not declare them.
-        return None, {}
-
-
-def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:
-    terms, (support, rules) = distribution.log_prob(value), _declared(distribution)
-    if support is not None and not constraints.is_dependent(support):
-        inside = support.check(value)
-        terms = terms.where(inside.all(-1) if inside.ndim > terms.ndim else inside, -torch.inf)
-    for name, rule in rules.items():
-        if name in vars(distribution) and not constraints.is_dependent(rule):
-            valid = rule.check(getattr(distribution, name))
-            terms = terms.where(valid, torch.nan) if valid.shape == terms.shape else terms
-    return terms[..., None] if distribution.event_shape else terms
-
-
-def _harmless(
-    distribution: Distribution, value: Tensor, broken: Tensor, predicted: Tensor
-) -> Tensor:
-    """``value``, with something of finite density in place of its ``broken`` parts."""
-    for stand_in in (1.0, 0.5, 0.0, predicted.detach()):
-        value = value.where(~broken, stand_in)
-        with torch.no_grad():
-            broken = broken & ~_log_prob(distribution, value).isfinite()
-    return value
