@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import close, randn
+from support import close, randn, seeded
 from torch import distributions as D
 
 import torch_letf as tl
@@ -148,3 +148,82 @@ def test_what_another_thread_makes_meanwhile_is_an_ordinary_distribution(monkeyp
     tl.NETF()(randn(10, 1), tl.Observation(0.0, likelihood=likelihood))
     with pytest.raises(ValueError, match="support"):
         pickle.loads(pickle.dumps(made[0])).log_prob(-torch.ones(2))
+
+
+def head(z):
+    return torch.cat([z[..., :2], z[..., 1:].sin()], -1)
+
+
+def mean_and_scale(h):
+    return D.Normal(h[..., :2], 1 + h[..., 2:].exp())
+
+
+def of_two(h):
+    """`mean_and_scale` of h beside its sine."""
+    return D.Normal(h, 1 + h.sin().exp())
+
+
+def wide(value=(0.1, 0.2), **keywords):
+    return tl.Observation(value, likelihood=mean_and_scale, **{"operator": head} | keywords)
+
+
+@pytest.mark.parametrize(
+    "letf",
+    [
+        tl.NETF(localization=tl.Localization(1.5, local_likelihood=True)),
+        tl.Tempered(tl.NETF(), target_ess=0.9),
+        tl.Learned(tl.NETF(), lambda f, a, y: a + y.value.nansum(-1)[..., None, None]),
+        tl.NETF(replace_failed=True),
+    ],
+    ids=["localized", "tempered", "learned", "replaced"],
+)
+def test_a_wide_operator_equals_a_likelihood_that_widens(letf):
+    z = randn(3, 12, 3).requires_grad_()
+    value, found = torch.tensor([[0.3, np.nan], [np.nan] * 2, [0.5, -1]]), []
+
+    def first_two(z):
+        lost = (torch.arange(12) == 4)[:, None] & letf.replace_failed
+        return z[..., :2].masked_fill(lost, torch.nan)
+
+    for likelihood, operator in (
+        (mean_and_scale, lambda z: torch.cat([first_two(z), first_two(z).sin()], -1)),
+        (of_two, first_two),
+    ):
+        given = tl.Observation(value, likelihood=likelihood, operator=operator, locations=[0, 2])
+        analysis = letf.analyse(z, given, generator=seeded())
+        loss = analysis.log_likelihood.sum() + analysis.ensemble.sin().sum()
+        found.append([analysis.ensemble, analysis.log_likelihood, *torch.autograd.grad(loss, z)])
+    torch.testing.assert_close(*found)
+
+
+def test_labels_are_drawn_and_simulated_from_logits():
+    logits = torch.tensor([0.2, 0.3, 0.5]).double().log()
+    labels = {"likelihood": lambda h: D.Categorical(logits=h[..., None, :])}
+    members = logits.repeat(4000, 1).index_put(
+        (torch.tensor(0), torch.tensor(1)), logits[0] * np.nan
+    )
+    drawn = tl.Observation(0, **labels).draw(members, generator=seeded())
+    _, series = tl.simulate(lambda z: z, logits.expand(2000, 3), 2, **labels, generator=seeded())
+    assert drawn.shape == (4000, 1)
+    assert drawn[0].isnan()
+    for found in (drawn[1:], torch.cat([x.value for x in series])):
+        close(found[:, 0].long().bincount() / len(found), logits.exp(), 0.03)
+    weights = tl.NETF().analyse(logits.expand(2000, 2, 3), series[0]).log_likelihood
+    close(weights, logits[series[0].value[:, 0].long()])
+
+
+@pytest.mark.parametrize(
+    ("letf", "keywords", "words"),
+    [
+        (tl.NETF(), {"variance": 1.0}, "likelihood alone, without variance"),
+        (tl.NETF(), {"period": 6.0}, "likelihood alone, without .* period"),
+        (tl.NETF(), {"value": [0.0]}, r"must describe each member's values, \(12, 1\)"),
+        (tl.Hybrid(), {}, "Kalman step cannot use a likelihood alone"),
+        (tl.NETF(localization=tl.Localization(1)), {"operator": [0, 1, 2, 2]}, "locations="),
+        (tl.NETF(localization=tl.CorrelationLocalization()), {"locations": [0, 1]}, "use a Local"),
+        (tl.Learned(tl.NETF(), tl.networks.Perceptron(torch.eye(3))), {}, "network of your own"),
+    ],
+)
+def test_what_needs_a_prediction_for_each_value_refuses_a_wide_operator(letf, keywords, words):
+    with pytest.raises(ValueError, match=words):
+        letf(randn(12, 3), wide(**keywords))

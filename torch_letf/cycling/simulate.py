@@ -15,6 +15,8 @@ from torch_letf.core.precision import cast_like, without_autocast
 from torch_letf.cycling.model import Model, propagate
 from torch_letf.cycling.time.schedule import Schedule
 from torch_letf.cycling.time.times import Own
+from torch_letf.observation.drawing import sampled
+from torch_letf.observation.likelihood import Likelihood
 from torch_letf.observation.observation import Observation
 from torch_letf.observation.operators import as_operator, predict
 
@@ -24,7 +26,8 @@ def simulate(
     state: ArrayLike,
     steps: int,
     *,
-    variance: ArrayLike,
+    variance: ArrayLike | None = None,
+    likelihood: Likelihood | None = None,
     operator: ArrayLike | None = None,
     locations: ArrayLike | None = None,
     times: Any = None,
@@ -40,6 +43,7 @@ def simulate(
         state: The start, ``(..., Nz)``. It is not part of the truth.
         steps: The number of observation times.
         variance: Of the Gaussian observation errors. It broadcasts to ``(steps, ..., Ny)``.
+        likelihood: As in `Observation`. If it is given, the values are drawn from it.
         operator: As in `Observation`. A function sees the truth as an ensemble of one member.
         locations: As in `Observation`.
         times: As in `cycle`. Where they are padding, the observed values are NaN.
@@ -67,19 +71,25 @@ def simulate(
         _check_memory(steps, state, first.numel() * first.element_size())
         exact = torch.stack([first, *predicted])
 
-    variance = as_tensor(variance, "variance")
-    if not fits(variance.shape, exact.shape):
+    variance = None if variance is None else as_tensor(variance, "variance")
+    if variance is not None and not fits(variance.shape, exact.shape):
         raise ValueError(
             f"variance has shape {tuple(variance.shape)} but the observations have "
             f"{tuple(exact.shape)}; pass a number, or an array that broadcasts to that"
         )
-    Observation(exact, variance)  # A negative variance must not pass as missing values.
-    noise = draw(torch.randn, exact.shape, exact, checked_generator(generator))
-    values = exact + noise * cast_like(variance.sqrt(), exact)
+    Observation(exact, variance, likelihood=likelihood)  # Else a negative variance would give gaps.
+    generator = checked_generator(generator)
+    if likelihood is not None:
+        values = torch.stack([sampled(likelihood, x[..., None, :], generator) for x in exact])
+        values = values.squeeze(-2)
+    else:
+        assert variance is not None
+        noise = draw(torch.randn, exact.shape, exact, generator)
+        values = exact + noise * cast_like(variance.sqrt(), exact)
     if isinstance(schedule.times, Own):
         values = keep(~schedule.times.kept.isnan(), values, torch.nan)
-    observations = Observation.series(values, variance, operator=operator, locations=locations)
-    return torch.stack(states), observations
+    parts = {"likelihood": likelihood, "operator": operator, "locations": locations}
+    return torch.stack(states), Observation.series(values, variance, **parts)  # type: ignore[arg-type]
 
 
 def _check_memory(steps: int, state: Tensor, observed_bytes: int) -> None:

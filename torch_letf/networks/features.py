@@ -98,6 +98,11 @@ def innovations_of(forecast: Tensor, observation: Observation) -> Innovations:
     if predicted is None:
         predicted = observation.nearest(predict(observation.operator, forecast, observation._read))
     value = cast_like(observation.value, predicted).unsqueeze(-2)
+    if predicted.shape[-1] != value.shape[-1]:
+        raise ValueError(
+            "this network needs an operator that gives one number for each value; give Learned a "
+            "network of your own, which can read observation.predicted"
+        )
     present = ~value.isnan()
     mean, anomalies = centred(predicted.where(present, 0.0))
     error = spread = anomalies.square().mean(-2, keepdim=True)

@@ -44,6 +44,7 @@ def sampled(likelihood: Likelihood, predicted: Tensor, generator: torch.Generato
     distribution = checked(likelihood(predicted.where(~failed, 0.5)), predicted)
     with _seeded_by(generator, predicted.device):
         found = distribution.rsample() if distribution.has_rsample else distribution.sample()
+    failed = failed if found.shape == failed.shape else failed.any(-1, keepdim=True)
     return cast_like(found, predicted).where(~failed, torch.nan)
 
 

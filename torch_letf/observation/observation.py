@@ -44,7 +44,8 @@ class Observation:
         covariance: Of correlated Gaussian errors, ``(..., Ny, Ny)``, in place of ``variance``.
         likelihood: For other errors, a function from the predicted observations ``(..., M, Ny)``
             to a distribution, as in ``lambda hz: Laplace(hz, 2.0)``. Particle steps use it when it
-            is given. Kalman steps always need ``variance`` or ``covariance``.
+            is given. Kalman steps always need ``variance`` or ``covariance``. Without those, the
+            operator may give any width that the likelihood takes, such as class logits.
         operator: None for the whole state, integer indices, a slice, a matrix ``(Ny, Nz)``, or a
             function or module from ``(..., M, Nz)`` to ``(..., M, Ny)``.
         locations: ``(Ny,)`` or ``(Ny, d)``, for localization. They are inferred when ``operator``

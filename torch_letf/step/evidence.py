@@ -22,8 +22,15 @@ def layout_of(problem: Problem, members: Members, batch: Batch) -> SiteLayout:
         return ONE_SITE
     if problem.observation is None:
         raise _unsplittable("log_weights alone")
+    assert members.predicted is not None
+    by_correlation = isinstance(localization, CorrelationLocalization)
+    paired = members.predicted.shape[2] == problem.observation.value.shape[-1]
+    if not paired and (by_correlation or problem.observation.locations is None):
+        raise ValueError(
+            "the operator does not give one number for each value, so localization cannot tell "
+            "where the values are; use a Localization, and pass Observation(..., locations=...)"
+        )
     if isinstance(localization, CorrelationLocalization):
-        assert members.predicted is not None
         precision = _precision(problem, batch)
         return localization.layout_for(members.ensemble, members.predicted, precision, batch)
     return localization.layout(problem.observation, batch)

@@ -53,7 +53,8 @@ def _shown(
         return None
     value, variance = data.with_gaps(), None
     if data.present is not None:
-        value = value.where(data.present.any(1, keepdim=True), predicted.detach().mean(1))
+        spare = predicted.detach().mean(1) if predicted.shape[2] == value.shape[1] else data.value
+        value = value.where(data.present.any(1, keepdim=True), spare)
     if observation.variance is not None and data.deviation is not None:
         variance = batch.unflatten(data.deviation.square().expand_as(value)).to(dtype)
     shown = observation.with_numbers(batch.unflatten(value).to(dtype, copy=True), variance)

@@ -10,6 +10,7 @@ from torch_letf.core.batch import Batch, choose
 from torch_letf.core.faults import Faults, affected, fault_if_any
 from torch_letf.core.linalg import all_finite, finite_part
 from torch_letf.core.modes import may_be_true
+from torch_letf.step.failures.reruns import among_needed
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
 
 
@@ -30,10 +31,10 @@ def check_members(
     if data is not None:
         predicted = problem.predictor.apply(ensemble) if predicted is None else predicted
         if predicted.shape[-1] != data.value.shape[-1]:
-            raise _wrong_length(data.value.shape[-1], predicted.shape[-1], batch)
+            _check_width(problem, predicted.shape[-1], batch)
         if not (problem.predictor.picks or all_finite(predicted, batch)):
             marks = ~predicted.isfinite()
-            needed = marks if data.present is None else marks & data.present[:, None]
+            needed = among_needed(marks, data.present)
             predicted = stand_ins(predicted.masked_fill(marks, 0.0), needed.any(2))
             crashes.append((needed, _in_the_predictions))
     if not crashes:
@@ -112,9 +113,17 @@ def _in_the_predictions(marks: Tensor, entry: int) -> str:
     return f"in the operator's result, {_in_the_state(marks, entry, 'value')}"
 
 
-def _wrong_length(found: int, wanted: int, batch: Batch) -> ValueError:
-    hint = ", or value[..., None] for one number a batch entry" if wanted == 1 else ""
-    return ValueError(
-        f"value has {found} component(s) but the operator gives {wanted}; "
+def _check_width(problem: Problem, width: int, batch: Batch) -> None:
+    """Only a likelihood can do without one prediction for each value."""
+    observation, data = problem.observation, problem.data
+    assert observation is not None
+    assert data is not None
+    if data.deviation is None and data.period is None:
+        return
+    hint = ", or value[..., None] for one number a batch entry" if width == 1 else ""
+    if observation.likelihood is not None:
+        hint += ", or give the likelihood alone, without variance, covariance or period"
+    raise ValueError(
+        f"value has {data.value.shape[-1]} component(s) but the operator gives {width}; "
         f"pass operator=[...] to say which are observed{hint}{batch.image_hint()}"
     )

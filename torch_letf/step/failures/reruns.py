@@ -33,9 +33,7 @@ def call_without_nan_gradients(
         return first
 
     def crashes(result: Tensor) -> Tensor:
-        return ~(result.isfinite() if needed is None else result.isfinite() | ~needed[:, None]).all(
-            -1
-        )
+        return among_needed(~result.isfinite(), needed).any(-1)
 
     crashed = failed = crashes(first)
     if not crashed.any() or crashed.all():
@@ -57,6 +55,14 @@ def call_without_nan_gradients(
             "parameters may be NaN; check that member's own inputs, and draw noise with torch"
         )
     return again.where(~left_out[..., None], first.detach().where(crashed[..., None], torch.nan))
+
+
+def among_needed(marks: Tensor, present: Tensor | None) -> Tensor:
+    """The ``marks`` of predictions ``(batch, M, N)`` that a ``present`` value may depend on."""
+    if present is None:
+        return marks
+    paired = present.shape[1] == marks.shape[2]
+    return marks & (present if paired else present.any(1, keepdim=True))[:, None]
 
 
 def default_generators(device: torch.device) -> list[torch.Generator]:
