@@ -183,7 +183,11 @@ def gradients_are_finite_differences(seed):
     def loss(distance):
         changes = {x: getattr(case, x) + distance * s for x, s in zip(names, steps, strict=True)}
         found = case.but(**changes).results()
-        total = found["log_likelihood"].sum() + (found["mean"].sin() + found["spread"]).sum()
+        total = (found["mean"].sin() + found["spread"]).sum()
+        if (
+            case.name != "sir"
+        ):  # Its gradient also allows for other draws, which a difference cannot.
+            total = total + found["log_likelihood"].sum()
         return total, found["converged"].all()
 
     total, converged = loss(distance := torch.zeros((), dtype=torch.float64, requires_grad=True))

@@ -198,3 +198,10 @@ def test_strides_are_checked_if_the_user_has_an_operator(monkeypatch):
     for model, checked in ((step, True), (torch.sin, False)):
         graph = torch.fx.experimental.proxy_tensor.make_fx(lambda z: model(z))(randn(2, 3))  # noqa: B023
         assert inductor.backend(graph, [])["size_asserts"] == checked
+
+
+def test_resampling_keeps_its_gradient_where_the_members_have_none(graphs):
+    variance, z, values = torch.tensor(1.0).requires_grad_(), randn(2, 8, 1), randn(5, 2, 1)
+    runs = both(tl.assimilate, tl.SIR(), torch.sin, z, tl.Observation.series(values, variance))
+    close(*[torch.autograd.grad(run.log_likelihood.sum(), variance)[0] for run in runs], 1e-6)
+    assert graphs

@@ -179,10 +179,11 @@ def wide(value=(0.1, 0.2), **keywords):
 )
 def test_a_wide_operator_equals_a_likelihood_that_widens(letf):
     z = randn(3, 12, 3).requires_grad_()
+    first = z[0, 4].detach()
     value, found = torch.tensor([[0.3, np.nan], [np.nan] * 2, [0.5, -1]]), []
 
     def first_two(z):
-        lost = (torch.arange(12) == 4)[:, None] & letf.replace_failed
+        lost = (z == first).all(-1, keepdim=True) & letf.replace_failed
         return z[..., :2].masked_fill(lost, torch.nan)
 
     for likelihood, operator in (
@@ -197,7 +198,7 @@ def test_a_wide_operator_equals_a_likelihood_that_widens(letf):
 
 
 def test_labels_are_drawn_and_simulated_from_logits():
-    logits = torch.tensor([0.2, 0.3, 0.5]).double().log()
+    logits = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64).log()
     labels = {"likelihood": lambda h: D.Categorical(logits=h[..., None, :])}
     members = logits.repeat(4000, 1).index_put(
         (torch.tensor(0), torch.tensor(1)), logits[0] * np.nan

@@ -60,7 +60,7 @@ MISTAKES = {
     r"observation and log_weights are both None; pass": lambda: tl.NETF()(Z),
     r"log_weights has shape \(5,\).*\(\.\.\., 6\)": lambda: tl.NETF()(Z, log_weights=[0] * 5),
     r"log_weights has shape \(1,\).*\(\.\.\., 6\)": lambda: tl.NETF()(Z, log_weights=[0]),
-    r"log_weights is given, but ESRF.*Hybrid": lambda: tl.ESRF()(Z, Y, log_weights=[0] * 6),
+    r"log_weights is given, but ESRF.*Hybrid": lambda: tl.ESRF()(Z, Y, log_weights=range(6)),
     r"observation is None, but a Hybrid.*particle": lambda: tl.Hybrid()(Z, log_weights=[0] * 6),
     r"generator is 3; pass": lambda: tl.SIR()(Z, Y, generator=3),
     r"alpha must be between 0 and 1, found 1.5; pass": lambda: tl.Hybrid(alpha=[0.5, 1.5]),

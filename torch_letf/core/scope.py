@@ -26,6 +26,7 @@ class Scope:
         size: n.
         of_entries: From a table ``(batch, ...)`` to each problem's row of it, ``(n, ...)``.
         faults: Of these problems, so far.
+        parents: If they have been resampled, the member that each new one copies, ``(n, M)``.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Scope:
     ) -> None:
         self.batch, self.size, self.of_entries, self._drawn = batch, size, of_entries, drawn
         self.faults: Faults = ()
+        self.parents: Tensor | None = None
 
     def option(self, module: Configurable, name: str) -> Tensor:
         """A numeric option for every problem, ``(n,)``."""

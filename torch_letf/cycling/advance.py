@@ -57,12 +57,13 @@ class SetUp(NamedTuple):
         return call_without_nan_gradients(lambda given: self.propagate(given, interval), states)
 
     def prepare(
-        self, ensemble: Tensor, observation: Observation | None
+        self, ensemble: Tensor, observation: Observation | None, log_weights: Tensor | None = None
     ) -> tuple[Problem, Members, Context]:
-        given = self.letf, ensemble, observation, None, self.generator
-        return prepare_step(
+        given = self.letf, ensemble, observation, log_weights, self.generator
+        problem, members, context = prepare_step(
             *given, scored=True, replace=self.replace, fused=self.fused, watch=self.watch
         )
+        return problem if log_weights is None else problem._replace(unseen=True), members, context
 
 
 def advance(
@@ -74,14 +75,16 @@ def advance(
     forecast = set_up.forecast(start, interval)
     if interval.padded is not None:
         observation = _without(observation, interval.padded)
+    carried = state.log_weights if torch.is_grad_enabled() else None
+    log_weights = None if observation is None else carried
 
     if window is None:
-        problem, members, context = set_up.prepare(forecast, observation)
+        problem, members, context = set_up.prepare(forecast, observation, log_weights)
     else:
         assert set_up.repeatability is not None
         set_up.repeatability.check(set_up.forecast, start, interval, forecast)
         window = window.extended(forecast, interval, set_up.lookback).ending_with(forecast)
-        problem, members, context = set_up.prepare(window.path[0], observation)
+        problem, members, context = set_up.prepare(window.path[0], observation, log_weights)
         problem, members = window.redirect(problem, members, context, set_up.forecast)
     if set_up.echo:
         past = context.batch.flatten(forecast, "ensemble", 2).mT[:, :, None]
@@ -106,7 +109,10 @@ def advance(
         newest = context.batch.flatten(ensemble, "ensemble", 2).mT[:, :, None]
         past = torch.cat([analysis.past[:, :, 1:], newest], 2)
     span = state.span if interval.empty else interval.span
-    state = State(ensemble, state.time, past, window, state.health, span)
+    if observation is None:  # The members keep their log-weights through a gap.
+        diagnostics.carried = None if carried is None else context.batch.flatten(carried, "", 1)
+    carried = None if diagnostics.carried is None else context.batch.unflatten(diagnostics.carried)
+    state = State(ensemble, state.time, past, window, state.health, span, carried)
     return state, Cycle(ensemble, diagnostics, analysis.past)
 
 

@@ -135,7 +135,7 @@ class Loop:
         self._stacks = []
         with progress_bar(progress, len(series), "cycle") as bar:
             while done < len(series):
-                count = min(compiled.next_length(self.state.ensemble), self._until_examined())
+                count = min(compiled.next_length(self.state), self._until_examined())
                 part: Any = series[done : done + count]
                 if (found := compiled.several(self.state.ensemble, part)) is None:
                     deque(self._cycles(part), maxlen=0)

@@ -29,6 +29,7 @@ class State(NamedTuple):
         window: What looking back runs again.
         health: None before the first cycle.
         span: The last ``(t0, t1)`` that the model was given, if any.
+        log_weights: Of the ensemble, ``(..., M)``, if they carry a gradient. They are zero.
     """
 
     ensemble: Tensor
@@ -37,9 +38,10 @@ class State(NamedTuple):
     window: Window | None = None
     health: Health | None = None
     span: tuple[Any, ...] = ()
+    log_weights: Tensor | None = None
 
     def detached(self) -> "State":
-        return tree_map_only(Tensor, Tensor.detach, self)
+        return tree_map_only(Tensor, Tensor.detach, self._replace(log_weights=None))
 
     def like(self, ensemble: Tensor) -> "State":
         """With the dtype and device of ``ensemble``. Times keep their dtype."""

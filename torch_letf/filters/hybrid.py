@@ -95,9 +95,7 @@ class Hybrid(EnsembleFilter):
             )
         gaussian_data(problem)
         first = problem._replace(localization=self.particle.localization or problem.localization)
-        second = problem._replace(
-            localization=self.kalman.localization or problem.localization, log_weights=None
-        )
+        second = problem._replace(localization=self.kalman.localization or problem.localization)
         self._check_sites(members, first.localization, second.localization)
 
         def choose_alpha(log_likelihood: Tensor) -> Tensor:
@@ -108,6 +106,7 @@ class Hybrid(EnsembleFilter):
 
         between, diagnostics = particle_stage(self.particle, first, members, context, choose_alpha)
         assert diagnostics.alpha is not None
+        second = second._replace(log_weights=diagnostics.carried)
         rest = partial(kalman_stage, self.kalman, share=1 - diagnostics.alpha)
         analysis, later = with_finite_members(rest, second, between, context._replace(scored=False))
         diagnostics.faults, diagnostics.replaced = diagnostics.faults + later.faults, later.replaced

@@ -66,8 +66,10 @@ class PendingStep:
         problem = problem._replace(
             share=outer.share, localization=outer.localization, scale=outer.scale, gated=outer.gated
         )
-        if problem.log_offset is not None and outer.log_offset is not None:
-            problem = problem._replace(log_offset=problem.log_offset + outer.log_offset)
+        problem = problem._replace(log_offset=problem.log_offset + outer.log_offset)
+        if outer.unseen and outer.log_weights is not None:
+            own = 0.0 if problem.log_weights is None else problem.log_weights
+            problem = problem._replace(log_weights=outer.log_weights + own, unseen=True)
         own_draws = context.batch.generator not in (None, self.context.batch.generator)
         context = self.context._replace(
             batch=context.batch if own_draws else self.context.batch,
@@ -114,10 +116,11 @@ class PendingStep:
         """For an override that has not called the base class, or has done so several times."""
         problem, members = self.problem, self.members
         parts = problem.share, problem.localization, problem.scale, members.past, members.transform
-        if any(part is not None for part in parts):
+        weights = problem.log_weights if problem.unseen else None
+        if any(part is not None for part in parts) or (weights is not None and weights.any()):
             raise TypeError(
                 f"{whose} must call that of the base class once, on an ensemble of the same shape, "
-                "to work with a lag or in a wrapper; do so, or define matrix in its place"
+                "to work with a lag, a proposal or a wrapper; do so, or define matrix in its place"
             )
         faults = problem.faults + tuple(x for _, found in self.outcomes for x in found.faults)
         present = None if problem.data is None else problem.data.present
@@ -148,7 +151,8 @@ def call_override(letf: nn.Module, problem: Problem, members: Members, context: 
     if is_dynamo_compiling():  # The compiler cannot follow a context variable.
         return torch.compiler.disable(call_override)(letf, problem, members, context)
     pending, batch = PendingStep(letf, problem, members, context), context.batch
-    prior = None if problem.log_weights is None else batch.unflatten(problem.log_weights)
+    shown = None if problem.unseen else problem.log_weights
+    prior = None if shown is None else batch.unflatten(shown)
     token = _pending.set(pending)
     try:
         with context.autocast():

@@ -5,19 +5,20 @@ from torch import Tensor
 
 from torch_letf.core.deterministic import running_total
 from torch_letf.core.linalg import identity
-from torch_letf.core.precision import to_float64
+from torch_letf.core.precision import product, to_float64
 from torch_letf.core.scope import Scope, scope_for
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
 from torch_letf.step.particle import Route, Weighted
+from torch_letf.step.variants import call_matrix
 
 
 class SIR(EnsembleFilter):
     """Sequential importance resampling, systematic: the baseline for large ensembles.
 
     It takes the options of `EnsembleFilter`, but cannot be localized. Resampling is not
-    differentiable, so gradients reach the copied members and the log-likelihood, and never pass
-    from the analysis to the weights.
+    differentiable, so the weights' gradient goes on in `Analysis.log_weights` and not in the
+    members. Runs pass those to the next cycle, and a loop of your own has to.
     """
 
     def matrix(
@@ -27,9 +28,15 @@ class SIR(EnsembleFilter):
         return identity(weights.shape[1], weights)[parents].mT
 
     def _route(self) -> Route:
-        return (
-            super()._route() if self._has_own_matrix() else Route(_copy, lambda _: 1, copies=True)
-        )
+        if self._has_own_matrix():
+            return Route(self._change_by_own_matrix)
+        return Route(_copy, lambda _: 1, copies=True)
+
+    def _change_by_own_matrix(self, problem: Weighted, rows: Tensor) -> Tensor:
+        matrix = call_matrix(self.matrix, problem)
+        if not matrix.requires_grad:  # It has resampled, perhaps in a way of its own.
+            problem.scope.parents = matrix.argmax(1)
+        return product(rows, matrix) - rows
 
     def _check_localization(self, localization: Localization | None) -> None:
         if localization is not None:
@@ -51,4 +58,6 @@ def _draw_parents(weights: Tensor, scope: Scope) -> Tensor:
     ticks = torch.arange(members, device=edges.device) + to_float64(offset)
     # Ticks stay below the last edge, so a member of zero weight is never drawn.
     ticks = ticks / members * edges[:, -1:] * (1 - 1e-15)
-    return torch.searchsorted(edges, ticks, right=True).clamp_max(members - 1).to(weights.device)
+    parents = torch.searchsorted(edges, ticks, right=True).clamp_max(members - 1)
+    scope.parents = parents.to(weights.device)
+    return scope.parents

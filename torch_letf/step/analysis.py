@@ -42,6 +42,8 @@ class Analysis(_Stepped):
         replaced: The members that ``replace_failed`` replaced, ``(..., M)``.
         alpha: The fraction of the likelihood that a `Hybrid` gave its particle stage, with the
             shape of ``ess``. None for other filters, and where the observation was None.
+        log_weights: ``(..., M)``, to pass to the next call of any filter. They are zero, and change
+            no value. After `SIR` they carry the gradient that resampling would lose.
 
     Fields that a release did not have are None in an analysis that it saved.
     """
@@ -55,6 +57,7 @@ class Analysis(_Stepped):
     rejected: Tensor | None = None
     replaced: Tensor | None = None
     alpha: Tensor | None = None
+    log_weights: Tensor | None = None
 
     def __post_init__(self) -> None:
         # So that ``vars`` of a new analysis holds only tensors.
@@ -141,7 +144,9 @@ def analysis_of(ensemble: Tensor, diagnostics: Diagnostics, sites: int | None) -
     if replaced is None:
         replaced = converged.new_zeros(size, members)
     statistics = [*numbers[:3], converged, numbers[3], rejected, replaced, *numbers[4:]]
-    analysis = Analysis(ensemble, *[batch.unflatten(x) for x in statistics])
+    carried = like.new_zeros(size, members) if diagnostics.carried is None else diagnostics.carried
+    statistics = [batch.unflatten(x) for x in statistics]
+    analysis = Analysis(ensemble, *statistics, log_weights=batch.unflatten(carried))  # type: ignore[misc]
     if diagnostics.tempering is not None:
         steps = diagnostics.tempering["steps"]
         taken = int((~steps[:, 0].isnan()).any(0).sum())

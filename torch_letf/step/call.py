@@ -45,7 +45,8 @@ def prepare_step(
     batch = Batch(at_least_float32(ensemble), generator)
     autocast = _present_autocast(batch.device)
     faults = _options_out_of_range(letf, batch) if batch.traced else ()
-    data, predictor, prior, offset = None, NO_PREDICTOR, None, None
+    data, predictor, prior = None, NO_PREDICTOR, None
+    offset: Tensor | float = 0.0
     if observation is not None:
         data, invalid = data_of(observation, batch)
         faults += invalid

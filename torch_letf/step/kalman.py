@@ -19,6 +19,7 @@ from torch_letf.step.evidence import layout_of
 from torch_letf.step.failures.far_members import check_member_range
 from torch_letf.step.innovations import Data
 from torch_letf.step.kalman_routes import Regression, Route
+from torch_letf.step.log_weights import with_equal_weights
 from torch_letf.step.moving import active_sites
 from torch_letf.step.score import gaussian_score, is_local
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
@@ -29,10 +30,8 @@ def kalman_stage(
 ) -> Outcome:
     """Assimilate the problem's share of the likelihood, or a ``share`` ``(batch, sites)`` of it."""
     if problem.log_weights is not None:
-        raise ValueError(
-            f"log_weights is given, but {type(letf).__name__} does not weigh members; pass "
-            "only an observation, or use Hybrid or a particle filter"
-        )
+        stage = partial(kalman_stage, letf, share=share)
+        return with_equal_weights(stage, type(letf).__name__, problem, members, context)
     data, forecast, predicted, batch = gaussian_data(problem), *members[:2], context.batch
     assert predicted is not None
     layout, variant = layout_of(problem, members, batch), letf._variant(batch, *predicted.shape[1:])

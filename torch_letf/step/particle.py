@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_letf.core.faults import Fault, Faults, fault_if_any, restrict
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.scope import Scope
-from torch_letf.localization.sites import Block, Chunk, SiteLayout, map_sites
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout, map_sites
 from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.failures.far_members import has_light_members, replace_far_members
+from torch_letf.step.log_weights import inherit_gradient, or_weighed
 from torch_letf.step.moving import Mover, active_sites
 from torch_letf.step.score import is_local, local_weighted_score, warn_if_biased
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
@@ -67,7 +68,7 @@ def particle_stage(
     if choose_alpha is not None:
         alpha = choose_alpha(log_weights)
         log_weights, share = temper(log_weights, alpha), alpha if share is None else alpha * share
-    active = active_sites(problem.data, layout, share) if prior is None else None
+    active = or_weighed(active_sites(problem.data, layout, share), problem)
     unnormalised = log_weights if prior is None else log_weights + prior[:, None]
     log_weights = unnormalised.log_softmax(2)  # Equation 7, in logarithms.
 
@@ -85,8 +86,11 @@ def particle_stage(
     recorded = needs_grad(log_weights, members.ensemble, members.past)
     mover = Mover(members, layout, context.batch, active, recorded, problem.scale, route.copies)
     fused = context.fused if letf.fused is None else letf.fused
-    analysis, unsolved = _move(route, mover, log_weights, fused)
-    return analysis, Diagnostics(members.ensemble, faults + unsolved, score, log_weights, alpha)
+    analysis, unsolved, carried = _move(route, mover, log_weights, fused)
+    faults += unsolved
+    return analysis, Diagnostics(
+        members.ensemble, faults, score, log_weights, alpha, carried=carried
+    )
 
 
 def _weigh(
@@ -102,11 +106,14 @@ def _weigh(
         whole = whole if problem.log_weights is None else whole + problem.log_weights
         score = warn_if_biased(log_mean_exp(whole), problem.data, whole.shape[1])
     if score is not None and problem.log_weights is not None:
-        score = score + problem.log_offset  # type: ignore[operator]
+        score = score + problem.log_offset
     return local if share is None else temper(local, share[:, None]), score, faults
 
 
-def _move(route: Route, mover: Mover, log_weights: Tensor, fused: bool) -> tuple[Members, Faults]:
+def _move(
+    route: Route, mover: Mover, log_weights: Tensor, fused: bool
+) -> tuple[Members, Faults, Tensor | None]:
+    """The analysis, what failed, and the log-weights that it carries if it was resampled."""
     batch, past, count = mover.batch, mover.members.past, log_weights.shape[2]
     drawn: dict[str, Tensor] = {}
     faults: list[Fault] = []
@@ -124,13 +131,16 @@ def _move(route: Route, mover: Mover, log_weights: Tensor, fused: bool) -> tuple
         ):
             cause = partial(_cause_in_entry, fault, chunk)
             faults.append(Fault(chunk.to_entries(fault.entries, batch.size), cause, fault.kind))
-        return mover.put(rows, change)
+        carried = None
+        if scope.parents is not None and mover.layout is ONE_SITE and needs_grad(log_weights):
+            carried = inherit_gradient(own.log_weights, scope.parents, rows.active)
+        return [*mover.put(rows, change), carried]
 
     def elements(block: Block) -> int:
         return mover.elements(block, width(block))
 
-    moved = mover.join(map_sites(move, mover.layout, mover.states, elements, mover.recorded, 2))
-    return moved, tuple(faults)
+    *parts, carried = map_sites(move, mover.layout, mover.states, elements, mover.recorded, 2)
+    return mover.join(parts), tuple(faults), None if carried is None else carried[:, 0]
 
 
 def _cause_in_entry(fault: Fault, chunk: Chunk, entry: int) -> str:

@@ -35,18 +35,20 @@ class Problem(NamedTuple):
         localization: For the stages that have none of their own.
         scale: The unit of each component in the transport cost, ``(batch, Nz, 1)``.
         gated: Whether a filter further out has applied the observation's gate.
+        unseen: Whether the log-weights are a run's or a wrapper's, which an override is not shown.
     """
 
     observation: Observation | None
     data: Data | None
     predictor: Predictor
     log_weights: Tensor | None = None
-    log_offset: Tensor | None = None
+    log_offset: Tensor | float = 0.0
     faults: Faults = ()
     share: Tensor | None = None
     localization: Localization | None = None
     scale: Tensor | None = None
     gated: bool = False
+    unseen: bool = False
 
 
 class Context(NamedTuple):
@@ -117,6 +119,7 @@ class Diagnostics:
         replaced: ``(batch, M)``. None is no member.
         tempering: What `Tempered` reports of its steps, by name, with the batch first.
         analysis: The `Analysis` that a subclass's own ``analyse`` returned.
+        carried: The analysis's log-weights, ``(batch, M)``: zeros with a gradient, or else None.
     """
 
     forecast: Tensor
@@ -131,6 +134,7 @@ class Diagnostics:
     replaced: Tensor | None = None
     tempering: dict[str, Tensor] | None = None
     analysis: Any = None
+    carried: Tensor | None = None
 
 
 Outcome: TypeAlias = tuple[Members, Diagnostics]

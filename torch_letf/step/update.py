@@ -12,6 +12,7 @@ from torch_letf.step.call import OUT_OF_RANGE
 from torch_letf.step.failures.crashes import check_members, keep_forecast_where_failed
 from torch_letf.step.failures.replacing import among_survivors
 from torch_letf.step.gate import apply_gate
+from torch_letf.step.log_weights import or_weighed
 from torch_letf.step.networks import bind_module_options
 from torch_letf.step.spread import apply_spread
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem, Step
@@ -39,9 +40,9 @@ def update(letf: Any, problem: Problem, given: Members, context: Context) -> Out
     # Decide which values count.
     problem, verdict = apply_gate(problem, forecast, context)
     observed = None
-    if problem.log_weights is None and problem.data.present is not None:  # type: ignore[union-attr]
-        observed = problem.data.present.any(1)  # type: ignore[union-attr]
-        if not may_be_true(observed):  # A gap draws no random number.
+    if problem.data is not None and problem.data.present is not None:
+        observed = or_weighed(problem.data.present.any(1), problem)
+        if not may_be_true(observed):  # type: ignore[arg-type]  # A gap draws no random number.
             context = context._replace(batch=Batch(context.batch.like, torch.Generator()))
     context = bind_module_options(problem, forecast, context)
     batch = context.batch

@@ -79,11 +79,12 @@ class Compiled:
                 state = state._replace(ensemble=set_up.forecast(state.ensemble, interval))
                 interval = traceable = _STILL
             given = set_up.letf, self._model, set_up.echo, _without_scalars(observation), draws
-            found = self._one(state.ensemble, state.past, traceable, *given)
+            found = self._one(state.ensemble, state.past, state.log_weights, traceable, *given)
             if found is not None:
-                forecast, past, cycle, sound = found
+                forecast, past, carried, cycle, sound = found
                 if sound:
-                    return state._replace(ensemble=cycle.ensemble, past=past), cycle
+                    state = state._replace(ensemble=cycle.ensemble, past=past, log_weights=carried)
+                    return state, cycle
                 if not forecast.requires_grad:  # Or NaN would reach the gradient.
                     state, interval = state._replace(ensemble=forecast), _STILL
         tape = Tape(draws, set_up.generator)  # type: ignore[arg-type]
@@ -95,9 +96,10 @@ class Compiled:
             self._needs[kind] = tape.noted
         return state, cycle
 
-    def next_length(self, ensemble: Tensor) -> int:
+    def next_length(self, state: State) -> int:
         """How many cycles to take next: one eagerly, or as many as `several` should."""
-        self._scans = not ensemble.requires_grad  # It keeps no gradient.
+        ensemble = state.ensemble
+        self._scans = not ensemble.requires_grad and state.log_weights is None  # It keeps no graph.
         if self._scans and not self._several.failed and not (self._sound and self._needs):
             return 1
         return max(2, min(_CYCLES_A_CALL, _BYTES_A_CALL // max(1, ensemble.nbytes)))
@@ -155,20 +157,22 @@ def _without_scalars(observation: Observation) -> Observation:
 def _cycle(
     ensemble: Tensor,
     past: Tensor | None,
+    log_weights: Tensor | None,
     interval: Interval,
     letf: EnsembleFilter,
     model: Model,
     echo: bool,
     observation: Observation,
     draws: list[Tensor],
-) -> tuple[Tensor, Tensor | None, Cycle, Tensor]:
-    """The model's own result, the next past, the cycle, and whether no entry is flagged."""
+) -> tuple[Tensor, Tensor | None, Tensor | None, Cycle, Tensor]:
+    """The model's own result, the next past and log-weights, the cycle, and whether it is sound."""
     set_up = SetUp(letf, partial(propagate, model), Tape(draws), fused=True, echo=echo)
     forecast = propagate(model, ensemble, interval)
-    state, cycle = advance(set_up, State(forecast, past=past), _STILL, observation)
+    state = State(forecast, past=past, log_weights=log_weights)
+    state, cycle = advance(set_up, state, _STILL, observation)
     flagged, cycle.diagnostics.faults = affected(cycle.diagnostics.faults), ()
     assert flagged is not None
-    return forecast, state.past, cycle, ~flagged.any()
+    return forecast, state.past, state.log_weights, cycle, ~flagged.any()
 
 
 def _cycles(

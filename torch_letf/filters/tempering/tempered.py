@@ -126,7 +126,8 @@ class Tempered(Wrapper):
                 left = (left - taken["share"]).where(going, 0.0)
                 if not may_be_true(left > 0):
                     break
-                members, problem = found[0], problem._replace(log_weights=None)
+                members, carried = found[0], found[1].carried
+                problem = problem._replace(log_weights=carried, log_offset=0.0, unseen=True)
                 bar.show(left, whole)
         assert found is not None
         if context.alone:
@@ -212,7 +213,7 @@ def _join(before: Outcome, step: Outcome, tried: Tensor, took: Tensor, index: in
         total.log_likelihood = total.log_likelihood + now.log_likelihood.where(took, 0.0)
     if now.rejected is not None and total.rejected is None:
         total.rejected = torch.zeros_like(now.rejected)
-    for name in ("before_inflation", "log_weights", "alpha", "rejected"):
+    for name in ("before_inflation", "log_weights", "alpha", "rejected", "carried"):
         setattr(total, name, choose(mask, getattr(now, name), getattr(total, name)))
     if now.replaced is not None:
         total.replaced = union(total.replaced, now.replaced & took[:, None])

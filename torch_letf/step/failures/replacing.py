@@ -108,6 +108,8 @@ def _refill(outcome: Outcome, order: Tensor, batch: Batch) -> Outcome:
     diagnostics.before_inflation = fill(diagnostics.before_inflation, 1)
     if diagnostics.log_weights is not None:
         diagnostics.log_weights = pad(diagnostics.log_weights, -torch.inf)
+    if diagnostics.carried is not None:
+        diagnostics.carried = pad(diagnostics.carried, 0.0)
     if diagnostics.replaced is None:
         diagnostics.replaced = torch.zeros_like(order[:, :count], dtype=torch.bool)
     diagnostics.replaced = pad(diagnostics.replaced, True)
