@@ -60,8 +60,10 @@ FEATURES = {
     "spread": [None, None, "inflation", "relaxation", "rejuvenation", "jitter", "module"],
     "fused": [False, False, True],
     "bend": [0.0, 0.4],
+    "proposal": [False, True],
 }
 SPREADS = {"inflation": 1.1, "relaxation": 0.4, "rejuvenation": 0.2, "jitter": 0.3}
+WEIGHING = "etpf", "second", "netf", "sir", "hybrid", "inner"
 CYCLES = 5
 
 
@@ -80,6 +82,8 @@ class Case(SimpleNamespace):
         case.times = "own" if case.times == "padded" and not case.batch else case.times
         if case.localization == "correlation":
             case.members, case.smoother = 14, 2 if case.smoother is None else case.smoother
+        case.proposal = case.takes_proposal() and "gate" not in fixed
+        case.gate = None if case.proposal else case.gate
         case.draw_numbers(np.random.default_rng(seed))
         return case
 
@@ -138,6 +142,16 @@ class Case(SimpleNamespace):
         if self.crashes:  # About one in twelve, in a way that would spoil the gradient.
             slope = slope + 0 * (self.gain * (0.97 - (37 * z.sum(-1, True)).sin())).sqrt()
         return self.shown(z + span * (slope + (arguments[-1] if self.inputs else 0)))
+
+    def propose(self, z, observation, *arguments):
+        """Another forecast than the model's, with weights that are not equal."""
+        z = self.plain(self.model(z, *arguments))
+        safe = z.nan_to_num(0.0)
+        return self.shown(z + 0.1 * safe.cos()), -0.2 * safe.sin().square().sum(-1) * self.gain
+
+    def takes_proposal(self):
+        weighs = self.name.removeprefix("tempered-").startswith(WEIGHING)
+        return self.proposal and weighs and self.smoother == 0 and not self.lookback
 
     def filter(self):
         places = self.order.double()
@@ -225,6 +239,7 @@ class Case(SimpleNamespace):
             "generator": seeded(),
             "lookback": self.lookback,
             **self.timing(cycles),
+            **({"proposal": self.propose} if self.proposal else {}),
         }
         with warnings.catch_warnings():
             for flagged in (tl.ConvergenceWarning, tl.DivergenceWarning):

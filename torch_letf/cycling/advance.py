@@ -12,6 +12,7 @@ from torch_letf.core.faults import report
 from torch_letf.core.linalg import all_finite
 from torch_letf.cycling.lookback import Repeatability, Window
 from torch_letf.cycling.model import Interval
+from torch_letf.cycling.proposal import Proposal, propose
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import Cycle
 from torch_letf.filters.base import EnsembleFilter
@@ -39,6 +40,7 @@ class SetUp(NamedTuple):
         echo: Whether each forecast is moved as a past state too, and so gets no inflation.
         watch: Checks the user's operators.
         repeatability: Checks the user's model, when looking back.
+        proposal: Takes the place of the model where there is an observation.
     """
 
     letf: EnsembleFilter
@@ -50,6 +52,7 @@ class SetUp(NamedTuple):
     echo: bool = False
     watch: Watch | None = None
     repeatability: Repeatability | None = None
+    proposal: Proposal | None = None
 
     def forecast(self, states: Tensor, interval: Interval) -> Tensor:
         if not self.replace or interval.empty:
@@ -72,11 +75,15 @@ def advance(
     """Forecast over the interval, and analyse."""
     letf, window, past = set_up.letf, state.window, state.past
     start = state.ensemble if window is None else window.path[-1]
-    forecast = set_up.forecast(start, interval)
     if interval.padded is not None:
         observation = _without(observation, interval.padded)
     carried = state.log_weights if torch.is_grad_enabled() else None
     log_weights = None if observation is None else carried
+    if set_up.proposal is None or interval.empty or not isinstance(observation, Observation):
+        forecast = set_up.forecast(start, interval)
+    else:
+        forecast, ratio = propose(set_up.proposal, set_up.forecast, start, interval, observation)
+        log_weights = ratio if log_weights is None else ratio + log_weights
 
     if window is None:
         problem, members, context = set_up.prepare(forecast, observation, log_weights)

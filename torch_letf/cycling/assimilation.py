@@ -8,6 +8,7 @@ import torch
 from torch_letf.core.arrays import ArrayLike, as_count
 from torch_letf.cycling.loop import Loop, Observations
 from torch_letf.cycling.model import Model
+from torch_letf.cycling.proposal import Proposal
 from torch_letf.cycling.run import Run
 from torch_letf.cycling.smoothing.smoothers import smoothed_run
 from torch_letf.cycling.time.schedule import length_of
@@ -26,6 +27,7 @@ def cycle(
     inputs: Any = None,
     cast_inputs: bool = True,
     lookback: int = 0,
+    proposal: Proposal | None = None,
     compile: bool = False,
     generator: torch.Generator | None = None,
 ) -> Iterator[Analysis]:
@@ -53,12 +55,16 @@ def cycle(
         cast_inputs: Whether those take the ensemble's dtype, or keep their own.
         lookback: L. The filter updates the ensemble of L intervals ago, and the model carries it to
             the present again. A model with noise or a clock of its own is refused.
+        proposal: Called in place of the model wherever there is an observation, as
+            ``proposal(z, observation)`` and then the model's further arguments. It returns the
+            members, and log p − log q ``(..., M)`` for the model's density p and its own q. A
+            Kalman filter, a gate and ``lookback`` refuse it.
         compile: Whether to use ``torch.compile``. Without a compiler it warns and runs eagerly.
         generator: The filter's source of randomness.
     """
     timing = {"times": times, "start": start, "inputs": inputs, "cast_inputs": cast_inputs}
     manner: dict[str, Any] = {"lookback": lookback, "compile": compile, "generator": generator}
-    loop = Loop(letf, model, ensemble, observations, **timing, **manner)
+    loop = Loop(letf, model, ensemble, observations, **timing, **manner, proposal=proposal)
     return (analysis_of(found.ensemble, found.diagnostics, loop.sites) for found in loop.cycles())
 
 
@@ -73,6 +79,7 @@ def assimilate(
     inputs: Any = None,
     cast_inputs: bool = True,
     lookback: int = 0,
+    proposal: Proposal | None = None,
     compile: bool = False,
     keep: bool = False,
     progress: bool | None = None,
@@ -85,7 +92,7 @@ def assimilate(
     """
     timing = {"times": times, "start": start, "inputs": inputs, "cast_inputs": cast_inputs}
     manner: dict[str, Any] = {"lookback": lookback, "compile": compile, "generator": generator}
-    loop = Loop(letf, model, ensemble, observations, **timing, **manner)
+    loop = Loop(letf, model, ensemble, observations, **timing, **manner, proposal=proposal)
     if keep:
         return loop.run([found.ensemble for found in loop.recorded(progress)])
     loop.finish(progress)

@@ -21,6 +21,7 @@ from torch_letf.cycling.compiling.compiled import Compiled, has_fixed_course
 from torch_letf.cycling.compiling.inductor import can_compile, compiled_model
 from torch_letf.cycling.lookback import Repeatability, Window
 from torch_letf.cycling.model import Interval, Model, keeping_order, propagate
+from torch_letf.cycling.proposal import Proposal, check_proposal
 from torch_letf.cycling.run import Run, check_start, run_of, state_of
 from torch_letf.cycling.smoothing.backward import inflates_within
 from torch_letf.cycling.state import State
@@ -62,6 +63,7 @@ class Loop:
         compile: bool = False,
         generator: torch.Generator | None = None,
         examined: bool = True,
+        proposal: Proposal | None = None,
     ) -> None:
         self.letf = letf = _checked_filter(letf)
         self._observations, self.length = observations, _checked_length(observations)
@@ -83,7 +85,9 @@ class Loop:
         self.state = state._replace(past=_no_past(like, self.lag), window=window)
         if (self.lag or lookback) and isinstance(self._schedule.times, Own):
             self._schedule.times.check_no_pause()
-        whole = compile and not lookback and has_fixed_course(letf)
+        if proposal is not None:
+            check_proposal(proposal, letf, lookback)
+        whole = compile and not lookback and proposal is None and has_fixed_course(letf)
         eager = partial(propagate, keeping_order(model, ensemble))
         self._set_up = set_up = SetUp(
             letf,
@@ -95,6 +99,7 @@ class Loop:
             echo=lag is None and (lookback > 0 or inflates_within(letf)),
             watch=Watch(),
             repeatability=Repeatability(),
+            proposal=proposal,
         )
         if window is not None and not window.holds_for(set_up.forecast):
             self.state = self.state._replace(window=Window((like.clone(),)))

@@ -52,7 +52,8 @@ def propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
     )
 
 
-def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
+def arguments_for(model: Callable[..., Any], states: Tensor, interval: Interval) -> list[Any]:
+    """Copies of the states, the span and the inputs, in the model's own dtype."""
     dtype = own_dtype(model) or states.dtype
 
     def copied(x: Tensor) -> Tensor:
@@ -62,7 +63,11 @@ def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
     span = [t.clone() if isinstance(t, Tensor) else t for t in interval.span]
     inputs = interval.inputs and tree_map_only(Tensor, copied, interval.inputs)
     given = states.clone() if dtype == states.dtype else states.to(dtype)
-    result = as_tensor(model(given, *span, *inputs), "the model's result")
+    return [given, *span, *inputs]
+
+
+def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
+    result = as_tensor(model(*arguments_for(model, states, interval)), "the model's result")
     if result.shape != states.shape:
         raise ValueError(
             f"model maps shape {tuple(states.shape)} to {tuple(result.shape)}; it must return "
