@@ -128,3 +128,12 @@ def test_while_traced_a_kalman_filter_flags_unequal_weights():
 
     log_weights = torch.stack([torch.zeros(5), torch.arange(5.0)])
     assert torch.vmap(converged)(randn(2, 5, 1), log_weights).tolist() == [True, False]
+
+
+def test_an_override_inside_a_localized_wrapper_gets_the_weights_of_each_site():
+    class Own(tl.NETF):
+        def analyse(self, ensemble, observation):
+            return super().analyse(ensemble, observation)
+
+    given, local = (randn(8, 3), tl.Observation(randn(3), 4.0)), tl.Localization(1)
+    close(*[tl.Tempered(letf, 2, localization=local)(*given) for letf in (Own(), tl.NETF())])

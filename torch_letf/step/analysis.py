@@ -116,6 +116,12 @@ def analysis_of(ensemble: Tensor, diagnostics: Diagnostics, sites: int | None) -
         diagnostics.standardised_innovation,
     )
     size, members = like.shape[:2]
+    if (
+        sites is None
+        and diagnostics.log_weights is not None
+        and diagnostics.log_weights.shape[1] > 1
+    ):
+        sites = diagnostics.log_weights.shape[1]  # The localization is a wrapper's.
     shape = (size, members) if sites is None else (size, sites, members)
     if diagnostics.log_weights is None:
         weights, ess = like.new_full(shape, 1 / members), like.new_full(shape[:-1], members)
