@@ -27,6 +27,10 @@ EXAMPLES = {
     ),
     "learn_correction": ({"training": 150, "testing": 30}, lambda closed: closed > 0),
     "learn_filter": ({"steps": 25, "cycles": 20}, lambda rmse: rmse[-1] < rmse[0]),
+    "learn_proposal": (
+        {"iterations": 15, "batch": 8, "cycles": 3},
+        lambda errors: errors[1, 1] < 0.8 * errors[1, 0],
+    ),
     "learn_noise": (
         {"size": 100, "cycles": 10, "records": 2, "iterations": 5},
         lambda x: abs(x[1, 2] - x[0, 2]) < abs(x[2, 2] - x[0, 2]) / 2,
