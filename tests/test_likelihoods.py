@@ -11,6 +11,7 @@ from support import close, randn, seeded
 from torch import distributions as D
 
 import torch_letf as tl
+from torch_letf.observation.likelihood import log_densities
 
 WIDTHS = torch.tensor([0.5, 1.5], dtype=torch.float64)
 
@@ -228,3 +229,13 @@ def test_labels_are_drawn_and_simulated_from_logits():
 def test_what_needs_a_prediction_for_each_value_refuses_a_wide_operator(letf, keywords, words):
     with pytest.raises(ValueError, match=words):
         letf(randn(12, 3), wide(**keywords))
+
+
+def test_a_nested_likelihood_compiles_to_one_graph():
+    def table(z, value):
+        return log_densities(lambda h: skewed(h, WIDTHS[0]), z, value)[0]
+
+    given = randn(6, 2), torch.tensor([[0.3, np.nan]]).double()
+    found = torch.compile(table, fullgraph=True, backend="eager")(*given)
+    close(found[:, 0].exp(), stats.lognorm.pdf(given[1][0, 0], 0.5, given[0][:, 0], 0.5))
+    assert not found[:, 1].any()

@@ -21,6 +21,7 @@ from torch.distributions import (
 
 from torch_letf.core.modes import may_be_true, needs_grad
 
+_DEPENDENT = type(constraints.dependent)  # The compiler cannot follow `is_dependent`.
 # They say less than their parts do, and a mixture's asks for all components where one is enough.
 _DERIVED_SUPPORTS = Independent.support, MixtureSameFamily.support, TransformedDistribution.support
 
@@ -72,7 +73,7 @@ def _of_transformed(distribution: TransformedDistribution, value: Tensor, rank: 
 
 def _move_inside(support: Any, value: Tensor) -> tuple[Tensor, Tensor]:
     """``value`` with a point of the support where it lies outside, and −inf there or else 0."""
-    support = constraints.real if constraints.is_dependent(support) else support
+    support = constraints.real if isinstance(support, _DEPENDENT) else support
     inside = support.check(value)
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
@@ -119,7 +120,7 @@ def parts_of(distribution: Distribution) -> dict[str, Distribution]:
 def rules_of(distribution: Distribution) -> dict[str, Any]:
     """The constraints of the parameters that it holds itself."""
     rules, held = _declared(distribution, "arg_constraints", {}).items(), vars(distribution)
-    return {name: x for name, x in rules if name in held and not constraints.is_dependent(x)}
+    return {name: x for name, x in rules if name in held and not isinstance(x, _DEPENDENT)}
 
 
 def _declared(distribution: Distribution, name: str, default: Any) -> Any:
