@@ -21,7 +21,8 @@ lint: .venv/installed
 suite: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-bench: .venv/installed .venv-dapper/installed .venv-jax/installed .venv-nedas/installed
+bench: .venv/installed .venv-dapper/installed .venv-jax/installed .venv-nedas/installed \
+		.venv-pydpf/installed
 	$(BIN)/python benchmarks/run.py --runs $(RUNS) $(ONLY)
 
 docs: .venv/installed
@@ -32,6 +33,14 @@ docs: .venv/installed
 	test -d .venv || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet $$(grep '^torch==' requirements-dev.txt)
 	$(BIN)/pip install --quiet -r requirements-dev.txt -e .
+	touch $@
+
+# pydpf declares Python 3.12, torchvision and torchaudio, and its filters need none of them.
+.venv-pydpf/installed: benchmarks/requirements-pydpf.txt
+	test -d .venv-pydpf || $(PYTHON) -m venv .venv-pydpf
+	.venv-pydpf/bin/pip install --quiet $$(grep '^torch==' $<)
+	.venv-pydpf/bin/pip install --quiet $$(grep -v '^pydpf==' $<)
+	.venv-pydpf/bin/pip install --quiet --no-deps --ignore-requires-python $$(grep '^pydpf==' $<)
 	touch $@
 
 # Each peer has an environment of its own.

@@ -11,6 +11,7 @@ import calibration
 import compiled
 import correlations
 import cycles
+import differentiable
 import fused
 import gradients
 import launches
@@ -37,6 +38,7 @@ BENCHMARKS = {
     "correlations-accuracy": correlations.accuracy,
     "correlations-memory": correlations.memory,
     "gradients": gradients.backward,
+    "pydpf": differentiable.against_pydpf,
     "transports": analyses.transports,
     "grids": scaling.grids,
     "likelihood": scaling.local_likelihood,
