@@ -12,6 +12,7 @@ import capturable
 import compiled
 import correlations
 import cycles
+import differentiable
 import fused
 import gradients
 import launches
@@ -38,6 +39,7 @@ BENCHMARKS = {
     "correlations-accuracy": correlations.accuracy,
     "correlations-memory": correlations.memory,
     "gradients": gradients.backward,
+    "pydpf": differentiable.against_pydpf,
     "transports": analyses.transports,
     "grids": scaling.grids,
     "likelihood": scaling.local_likelihood,

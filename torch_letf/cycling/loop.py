@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ from torch_letf.core.batch import checked_generator
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.memory import check_record
 from torch_letf.core.modes import call_capturing
-from torch_letf.core.private import has_hooks, uncompiled
+from torch_letf.core.private import has_hooks, transformed, uncompiled
 from torch_letf.core.progress import progress_bar
 from torch_letf.core.warnings import DivergenceWarning, Once, name_entries, warn
 from torch_letf.cycling import health
@@ -22,6 +23,7 @@ from torch_letf.cycling.compiling.compiled import Compiled, has_fixed_course
 from torch_letf.cycling.compiling.inductor import can_compile, compiled_model
 from torch_letf.cycling.lookback import Repeatability, Window
 from torch_letf.cycling.model import Interval, Model, keeping_order, propagate
+from torch_letf.cycling.proposal import Proposal, check_proposal
 from torch_letf.cycling.run import Run, check_start, run_of, state_of
 from torch_letf.cycling.smoothing.backward import inflates_within
 from torch_letf.cycling.state import State
@@ -74,6 +76,7 @@ class Loop:
         compile: bool = False,
         generator: torch.Generator | None = None,
         examined: bool = True,
+        proposal: Proposal | None = None,
     ) -> None:
         self.letf = letf = _checked_filter(letf)
         self._observations, self.length = observations, _checked_length(observations)
@@ -91,7 +94,9 @@ class Loop:
         self.state = state._replace(past=_no_past(like, self.lag), window=window, seen=None)
         if (self.lag or lookback) and isinstance(self._schedule.times, Own):
             self._schedule.times.check_no_pause()
-        whole = compile and not lookback and has_fixed_course(letf)
+        if proposal is not None:
+            check_proposal(proposal, letf, lookback)
+        whole = compile and not lookback and proposal is None and has_fixed_course(letf)
         eager = partial(propagate, keeping_order(model, ensemble))
         self._set_up = set_up = SetUp(
             letf,
@@ -103,6 +108,7 @@ class Loop:
             echo=lag is None and (lookback > 0 or inflates_within(letf)),
             watch=Watch(),
             repeatability=Repeatability(),
+            proposal=proposal,
         )
         if window is not None and not window.holds_for(set_up.forecast):
             self.state = self.state._replace(window=Window((like.clone(),)))
@@ -114,7 +120,8 @@ class Loop:
             check_capturable(letf)
         self._stacks: list[Stack] | None = None
         self._examined, self._symptom, self._told = examined, "", 0
-        self._whole_numbers = WholeNumbers(type(letf).__name__)
+        looks = examined and not (self._capturable or transformed())  # It has to read numbers.
+        self._whole_numbers = WholeNumbers(type(letf).__name__) if looks else None
         self._labelled = None if isinstance(ensemble, Tensor | Run) else ensemble
         # A layout's model warns of uneven times, but sees none before this call or while traced.
         watch_times = getattr(model, "watch_times", None)
@@ -147,7 +154,7 @@ class Loop:
         self._stacks = []
         with progress_bar(progress, len(series), "cycle") as bar:
             while done < len(series):
-                count = min(compiled.next_length(self.state.ensemble), self._until_examined())
+                count = min(compiled.next_length(self.state), self._until_examined())
                 part: Any = series[done : done + count]
                 if (found := self.in_mode(compiled.several)(self.state.ensemble, part)) is None:
                     deque(self._cycles(part), maxlen=0)
@@ -210,7 +217,7 @@ class Loop:
                 if self._watch_times is not None and not interval.empty:
                     self._watch_times(*interval.span)
                 state, cycle = step(self.state, interval, observation)
-                if self._examined and not self._capturable:  # The check waits for the device.
+                if self._whole_numbers is not None:
                     self._whole_numbers.check(cycle)
             self.state = state if time is state.time else state._replace(time=time)
             if observation is not None and observation.gate is not None:
@@ -234,13 +241,9 @@ class Loop:
     def _take(self, stack: Stack, gated: dict[int, Observation]) -> None:
         if self._stacks is not None:
             self._stacks.append(stack)
-        try:
-            given = self.state.health, stack, self.state.ensemble.shape[-2], gated
+        given = self.state.health, stack, self.state.ensemble.shape[-2], gated
+        with _refusing_vmap():
             noted = self.in_mode(health.noted)(*given)
-        except RuntimeError as error:
-            if "vmap" not in str(error):
-                raise
-            raise NotImplementedError(_NO_VMAP) from error
         self.state = self.state._replace(health=noted)
         if noted.cycles % self._period == 0:
             self._examine(routine=True)
@@ -258,7 +261,8 @@ class Loop:
         if self.state.health is None or not self._examined:
             return
         given = self.state.health, bounds_of(self.letf), self.state.ensemble, routine
-        found, symptom, failed = health.examined(*given)
+        with _refusing_vmap():
+            found, symptom, failed = health.examined(*given)
         if failed and self._capturable:  # Its steps could not warn.
             with self._once:
                 report_unconverged(self.letf, found.recent["converged"][-self._period :])
@@ -273,6 +277,16 @@ class Loop:
         if self._symptom and found is not None and (count := int(found.alarmed.sum())) > self._told:
             self._told, name, where = count, type(self.letf).__name__, name_entries(found.alarmed)
             warn(f"{name} is not to be trusted in {where}, {self._symptom}", DivergenceWarning)
+
+
+@contextmanager
+def _refusing_vmap() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not transformed():
+            raise
+        raise NotImplementedError(_NO_VMAP) from error
 
 
 def _checked_filter(letf: Any) -> EnsembleFilter:

@@ -31,6 +31,7 @@ class State(NamedTuple):
         health: None before the first cycle.
         span: The last ``(t0, t1)`` that the model was given, if any.
         seen: The end of the record. Only the state of a `Run` has it.
+        log_weights: Of the ensemble, ``(..., M)``, if they carry a gradient. They are zero.
     """
 
     ensemble: Tensor
@@ -40,9 +41,10 @@ class State(NamedTuple):
     health: Health | None = None
     span: tuple[Any, ...] = ()
     seen: Seen | None = None
+    log_weights: Tensor | None = None
 
     def detached(self) -> "State":
-        return tree_map_only(Tensor, Tensor.detach, self)
+        return tree_map_only(Tensor, Tensor.detach, self._replace(log_weights=None))
 
     def like(self, ensemble: Tensor) -> "State":
         """With the dtype and device of ``ensemble``. Times keep their dtype."""

@@ -30,8 +30,8 @@ _LIGHTEST = 1e-30  # A weight that is as good as zero, and whose logarithm has a
 
 
 def sweeps_for(lam: float) -> int:
-    """About as many over-relaxed sweeps as meet the weights to three digits."""
-    return min(200, max(6, round(1.5 * lam**0.8)))
+    """About as many over-relaxed sweeps as meet the weights to two or three digits."""
+    return min(200, max(6, round(lam) - 1))
 
 
 def sinkhorn(log_kernel: Tensor, weights: Tensor, lam: Tensor | float, sweeps: int) -> Tensor:

@@ -89,9 +89,9 @@ class Sinkhorn(Entropic):
             of moving member i to the place of member j. Negative costs are first shifted to zero.
         reach: The cost sees padding, and a member of almost no weight that lies beyond so many
             median distances, at the place of another member. None is the paper as printed.
-        iterations: Exactly so many sweeps, with no early stop, which autograd goes through. They
-            count as converged within a ``tol`` of 0.01 unless one is given. If this is None, a
-            capturable filter takes 1.5 λ^0.8, or for a λ that is no plain number as many as for 40.
+        iterations: Exactly so many sweeps, with no early stop, which autograd goes through. Unless
+            ``tol`` is given, they count as converged within 0.1 / √M. If this is None, a capturable
+            filter takes λ − 1 of them, from 6 to 200, and 39 for a λ that is no plain number.
     """
 
     _shown = (*Entropic._shown, "iterations")
@@ -103,9 +103,10 @@ class Sinkhorn(Entropic):
         max_iter: int = 1000,
         *,
         cost: Cost | None = None,
+        reach: float | None = REACH,
         iterations: int | None = None,
     ) -> None:
-        super().__init__(lam, tol, max_iter, cost=cost)
+        super().__init__(lam, tol, max_iter, cost=cost, reach=reach)
         self.iterations = None if iterations is None else as_count(iterations, "iterations")
 
     def _solve_kernel(self, log_kernel: Tensor, weights: Tensor, lam: Tensor) -> Solution:
@@ -114,9 +115,9 @@ class Sinkhorn(Entropic):
         known = isinstance(self.lam, float)
         sweeps = self.iterations or fixed.sweeps_for(self.lam if known else 40.0)
         plan = fixed.sinkhorn(log_kernel, weights, self.lam if known else lam, sweeps)
-        excess = plan.mean(2) - weights
+        excess, tol = plan.mean(2) - weights, self.tol or 0.1 / weights.shape[1] ** 0.5
         error = torch.linalg.vector_norm(excess.detach(), dim=1)
-        return plan - excess.unsqueeze(2), error <= (self.tol or 0.01)  # Equations 54 and 55.
+        return plan - excess.unsqueeze(2), error <= tol  # Equations 54 and 55.
 
     def _scale(self, log_kernel: Tensor, rows: Tensor, lam: Tensor, tol: float) -> Tensors:
         settings = self.max_iter, tol, self.cost is None

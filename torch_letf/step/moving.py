@@ -37,13 +37,13 @@ class Activity(NamedTuple):
     edge: Tensor | None = None
 
 
-EVERYWHERE = Activity()
+_EVERYWHERE = Activity()
 
 
 def activity_of(data: Data | None, layout: SiteLayout, share: Tensor | None) -> Activity:
     seen = None if data is None else sites_with_values(data, layout)
     if share is None:
-        return EVERYWHERE if seen is None else Activity(seen)
+        return _EVERYWHERE if seen is None else Activity(seen)
     masks = share > 0, share == 0 if needs_grad(share) else None
     return Activity(*[x if x is None or seen is None else x & seen for x in masks])
 

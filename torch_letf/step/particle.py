@@ -9,10 +9,11 @@ from torch import Tensor
 from torch_letf.core.faults import Fault, Faults, fault_if_any, restrict
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.scope import Scope
-from torch_letf.localization.sites import Block, Chunk, SiteLayout, map_sites
+from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout, map_sites
 from torch_letf.step.evidence import evidence_of, layout_of
 from torch_letf.step.failures.far_members import has_light_members, replace_far_members
-from torch_letf.step.moving import EVERYWHERE, Mover, activity_of
+from torch_letf.step.log_weights import inherit_gradient, or_weighed
+from torch_letf.step.moving import Mover, activity_of
 from torch_letf.step.score import is_local, local_weighted_score, warn_if_biased
 from torch_letf.step.shape import doubt_shape
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem
@@ -70,7 +71,9 @@ def particle_stage(
     if choose_alpha is not None:
         alpha = choose_alpha(log_weights)
         log_weights, share = temper(log_weights, alpha), alpha if share is None else alpha * share
-    activity = activity_of(problem.data, layout, share) if prior is None else EVERYWHERE
+    activity = activity_of(problem.data, layout, share)
+    if prior is not None:
+        activity = activity._replace(active=or_weighed(activity.active, problem))
     unnormalised = log_weights if prior is None else log_weights + prior[:, None]
     log_weights = unnormalised.log_softmax(2)  # Equation 7, in logarithms.
 
@@ -90,8 +93,11 @@ def particle_stage(
     recorded = needs_grad(log_weights, members.ensemble, members.past)
     mover = Mover(members, layout, context.batch, activity, recorded, problem.scale, route.copies)
     fused = context.fused if letf.fused is None else letf.fused
-    analysis, unsolved = _apply_route(route, mover, log_weights, fused)
-    return analysis, Diagnostics(members.ensemble, faults + unsolved, score, log_weights, alpha)
+    analysis, unsolved, carried = _apply_route(route, mover, log_weights, fused)
+    faults += unsolved
+    return analysis, Diagnostics(
+        members.ensemble, faults, score, log_weights, alpha, carried=carried
+    )
 
 
 def _weigh(
@@ -107,13 +113,14 @@ def _weigh(
         whole = whole if problem.log_weights is None else whole + problem.log_weights
         score = warn_if_biased(log_mean_exp(whole), problem.data, whole.shape[1])
     if score is not None and problem.log_weights is not None:
-        score = score + problem.log_offset  # type: ignore[operator]
+        score = score + problem.log_offset
     return local if share is None else temper(local, share[:, None]), score, faults
 
 
 def _apply_route(
     route: Route, mover: Mover, log_weights: Tensor, fused: bool
-) -> tuple[Members, Faults]:
+) -> tuple[Members, Faults, Tensor | None]:
+    """The analysis, what failed, and the log-weights that it carries if it was resampled."""
     batch, past, count = mover.batch, mover.members.past, log_weights.shape[2]
     drawn: dict[str, Tensor] = {}
     faults: list[Fault] = []
@@ -135,13 +142,16 @@ def _apply_route(
         ):
             cause = partial(_cause_in_entry, fault, chunk)
             faults.append(Fault(chunk.to_entries(fault.entries, batch.size), cause, fault.kind))
-        return mover.put(rows, change)
+        carried = None
+        if scope.parents is not None and mover.layout is ONE_SITE and needs_grad(log_weights):
+            carried = inherit_gradient(own.log_weights, scope.parents, rows.active)
+        return [*mover.put(rows, change), carried]
 
     def elements(block: Block) -> int:
         return mover.elements(block, width(block))
 
-    moved = mover.join(map_sites(move, mover.layout, mover.states, elements, mover.recorded, 2))
-    return moved, tuple(faults)
+    *parts, carried = map_sites(move, mover.layout, mover.states, elements, mover.recorded, 2)
+    return mover.join(parts), tuple(faults), None if carried is None else carried[:, 0]
 
 
 def _cause_in_entry(fault: Fault, chunk: Chunk, entry: int) -> str:
