@@ -17,9 +17,11 @@ import launches
 import networks
 import overhead
 import scaling
+import training
 from timing import machine
 
 BENCHMARKS = {
+    "training": training.steps,
     "fused": fused.against_tensors,
     "build": fused.first_call,
     "nedas": fused.against_nedas,

@@ -42,10 +42,10 @@ def race(rivals, rounds=3, threads=THREADS):
 
 
 @contextmanager
-def peer(name, **options):
+def peer(name, environment=None, **options):
     """A function that asks ``NAME_peer.py``, which runs in an environment of its own."""
     here = Path(__file__).parent
-    python = here.parent / f".venv-{name}" / "bin" / "python"
+    python = here.parent / f".venv-{environment or name}" / "bin" / "python"
     if not python.exists():
         raise SystemExit(f"{python} is missing; `make bench` builds it")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
