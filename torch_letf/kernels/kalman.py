@@ -115,6 +115,6 @@ def _move_by_tensors(
     noise = sites.noise[near] if sites.noise.numel() else None
     certainty = sites.certainty[entry] if sites.certainty.numel() else None
     variant = Variant(noise, None, certainty, largest)
-    change, inflation = kalman_change(y, e, c, variant, anomalies_of(rows.flatten(1, 2), 2))
+    change, inflation, _ = kalman_change(y, e, c, variant, anomalies_of(rows.flatten(1, 2), 2))
     values[own] = rows + change.view(rows.shape)
     return torch.ones_like(c) if inflation is None else inflation.square()

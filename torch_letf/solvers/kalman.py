@@ -22,25 +22,26 @@ from torch_letf.core.linalg import (
     solve_lower,
     solve_positive,
 )
-from torch_letf.core.modes import needs_grad
+from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like, product, to_float64
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers import ill_conditioned
 from torch_letf.solvers.roots import MILD, WEAK, inverse_root, weak_functions
+from torch_letf.solvers.spectral import SpectralUpdate
 
 STIFF = 1e6
 """The norm beyond which the Gram matrix has lost too many digits, even in float64."""
+
+_WILD = 1e8  # Of c |E|². Beyond it eigenvectors spread one innovation's rounding over the others.
 
 
 def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -> Tensors:
     """X w and X (T − I). ``moderate`` says that the squares of Y are far from overflow."""
     if y.shape[1] == 1:
-        y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
-        weighed = c * y
-        total = (weighed * y).sum(2, keepdim=True) + unit * unit
-        cross, root = (x * weighed).sum(2, keepdim=True), total.sqrt()
-        shrink = cross / (total + (root if moderate else unit * root))
-        return cross * (e / total), -shrink * y
+        return _by_one_value(y, e, c, x, moderate)
+    spectral = needs_grad(y, e, c, x) and not traced()
+    if spectral and x.shape[1] >= min(y.shape[1:]):  # Polynomials pay only for a few rows.
+        return _by_spectrum(y, e, c, x)
     products = gram(y)
     strong = beyond(WEAK, products, c)
 
@@ -53,7 +54,57 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
         inverse, shrunk = weak_functions(small, strength * product(x, y.mT))
         return product(inverse, e), product(-shrunk, y)
 
+    if spectral:
+        return patch(strong, weak, _by_spectrum, (y, e, c, x))
     return patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
+
+
+def scored_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool) -> Tensors:
+    """`update` and then `negative_log_likelihood`, with what they have in common done once."""
+    if not traced():
+        if y.shape[1] == 1:
+            return _by_one_value(y, e, c, x, moderate, scored=True)
+        if needs_grad(y, e, c, x):
+            return _by_spectrum(y, e, c, x, scored=True)
+    return *update(y, e, c, x, moderate), negative_log_likelihood(y, e, c, moderate)
+
+
+def _by_one_value(
+    y: Tensor, e: Tensor, c: Tensor, x: Tensor | None, moderate: bool, scored: bool = False
+) -> Tensors:
+    """The closed forms: of the update if there is an ``x``, and then of the score if wanted."""
+    y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
+    weighed = c * y
+    total = (weighed * y).sum(2, keepdim=True) + unit * unit
+    found, ratio = [], e / total
+    if x is not None:
+        cross, root = (x * weighed).sum(2, keepdim=True), total.sqrt()
+        shrink = cross / (total + (root if moderate else unit * root))
+        found = [cross * ratio, -shrink * y]
+    if scored:
+        half = total.log().addcmul(ratio, e * c, value=y.shape[2] - 1) / 2
+        found.append((half - unit.log() if isinstance(unit, Tensor) else half).view(-1))
+    return found
+
+
+def _by_spectrum(y: Tensor, e: Tensor, c: Tensor, x: Tensor, scored: bool = False) -> Tensors:
+    """For autograd, which would need the eigenvalues after any other method too."""
+    strength = to_float64(c.detach())
+    products = strength * gram(to_float64(y.detach()))
+    wild = strength.view(-1) * norm(to_float64(e.detach())).square()
+    usual = (norm(products) <= STIFF) & (wild <= _WILD)
+    if usual.all():
+        return SpectralUpdate.apply(y, e, c, x, products)[: 2 + scored]
+    rare = ~cast_like(usual, y)
+
+    def common() -> Tensors:
+        return _by_spectrum(_unless(rare, y), _unless(rare, e), _unless(rare, c), x, scored)
+
+    def carefully(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
+        found = kalman_update(y, e, c, x, MILD, torch.finfo(y.dtype).eps)
+        return [*found, negative_log_likelihood(y, e, c)] if scored else found
+
+    return patch(rare, common, carefully, (y, e, c, x))
 
 
 def mend_stiff(D: Tensor, y: Tensor, e: Tensor, dtype: torch.dtype) -> Tensor:
@@ -107,13 +158,9 @@ def _apply(y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor) -> Tensors:
 
 def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
     """(c eᵀ (I + c Y Yᵀ)⁻¹ e (M − 1) + log det(I + c Y Yᵀ)) / 2: the innovation's −log density."""
-    free = y.shape[2] - 1
     if y.shape[1] == 1:
-        y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
-        total = (c * y * y).sum(2, keepdim=True) + unit * unit
-        half = total.log().addcmul(e / total, e * c, value=free) / 2
-        return (half - unit.log() if isinstance(unit, Tensor) else half).view(-1)
-    inputs, eps = (y, e, c), torch.finfo(y.dtype).eps
+        return _by_one_value(y, e, c, None, moderate, scored=True)[0]
+    inputs, eps, free = (y, e, c), torch.finfo(y.dtype).eps, y.shape[2] - 1
     y, e, c = map(to_float64, inputs)
     products = gram(y)
     stiff = beyond(STIFF, products, c)

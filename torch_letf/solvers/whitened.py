@@ -32,29 +32,38 @@ PLAIN = Variant()
 
 
 def kalman_change(
-    y: Tensor, e: Tensor, c: Tensor, variant: Variant, rows: Tensor, moderate: bool = False
-) -> tuple[Tensor, Tensor | None]:
-    """Anomalies ``rows`` times D − I, and the adaptive inflation that is still to be applied.
+    y: Tensor,
+    e: Tensor,
+    c: Tensor,
+    variant: Variant,
+    rows: Tensor,
+    moderate: bool = False,
+    scored: bool = False,
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Anomalies ``rows`` times D − I, the adaptive inflation still to be applied, and the score.
 
+    That is `kalman.negative_log_likelihood`, if ``scored``, and if the update has its arguments.
     The other arguments are those of `kalman.update`.
     """
-    (size, members), inflation = y.shape[1:], None
+    (size, members), inflation, score = y.shape[1:], None, None
     if size == 0:
-        return torch.zeros_like(rows), None
+        return torch.zeros_like(rows), None, None
     if rows.shape[1] >= 2 * members and 2 * size >= members:  # Then D − I is worth forming.
         eye = identity(members, rows).expand(rows.shape[0], -1, -1)
-        change, inflation = kalman_change(y, e, c, variant, eye, moderate)
-        return product(rows, change), inflation
+        change, inflation, score = kalman_change(y, e, c, variant, eye, moderate, scored)
+        return product(rows, change), inflation, score
     if variant.noise is not None:
-        return kalman.update(y, kalman.perturbed(y, e, c, variant.noise), c, rows, moderate)[
-            0
-        ], None
+        innovations = kalman.perturbed(y, e, c, variant.noise)
+        return kalman.update(y, innovations, c, rows, moderate)[0], None, None
     if variant.certainty is not None:
         # Inflating the forecast by l is a strength of l² c, and then l times the anomalies.
         squared = squared_inflation(y, e, c, variant.certainty).clamp_max(variant.largest)
         c, inflation = c * squared, squared.sqrt()
-    shift, change = kalman.update(y, e, c, rows, moderate)
+    if scored and inflation is None:
+        shift, change, score = kalman.scored_update(y, e, c, rows, moderate)
+    else:
+        shift, change = kalman.update(y, e, c, rows, moderate)
     if variant.rotation is not None:
         spread = anomalies_of(rows + change, 2)
         change = change + (rotate(spread, variant.rotation) - spread)
-    return shift + change, inflation
+    return shift + change, inflation, score

@@ -12,6 +12,7 @@ from torch_letf.core.linalg import centred, rows_of
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.private import below_autograd
 from torch_letf.kernels import kalman as kernel
+from torch_letf.localization.sites import ONE_SITE
 from torch_letf.step import componentwise
 from torch_letf.step import kalman_routes as routes
 from torch_letf.step.adaptive import cap_spread
@@ -36,6 +37,8 @@ def kalman_stage(
     data, forecast, predicted, batch = gaussian_data(problem), *members[:2], context.batch
     assert predicted is not None
     layout, variant = layout_of(problem, members, batch), letf._variant(batch, *predicted.shape[1:])
+    # The score is of all values together, and its constant needs the root of their correlation.
+    scored = context.scored and share is None and layout is ONE_SITE and data.correlation is None
     if problem.share is not None:
         share = problem.share[:, None] if share is None else share * problem.share[:, None]
     recorded = needs_grad(*members, *data, share, variant.certainty, *layout.weights())
@@ -48,15 +51,18 @@ def kalman_stage(
         tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
         faults, moderate = check_member_range(tables[0], predicted, batch)
         active = active_sites(data, layout, share)
-        regression = Regression(data, layout, tables, share, active, variant, moderate, recorded)
+        regression = Regression(
+            data, layout, tables, share, active, variant, moderate, recorded, scored
+        )
 
-        analysis = _choose_route(regression, members, batch, fused)(regression, members, batch)
+        route = _choose_route(regression, members, batch, fused)
+        analysis, misfit = route(regression, members, batch)
 
         if layout.blocks[0].weigh is not None and variant.noise is None and not batch.traced:
             layout.blocks[0].weigh.check_square_root(forecast, analysis.ensemble)
         if variant.largest < torch.inf:
             analysis = cap_spread(analysis, forecast)
-        score = gaussian_score(problem, tables, moderate, batch) if context.scored else None
+        score = gaussian_score(problem, tables, moderate, batch, misfit) if context.scored else None
     return analysis, Diagnostics(forecast, faults, score)
 
 

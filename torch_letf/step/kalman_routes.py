@@ -31,6 +31,7 @@ class Regression(NamedTuple):
         variant: With one row for each entry.
         moderate: Whether the squares of those anomalies are known to be far from overflow.
         recorded: Whether autograd records the stage.
+        scored: Whether the log-likelihood is wanted, and is that of the stage's own problems.
     """
 
     data: Data
@@ -41,6 +42,7 @@ class Regression(NamedTuple):
     variant: Variant
     moderate: bool
     recorded: bool
+    scored: bool
 
     def of(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor, Variant]:
         """The first arguments of `kalman_change` for a chunk's problems."""
@@ -58,10 +60,13 @@ class Regression(NamedTuple):
         return y, e, strength, Variant(noise, rotation, certainty, largest)
 
 
-Route: TypeAlias = Callable[[Regression, Members, Batch], Members]
+Moved: TypeAlias = tuple[Members, Tensor | None]
+"""With `kalman.negative_log_likelihood`, ``(batch, 1)``, if the route found it on its way."""
+
+Route: TypeAlias = Callable[[Regression, Members, Batch], Moved]
 
 
-def by_chunks(regression: Regression, members: Members, batch: Batch) -> Members:
+def by_chunks(regression: Regression, members: Members, batch: Batch) -> Moved:
     """With tensor operations, a chunk of problems at a time."""
     data, layout, count = regression.data, regression.layout, members.ensemble.shape[1]
     mover = Mover(members, layout, batch, regression.active, regression.recorded)
@@ -71,14 +76,17 @@ def by_chunks(regression: Regression, members: Members, batch: Batch) -> Members
 
     def move(chunk: Chunk) -> list[Any]:
         rows = mover.take(chunk, width(chunk.block))
-        change, inflation = kalman_change(*regression.of(chunk), rows.moving, regression.moderate)
-        return mover.put(rows, change, inflation)
+        change, inflation, score = kalman_change(
+            *regression.of(chunk), rows.moving, regression.moderate, regression.scored
+        )
+        return [*mover.put(rows, change, inflation), score]
 
     def elements(block: Block) -> int:
         powers = _POWERS * min(count, data.width(block)) ** 2
         return max(mover.elements(block, width(block)), data.elements(block, count), powers)
 
-    return mover.join(map_sites(move, layout, mover.states, elements, regression.recorded, 2))
+    *parts, score = map_sites(move, layout, mover.states, elements, regression.recorded, 2)
+    return mover.join(parts), score
 
 
 def at_once(
@@ -86,7 +94,7 @@ def at_once(
     regression: Regression,
     members: Members,
     batch: Batch,
-) -> Members:
+) -> Moved:
     """By the kernel's ``update`` or by Lanczos' method, which go through the sites themselves."""
     _, layout, tables, share, active, variant, *_ = regression
     ensemble, past, free = members.ensemble, members.past, members.ensemble.shape[1] - 1
@@ -103,7 +111,7 @@ def at_once(
         moves = (strength if layout.site_of is None else strength[:, layout.site_of]) > 0
         values = values + change.where(moves[..., None, None], 0.0)
     moved = Members(values[:, :, 0].mT, past=None if past is None else values[:, :, 1:])
-    return moved if inflation is None else inflate_sites(moved, inflation, layout)
+    return moved if inflation is None else inflate_sites(moved, inflation, layout), None
 
 
 def is_wide(regression: Regression, ensemble: Tensor, batch: Batch) -> bool:
@@ -114,12 +122,12 @@ def is_wide(regression: Regression, ensemble: Tensor, batch: Batch) -> bool:
     return 2 * values >= count and components >= max(2 * count, 4 * _SLAB / count)
 
 
-def in_slabs(regression: Regression, members: Members, batch: Batch) -> Members:
+def in_slabs(regression: Regression, members: Members, batch: Batch) -> Moved:
     """Form D, and apply it to a few components at a time, which spares several large copies."""
     ensemble, layout, count = members.ensemble, regression.layout, members.ensemble.shape[1]
     chunk = Chunk(layout.blocks[0], 0, batch.size, 0, 1)
     eye = identity(count, ensemble).expand(batch.size, -1, -1)
-    change, inflation = kalman_change(*regression.of(chunk), eye, regression.moderate)
+    change, inflation, _ = kalman_change(*regression.of(chunk), eye, regression.moderate)
     change = anomalies_of(change, 1)  # So it ignores a constant, such as the first member.
     if regression.active is not None:
         moves = chunk.of_sites(regression.active).view(-1, 1, 1)
@@ -131,4 +139,4 @@ def in_slabs(regression: Regression, members: Members, batch: Batch) -> Members:
         for old, new in zip(*slabs, strict=True):
             torch.add(old, product(matrix, old - old[:, :1]), out=new)
     moved = Members(result)
-    return moved if inflation is None else inflate_sites(moved, inflation[:, 0], layout)
+    return moved if inflation is None else inflate_sites(moved, inflation[:, 0], layout), None

@@ -37,43 +37,43 @@ def is_local(problem: Problem) -> bool:
     return wanted and data is not None and data.value.shape[1] > 0
 
 
-def gaussian_score(problem: Problem, tables: list[Tensor], moderate: bool, batch: Batch) -> Tensor:
-    """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, from standardised anomalies and innovations."""
+def gaussian_score(
+    problem: Problem, tables: list[Tensor], moderate: bool, batch: Batch, misfit: Tensor | None
+) -> Tensor:
+    """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, from standardised anomalies and innovations.
+
+    ``misfit`` is the `negative_log_likelihood` of all values, ``(batch, 1)``, if it is known.
+    """
     data, share, (size, count) = problem.data, problem.share, tables[0].shape[1:]
     assert data is not None
     if size == 0:
         return tables[0].sum((1, 2))
-    strength = tables[0].new_full((batch.size, 1, 1), 1 / (count - 1))
-    strength = strength if share is None else strength * share[:, None, None]
-    constant = data.log_constant()
+    constant, local = data.log_constant(), is_local(problem)
+
+    def strength(chunk: Chunk) -> Tensor:
+        whole = tables[0].new_full((batch.size, 1, 1), 1 / (count - 1))
+        return chunk.of_entries(whole if share is None else whole * share[:, None, None])
 
     def together(chunk: Chunk) -> list[Tensor | None]:
         (y, e), log_root = whiten(data, chunk, *tables)
-        return [negative_log_likelihood(y, e, chunk.of_entries(strength), moderate), log_root]
+        return [negative_log_likelihood(y, e, strength(chunk), moderate), log_root]
 
     def given_earlier(chunk: Chunk) -> list[Tensor | None]:
         (y, e), taper = window(chunk, *tables)
         assert taper is not None
-        return [_given_the_others(y, e, taper.clamp_max(1), chunk.of_entries(strength), moderate)]
+        return [_given_the_others(y, e, taper.clamp_max(1), strength(chunk), moderate)]
 
-    if is_local(problem):
+    if local:
         earlier = _earlier(problem, batch)
         tables, log_root = _decorrelate(data, earlier, tables)
         independent = data._replace(correlation=None)
-        (terms,) = _at_sites(given_earlier, independent, _with_own(earlier), tables[0])
-        constant, misfit = constant + log_root, terms.sum(1)
-    else:
+        (misfit,) = _at_sites(given_earlier, independent, _with_own(earlier), tables[0])
+        constant = constant + log_root
+    elif misfit is None:
         misfit, log_root = _at_sites(together, data, ONE_SITE, tables[0])
-        constant, misfit = (
-            constant if log_root is None else constant + log_root[:, 0],
-            misfit.squeeze(1),
-        )
-    score = -(misfit + (constant if share is None else constant * share))
-    return (
-        warn_if_biased(score, data, count)
-        if score.requires_grad and not is_local(problem)
-        else score
-    )
+        constant = constant if log_root is None else constant + log_root[:, 0]
+    score = -(misfit.sum(1) + (constant if share is None else constant * share))
+    return warn_if_biased(score, data, count) if score.requires_grad and not local else score
 
 
 def _given_the_others(y: Tensor, e: Tensor, taper: Tensor, c: Tensor, moderate: bool) -> Tensor:
