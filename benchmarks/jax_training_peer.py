@@ -28,7 +28,7 @@ def lorenz96(z, forcing, dt):
 
 
 def log_likelihood(forcing, ensemble, values, dt, variance, inflation):
-    """Of one ESRF, with members last. One ``eigh`` of the smaller Gram matrix also gives the score."""
+    """Of one ESRF, with members last. One ``eigh`` serves the update and the score."""
     free = len(ensemble) - 1
     unit = (variance * free) ** -0.5
 

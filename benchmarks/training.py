@@ -1,4 +1,4 @@
-"""One training step: the log-likelihood of 20 cycles on Lorenz-96, and its gradient for the forcing.
+"""A training step: the log-likelihood of 20 cycles on Lorenz-96, and its gradient for the forcing.
 
 Every rival gets the same model, as a user would write it, and runs on one core.
 """

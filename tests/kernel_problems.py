@@ -32,6 +32,7 @@ LIMITS = {"sinkhorn": (1e-5, 5e-3), "second-order": (2e-2, 5e-2), "exact": (2e-2
 FIELDS = {
     "exact": (2, None),
     "kalman": (0, 10),
+    "kalman_backward": (14, 10),
     "lorenz": (2, None),
     "netf": (2, 3),
     "riccati": (4, 6),
@@ -135,6 +136,20 @@ def check_filter(seed, dtype):
     )
 
 
+def check_gradient(seed, dtype):
+    rng, name = np.random.default_rng(seed), ("esrf", "adaptive", "enkf")[seed % 3]
+    z, observation, local, trouble = problem(rng, dtype)
+    direction, found = torch.tensor(rng.normal(size=z.shape), dtype=dtype), []
+    for fused in (True, False):
+        letf = FILTERS[name](None, localization=local, fused=fused)
+        moved = letf(z.requires_grad_(), observation, generator=torch.Generator().manual_seed(seed))
+        found += torch.autograd.grad(moved, z, direction)
+    limit = (1e-6 if dtype == torch.float64 else 2e-2) * found[1].abs().amax((1, 2), keepdim=True)
+    what = f"the gradient of {name}, seed {seed}, {dtype}, {tuple(z.shape)}, {trouble}"
+    assert torch.equal(found[0].isfinite(), found[1].isfinite()), what
+    assert not ((found[0] - found[1]).abs() > limit).any(), what
+
+
 def check_model(seed, dtype):
     rng = np.random.default_rng(seed)
     shape, size = rng.integers(1, 7, rng.integers(0, 3)).tolist(), int(rng.choice([3, 4, 9, 40]))
@@ -155,6 +170,7 @@ def check(count, dtypes=(torch.float64, torch.float32)):
                 check_filter(seed, dtype)
             for seed in range(count // 8):
                 check_model(seed, dtype)
+                check_gradient(seed, dtype)
     assert not build._failures
     return {name: float(np.mean(solved)) for name, solved in ran.items()}
 

@@ -87,7 +87,9 @@ def ordinary(route, dtype, fused, recorded=False):
 
 def every_route(test):
     """With autograd too, for the kernels that run under it."""
-    recorded = [(route, True) for route in ROUTES if ROUTES[route][0] in ("sinkhorn", "riccati")]
+    recorded = [
+        (route, True) for route in ROUTES if ROUTES[route][0] in ("sinkhorn", "riccati", "kalman")
+    ]
     routes = [(route, False) for route in ROUTES] + recorded
     test = pytest.mark.parametrize(("route", "recorded"), routes)(test)
     return pytest.mark.parametrize("dtype", [torch.float32, torch.float64])(test)

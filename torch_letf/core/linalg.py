@@ -39,7 +39,12 @@ def magnitude(tensor: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
 
 def rows_of(values: Tensor, batch: Batch) -> Tensor:
     """``(..., M, N)`` as ``(..., N, M)``, and contiguous unless it is too small to repay a copy."""
-    return values.mT if not batch.traced and values.numel() <= 256 else values.mT.contiguous()
+    if not batch.traced and values.numel() <= 256:
+        return values.mT
+    if values.requires_grad and values.is_contiguous():
+        # This gives the gradient the same order. Transposed, it slows a model's backward pass.
+        values = values.flatten(-2).view(values.shape)
+    return values.mT.contiguous()
 
 
 def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,19 @@
 """The Kalman update of all sites, by a kernel that gathers each site's neighbours itself."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import anomalies_of
+from torch_letf.core.linalg import anomalies_of, positive_root
 from torch_letf.core.memory import chunk_size
-from torch_letf.core.modes import compiling, traced
+from torch_letf.core.modes import compiling, needs_grad, traced
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, launch, usable
-from torch_letf.localization.sites import SiteLayout
-from torch_letf.solvers.whitened import Variant, kalman_change
+from torch_letf.localization.sites import ONE_SITE, SiteLayout
+from torch_letf.solvers.kalman import negative_log_likelihood
+from torch_letf.solvers.whitened import PLAIN, Variant, kalman_change
 
 # Beyond these a library's matrix products are as fast: the side of a site's Gram matrix, the
 # numbers in its Y, and the rows that it moves.
@@ -19,7 +21,7 @@ _SIDE, _NUMBERS, _ROWS = 64, 2**15, 256
 
 
 class Sites(NamedTuple):
-    """One block's problems, as kalman.cpp describes them. An empty tensor is an absent one."""
+    """One block's problems, as kalman.h describes them. An empty tensor is an absent one."""
 
     observed: Tensor
     innovation: Tensor
@@ -31,7 +33,9 @@ class Sites(NamedTuple):
     taper: Tensor
 
 
-def takes(layout: SiteLayout, observed: Tensor, components: int, times: int) -> bool:
+def takes(
+    layout: SiteLayout, observed: Tensor, components: int, times: int, recorded: bool
+) -> bool:
     """Whether the kernel can do every site. ``times`` counts the present and the past."""
     values, members = observed.shape[1:]
     for block in layout.blocks:
@@ -41,24 +45,37 @@ def takes(layout: SiteLayout, observed: Tensor, components: int, times: int) -> 
         rows = times * (components if block.components is None else block.components.shape[1])
         if min(width, members) > _SIDE or width * members > _NUMBERS or rows > _ROWS:
             return False
+    if recorded and (traced() or not usable("kalman_backward", observed)):
+        return False
     # The compiler fuses the closed form for one value with the code around it.
     return values > (1 if compiling() else 0) and usable("kalman", observed)
 
 
 def update(
-    values: Tensor, layout: SiteLayout, tables: Tensors, strength: Tensor, variant: Variant
-) -> tuple[Tensor, Tensor | None]:
-    """Move ``values``, which it may overwrite. Also returns each site's adaptive inflation.
+    values: Tensor,
+    layout: SiteLayout,
+    tables: Tensors,
+    strength: Tensor,
+    variant: Variant,
+    scored: bool = False,
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """As `kalman_change`, with the moved ``values``. Without autograd it may overwrite them.
 
     Args:
         values: ``(batch, Nz, times, M)``.
         layout: The sites.
         tables: The standardised anomalies ``(batch, Ny, M)`` and innovations ``(batch, Ny, 1)``.
-        strength: The likelihood's share over M − 1, ``(batch, sites)``.
+        strength: The likelihood's share over M − 1, ``(batch, sites)``. Zero gets no gradient.
         variant: For whole entries. Its rotation is left to the caller.
+        scored: Whether the score is wanted. There must then be one site.
     """
     noise, _, certainty, largest = variant
-    batch, absent, squares = values.shape[0], strength[:, :0], []
+    batch, absent, squares, score = (
+        values.shape[0],
+        strength.new_empty(values.shape[0], 0),
+        [],
+        None,
+    )
 
     def shared(table: Tensor | None) -> Tensor:
         return absent if table is None else table.expand(batch, -1, -1)
@@ -70,9 +87,21 @@ def update(
         if traced():
             values, squared = call(fused_kalman, _results, (values, *sites), largest)
         else:
-            squared = _move(values, sites, largest)
+            values, squared, score = _move(values, sites, largest, scored and certainty is None)
         squares.append([squared.flatten()])
-    return values, None if certainty is None else layout.by_site(squares).sqrt()
+    return values, None if certainty is None else layout.by_site(squares).sqrt(), score
+
+
+def score_alone(tables: Tensors, strength: Tensor) -> Tensor | None:
+    """The score of all values together, ``(batch, 1)``, or None where tensors are to find it."""
+    if (
+        traced()
+        or needs_grad(strength)
+        or not takes(ONE_SITE, tables[0], 0, 1, needs_grad(*tables))
+    ):
+        return None
+    nothing = tables[0].new_empty(tables[0].shape[0], 0, 1, tables[0].shape[2])
+    return update(nothing, ONE_SITE, tables, strength, PLAIN, scored=True)[2]
 
 
 def _results(values: Tensor, *sites: Tensor) -> Tensors:
@@ -82,24 +111,92 @@ def _results(values: Tensor, *sites: Tensor) -> Tensors:
 @routine
 def fused_kalman(values: Tensor, *rest: Any) -> Tensors:
     moved = values.clone(memory_format=torch.contiguous_format)
-    return moved, _move(moved, Sites(*rest[:-1]), rest[-1])
+    return moved, _move(moved, Sites(*rest[:-1]), rest[-1], False)[1]
 
 
-def _move(values: Tensor, sites: Sites, largest: float) -> Tensor:
-    """Update in place, and return the squares of the inflation."""
-    strength, members = sites.strength, values.shape[3]
-    squared, solved = (
-        strength.new_empty(strength.shape),
-        strength.new_zeros(strength.shape, dtype=torch.bool),
-    )
-    width = sites.neighbours.shape[2] if sites.neighbours.ndim == 3 else sites.observed.shape[1]
-    work = 4 * members * width * min(width, members)
-    launch("kalman", strength.numel(), work, values, *sites, squared, solved, largest, grain=8)
+def _move(
+    values: Tensor, sites: Sites, largest: float, scored: bool
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The moved values, the squares of the inflation, and the score."""
+    run = _Recorded.apply if needs_grad(values, *sites) else _launch
+    values, squared, score, solved = run(largest, scored, values, *sites)
     if not solved.all():
-        rare = (~solved).nonzero()
-        for some in rare.split(chunk_size(len(rare), work, values)):
+        rare, squared = (~solved).nonzero(), squared.clone()  # The backward pass needs the old.
+        size = chunk_size(len(rare), _work(values, sites), values, needs_grad(values))
+        for some in rare.split(size) if values.numel() else ():
             squared[*some.T] = _move_by_tensors(values, sites, largest, *some.T).view(-1)
-    return squared
+        if scored:
+            given = (x[rare[:, 0]] for x in (*sites[:2], sites.strength[..., None]))
+            score[*rare.T] = negative_log_likelihood(*given)
+    return values, squared, score if scored else None
+
+
+def _launch(largest: float, scored: bool, values: Tensor, *sites: Tensor) -> Tensors:
+    """Update in place. The last result says which sites that has solved."""
+    given = Sites(*sites)
+    shape, empty = given.strength.shape, given.strength.new_empty
+    squared, score, solved = (
+        empty(shape),
+        empty(shape if scored else 0),
+        empty(shape, dtype=torch.bool),
+    )
+    results = squared, solved, score
+    launch(
+        "kalman", shape.numel(), _work(values, given), values, *sites, *results, largest, grain=8
+    )
+    return values, squared, score, solved
+
+
+def _work(values: Tensor, sites: Sites) -> int:
+    width = sites.neighbours.shape[2] if sites.neighbours.ndim == 3 else sites.observed.shape[1]
+    return 4 * values.shape[3] * width * min(width, values.shape[3])
+
+
+class _Recorded(torch.autograd.Function):
+    """`_launch` on a copy. It keeps only its arguments, and the backward pass factorises again."""
+
+    @staticmethod
+    def forward(ctx: Any, largest: float, scored: bool, values: Tensor, *sites: Tensor) -> Tensors:
+        _, squared, _, solved = found = _launch(largest, scored, values.clone(), *sites)
+        ctx.largest = largest
+        ctx.save_for_backward(values, *sites, squared, solved)
+        return found
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        found = torch.ops.torch_letf.kalman_backward(*ctx.saved_tensors, *grads[:3], ctx.largest)
+        values, observed, innovation, strength, certainty, taper = found
+        return (
+            None,
+            None,
+            values,
+            observed,
+            innovation,
+            None,
+            strength,
+            certainty,
+            None,
+            None,
+            taper,
+        )
+
+
+def _launch_backward(values: Tensor, *rest: Any) -> Tensors:
+    sites, (squared, solved, *grads, largest) = Sites(*rest[:8]), rest[8:]
+    grads = [grad.resolve_neg() for grad in grads]
+    inputs = sites.observed, sites.innovation, sites.strength, sites.certainty, sites.taper
+    found = torch.empty_like(values).copy_(grads[0]), *(x.new_zeros(x.shape) for x in inputs)
+    fields = values, *sites, squared, solved, *grads, *found, largest
+    grain = math.lcm(8, solved.shape[1])  # No two threads may add to one entry's gradients.
+    launch("kalman_backward", solved.numel(), 3 * _work(values, sites), *fields, grain=grain)
+    return found
+
+
+# As an operator, torch loops over it for a batch of gradients, such as a Jacobian's.
+_library = torch.library.Library("torch_letf", "FRAGMENT")
+_TENSORS = ", ".join(f"Tensor input_{index}" for index in range(14))
+_library.define(f"kalman_backward({_TENSORS}, float largest) -> ({', '.join(['Tensor'] * 6)})")
+_library.impl("kalman_backward", _launch_backward, "CPU")
 
 
 def _move_by_tensors(
@@ -109,7 +206,7 @@ def _move_by_tensors(
         return (entry[:, None], index[entry, site]) if index.numel() else (entry,)
 
     near, own = at(sites.neighbours), at(sites.components)
-    root = sites.taper[entry, site, :, None].sqrt() if sites.taper.numel() else 1.0
+    root = positive_root(sites.taper[entry, site, :, None]) if sites.taper.numel() else 1.0
     y, e = sites.observed[near] * root, sites.innovation[near] * root
     c, rows = sites.strength[entry, site, None, None], values[own]
     noise = sites.noise[near] if sites.noise.numel() else None

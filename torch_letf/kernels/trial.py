@@ -76,16 +76,34 @@ class Trial:
         m, one = self.members, self.full(1)
         for values in (3, m + 2):
             y, e = self.normal(1, values, m), self.normal(1, values)
-            moved, squared = self.points[:, :, None].copy(), self.full(0)
-            self.call(moved, y, e, ABSENT, one, one, *[ABSENT] * 3, squared, self.solved, 1e6)
+            x, squared, score = self.points[:, :, None], self.full(0), self.full(0)
+            sites = moved, *_ = x.copy(), y, e, ABSENT, one, one, *[ABSENT] * 3
+            self.call(*sites, squared, self.solved, score, 1e6)
+            yield moved, x + _kalman(x, y, e, squared)[0]
+            yield score, _kalman(x, y, e, one)[1]
             gram, eye = y[0].T @ y[0], np.eye(m)
-            spectrum, basis = np.linalg.eigh(eye + squared * gram)
-            w = squared * (basis / spectrum) @ basis.T @ y[0].T @ e.T
-            yield moved[0, :, 0], self.points[0] @ (w + (basis / np.sqrt(spectrum)) @ basis.T)
+            w = np.linalg.solve(eye / squared + gram, y[0].T @ e.T)
             # The finite-size filter's inflation strikes this balance.
             first, second = (m + 1) / m, m / (m - 1)
             mode = (first / second) ** (np.linalg.inv(eye + gram).trace() / m / 2)
             yield squared * second * mode, first / mode + w.T @ w
+
+    def kalman_backward(self) -> Equal:
+        m, one, x = self.members, self.full(1), self.points[:, :, None]
+        self.solved[:] = True
+        for values in (3, m + 2):
+            inputs = x, self.normal(1, values, m) / 4, self.normal(1, values), one
+            grad, found = self.normal(*x.shape), [np.zeros_like(given) for given in inputs]
+            sites = *inputs[:3], ABSENT, one, *[ABSENT] * 4, one, self.solved
+            self.call(*sites, grad, ABSENT, one, *found, ABSENT, ABSENT, 1e6)
+            steps = [self.normal(*given.shape).astype(float) for given in inputs]
+            (ahead, score), (behind, other) = (
+                _kalman(*(given + h * step for given, step in zip(inputs, steps, strict=True)))
+                for h in (1e-6, -1e-6)
+            )
+            slope = (np.vdot(grad, ahead - behind) + score - other) / 2e-6
+            self.tol = max(self.tol, 1e-5)  # That of central differences.
+            yield sum(map(np.vdot, found, steps)), slope
 
     def lorenz(self) -> Equal:
         def butterfly(z: np.ndarray) -> np.ndarray:
@@ -102,6 +120,15 @@ class Trial:
             for share in (0.5, 0.5, 1.0):
                 slopes.append(slope(z + share * dt * slopes[-1]))
             yield moved, z + dt * np.average(slopes, 0, [1, 2, 2, 1])
+
+
+def _kalman(x: np.ndarray, y: np.ndarray, e: np.ndarray, c: np.ndarray) -> tuple[Any, Any]:
+    """The change of ``x``, and the innovation's −log density."""
+    y, e, eye = y[0] * c**0.5, e.T * c**0.5, np.eye(y.shape[2])
+    spectrum, basis = np.linalg.eigh(eye + y.T @ y)
+    w = (basis / spectrum) @ basis.T @ y.T @ e
+    change = (x - x.mean(3, keepdims=True)) @ (w + (basis / np.sqrt(spectrum)) @ basis.T - eye)
+    return change, ((len(eye) - 1) * e.T @ (e - y @ w) + np.log(spectrum).sum()).item() / 2
 
 
 def _packed(x: np.ndarray | float) -> bytes:

@@ -135,6 +135,18 @@ struct Tridiagonal {
         }
     }
 
+    // out = (T + poleⱼ)⁻¹ matrix, which may be the same square.
+    void solve_rows(int count, int j, const vec* matrix, vec* out) const {
+        for (whole k = 0; k < side; k++) {
+            vec *now = out + k * side, inverse = inverses[k * count + j];
+            vec link = k ? beside[k - 1] * inverse : vec{};
+            for (whole i = 0; i < side; i++)
+                now[i] = matrix[k * side + i] * inverse - (k ? link * now[i - side] : vec{});
+        }
+        for (whole k = side - 2; k >= 0; k--)
+            add(out + k * side, -beside[k] * inverses[k * count + j], out + (k + 1) * side, side);
+    }
+
     // x ← Σ weightⱼ (T + poleⱼ)⁻¹ x
     void apply(int count, const real* weight, vec* x) {
         for (int j = 0; j < count; j++) solutions[j] = weight[j] * x[0] * inverses[j];

@@ -33,7 +33,7 @@ def takes(layout: SiteLayout, observed: Tensor, times: int, variant: Variant) ->
 
 def update(
     values: Tensor, layout: SiteLayout, tables: Sequence[Tensor], strength: Tensor, variant: Variant
-) -> tuple[Tensor, None]:
+) -> tuple[Tensor, None, None]:
     """As the kernel's `update`: it overwrites ``values`` ``(batch, Nz, 1, M)``."""
     (block,), (batch, size, count) = layout.blocks, tables[0].shape
     problems = max(_FEWEST, _WEIGHTS // max(size, 2 * count))
@@ -47,7 +47,7 @@ def update(
             own, tol = values[these, sites, 0], _TOLERANCES[values.dtype]
             weights = to_float64(taper * strength[these, sites, None])
             own += cast_like(_change(to_float64(anomalies_of(own, 2)), weights, tol, *shared), own)  # type: ignore[arg-type]
-    return values, None
+    return values, None, None
 
 
 def _change(

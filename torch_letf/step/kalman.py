@@ -62,7 +62,9 @@ def kalman_stage(
             layout.blocks[0].weigh.check_square_root(forecast, analysis.ensemble)
         if variant.largest < torch.inf:
             analysis = cap_spread(analysis, forecast)
-        score = gaussian_score(problem, tables, moderate, batch, misfit) if context.scored else None
+        score = None
+        if context.scored:
+            score = gaussian_score(problem, tables, moderate, batch, misfit, fused)
     return analysis, Diagnostics(forecast, faults, score)
 
 
@@ -76,15 +78,18 @@ def gaussian_data(problem: Problem) -> Data:
 
 
 def _choose_route(regression: Regression, members: Members, batch: Batch, fused: bool) -> Route:
-    """All give the same result. Only the last has a derivative, and can form the transform."""
-    layout, observed = regression.layout, regression.tables[0]
-    if not regression.recorded and members.transform is None:
-        times = 1 if members.past is None else 1 + members.past.shape[2]
-        if regression.data.correlation is None:
-            if componentwise.takes(layout, observed, times, regression.variant):
-                return partial(routes.at_once, componentwise.update)
-            if fused and kernel.takes(layout, observed, members.ensemble.shape[2], times):
-                return partial(routes.at_once, kernel.update)
-        if times == 1 and routes.is_wide(regression, members.ensemble, batch):
-            return routes.in_slabs
+    """All give the same result. Only the last can form the transform."""
+    layout, observed, recorded = regression.layout, regression.tables[0], regression.recorded
+    if members.transform is not None:
+        return routes.by_chunks
+    times = 1 if members.past is None else 1 + members.past.shape[2]
+    if regression.data.correlation is None:
+        if not recorded and componentwise.takes(layout, observed, times, regression.variant):
+            return partial(routes.at_once, componentwise.update)
+        if fused and kernel.takes(layout, observed, members.ensemble.shape[2], times, recorded):
+            share = regression.share  # The kernel has no derivative where it is zero.
+            if share is None or not needs_grad(share) or share.all():
+                return partial(routes.at_once, partial(kernel.update, scored=regression.scored))
+    if not recorded and times == 1 and routes.is_wide(regression, members.ensemble, batch):
+        return routes.in_slabs
     return routes.by_chunks

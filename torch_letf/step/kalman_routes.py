@@ -90,7 +90,7 @@ def by_chunks(regression: Regression, members: Members, batch: Batch) -> Moved:
 
 
 def at_once(
-    update: Callable[..., tuple[Tensor, Tensor | None]],
+    update: Callable[..., tuple[Tensor, Tensor | None, Tensor | None]],
     regression: Regression,
     members: Members,
     batch: Batch,
@@ -100,18 +100,24 @@ def at_once(
     ensemble, past, free = members.ensemble, members.past, members.ensemble.shape[1] - 1
     strength = ensemble.new_full((1, 1), 1 / free) if share is None else share / free
     strength = (strength if active is None else strength * active).expand(batch.size, layout.sites)
-    if past is None:
-        values = ensemble.clone(memory_format=torch.contiguous_format).mT[:, :, None]
+    if past is None:  # Without autograd they are overwritten.
+        own = (
+            ensemble
+            if regression.recorded
+            else ensemble.clone(memory_format=torch.contiguous_format)
+        )
+        values = own.mT[:, :, None]
     else:
         values = torch.cat([ensemble.mT[:, :, None], past], 2)
-    values, inflation = update(values, layout, tables, strength, variant)
+    values, inflation, score = update(values, layout, tables, strength, variant)
     if variant.rotation is not None:
         spread = anomalies_of(values, 3).flatten(1, 2)
         change = (rotate(spread, variant.rotation) - spread).reshape(values.shape)
         moves = (strength if layout.site_of is None else strength[:, layout.site_of]) > 0
         values = values + change.where(moves[..., None, None], 0.0)
-    moved = Members(values[:, :, 0].mT, past=None if past is None else values[:, :, 1:])
-    return moved if inflation is None else inflate_sites(moved, inflation, layout), None
+    present, past = (values, None) if past is None else (values[:, :, :1], values[:, :, 1:])
+    moved = Members(present.squeeze(2).mT, past=past)
+    return moved if inflation is None else inflate_sites(moved, inflation, layout), score
 
 
 def is_wide(regression: Regression, ensemble: Tensor, batch: Batch) -> bool:

@@ -18,6 +18,7 @@ from torch_letf.core.linalg import solve_lower
 from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like, to_float64
 from torch_letf.core.warnings import warn
+from torch_letf.kernels import kalman as kernel
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout, map_sites
 from torch_letf.localization.vecchia import earlier_values
 from torch_letf.observation.errors import correlation_root
@@ -38,7 +39,12 @@ def is_local(problem: Problem) -> bool:
 
 
 def gaussian_score(
-    problem: Problem, tables: list[Tensor], moderate: bool, batch: Batch, misfit: Tensor | None
+    problem: Problem,
+    tables: list[Tensor],
+    moderate: bool,
+    batch: Batch,
+    misfit: Tensor | None,
+    fused: bool,
 ) -> Tensor:
     """log ∫ N(y; h, R)^share N(h; mean, H P Hᵀ) dh, from standardised anomalies and innovations.
 
@@ -50,19 +56,22 @@ def gaussian_score(
         return tables[0].sum((1, 2))
     constant, local = data.log_constant(), is_local(problem)
 
-    def strength(chunk: Chunk) -> Tensor:
+    def strength() -> Tensor:
         whole = tables[0].new_full((batch.size, 1, 1), 1 / (count - 1))
-        return chunk.of_entries(whole if share is None else whole * share[:, None, None])
+        return whole if share is None else whole * share[:, None, None]
 
     def together(chunk: Chunk) -> list[Tensor | None]:
         (y, e), log_root = whiten(data, chunk, *tables)
-        return [negative_log_likelihood(y, e, strength(chunk), moderate), log_root]
+        return [negative_log_likelihood(y, e, chunk.of_entries(strength()), moderate), log_root]
 
     def given_earlier(chunk: Chunk) -> list[Tensor | None]:
         (y, e), taper = window(chunk, *tables)
         assert taper is not None
-        return [_given_the_others(y, e, taper.clamp_max(1), strength(chunk), moderate)]
+        c = chunk.of_entries(strength())
+        return [_given_the_others(y, e, taper.clamp_max(1), c, moderate)]
 
+    if fused and misfit is None and not local and data.correlation is None and size > 1:
+        misfit = kernel.score_alone(tables, strength()[:, 0])
     if local:
         earlier = _earlier(problem, batch)
         tables, log_root = _decorrelate(data, earlier, tables)
