@@ -60,12 +60,16 @@ def test_the_gradient_is_that_of_the_definition(members, size, dtype, tol, fused
 
 
 @either_way
-def test_a_wild_innovation_without_spread_leaves_the_others_alone(fused):
-    z, value = randn(9, 5), randn(5)
+@pytest.mark.parametrize("recorded", [False, True])
+@pytest.mark.parametrize("variance", [10.0, 0.1, 1e-3])
+@pytest.mark.parametrize("members", [4, 9])
+def test_a_wild_value_without_spread_leaves_the_others_alone(members, variance, recorded, fused):
+    z, value, others = randn(members, 5), randn(5), [0, 1, 3, 4]
     z[:, 2], value[2] = 1.0, 1e20
-    letf, others = tl.ESRF(fused=fused), [0, 1, 3, 4]
-    found = letf(z.requires_grad_(), tl.Observation(value, 1.0))
-    close(found, letf(z, tl.Observation(value[others], 1.0, operator=others)), 1e-12)
+    expected = functional.apply_transform(z, functional.esrf(z[:, others], value[others], variance))
+    close(functional.apply_transform(z, functional.esrf(z, value, variance)), expected, 1e-8)
+    found = tl.ESRF(fused=fused)(z.requires_grad_(recorded), tl.Observation(value, variance))
+    close(found, expected, 1e-8)
 
 
 FILTERS = {

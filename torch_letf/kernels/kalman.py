@@ -16,8 +16,9 @@ from torch_letf.solvers.kalman import negative_log_likelihood
 from torch_letf.solvers.whitened import PLAIN, Variant, kalman_change
 
 # Beyond these a library's matrix products are as fast: the side of a site's Gram matrix, the
-# numbers in its Y, and the rows that it moves.
-_SIDE, _NUMBERS, _ROWS = 64, 2**15, 256
+# numbers in its Y, and the rows that it moves, without and with autograd.
+_SIDE, _NUMBERS, _ROWS, _RECORDED_ROWS = 64, 2**15, 256, 64
+_LEARNED = "observed", "innovation", "strength", "certainty", "taper"  # Those with a gradient.
 
 
 class Sites(NamedTuple):
@@ -37,13 +38,13 @@ def takes(
     layout: SiteLayout, observed: Tensor, components: int, times: int, recorded: bool
 ) -> bool:
     """Whether the kernel can do every site. ``times`` counts the present and the past."""
-    values, members = observed.shape[1:]
+    (values, members), most = observed.shape[1:], _RECORDED_ROWS if recorded else _ROWS
     for block in layout.blocks:
         if block.weigh is not None:
             return False
         width = values if block.neighbours is None else block.neighbours.shape[1]
         rows = times * (components if block.components is None else block.components.shape[1])
-        if min(width, members) > _SIDE or width * members > _NUMBERS or rows > _ROWS:
+        if min(width, members) > _SIDE or width * members > _NUMBERS or rows > most:
             return False
     if recorded and (traced() or not usable("kalman_backward", observed)):
         return False
@@ -70,12 +71,8 @@ def update(
         scored: Whether the score is wanted. There must then be one site.
     """
     noise, _, certainty, largest = variant
-    batch, absent, squares, score = (
-        values.shape[0],
-        strength.new_empty(values.shape[0], 0),
-        [],
-        None,
-    )
+    batch, squares, score = values.shape[0], [], None
+    absent = strength.new_empty(batch, 0)
 
     def shared(table: Tensor | None) -> Tensor:
         return absent if table is None else table.expand(batch, -1, -1)
@@ -94,11 +91,8 @@ def update(
 
 def score_alone(tables: Tensors, strength: Tensor) -> Tensor | None:
     """The score of all values together, ``(batch, 1)``, or None where tensors are to find it."""
-    if (
-        traced()
-        or needs_grad(strength)
-        or not takes(ONE_SITE, tables[0], 0, 1, needs_grad(*tables))
-    ):
+    recorded = needs_grad(*tables)
+    if traced() or needs_grad(strength) or not takes(ONE_SITE, tables[0], 0, 1, recorded):
         return None
     nothing = tables[0].new_empty(tables[0].shape[0], 0, 1, tables[0].shape[2])
     return update(nothing, ONE_SITE, tables, strength, PLAIN, scored=True)[2]
@@ -134,16 +128,10 @@ def _move(
 def _launch(largest: float, scored: bool, values: Tensor, *sites: Tensor) -> Tensors:
     """Update in place. The last result says which sites that has solved."""
     given = Sites(*sites)
-    shape, empty = given.strength.shape, given.strength.new_empty
-    squared, score, solved = (
-        empty(shape),
-        empty(shape if scored else 0),
-        empty(shape, dtype=torch.bool),
-    )
-    results = squared, solved, score
-    launch(
-        "kalman", shape.numel(), _work(values, given), values, *sites, *results, largest, grain=8
-    )
+    shape, empty, work = given.strength.shape, values.new_empty, _work(values, given)
+    squared, solved = empty(shape), empty(shape, dtype=torch.bool)
+    score = empty(shape if scored else 0)
+    launch("kalman", shape.numel(), work, values, *sites, squared, solved, score, largest, grain=8)
     return values, squared, score, solved
 
 
@@ -165,26 +153,14 @@ class _Recorded(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
         found = torch.ops.torch_letf.kalman_backward(*ctx.saved_tensors, *grads[:3], ctx.largest)
-        values, observed, innovation, strength, certainty, taper = found
-        return (
-            None,
-            None,
-            values,
-            observed,
-            innovation,
-            None,
-            strength,
-            certainty,
-            None,
-            None,
-            taper,
-        )
+        of_sites = dict(zip(_LEARNED, found[1:], strict=True))
+        return None, None, found[0], *map(of_sites.get, Sites._fields)
 
 
 def _launch_backward(values: Tensor, *rest: Any) -> Tensors:
     sites, (squared, solved, *grads, largest) = Sites(*rest[:8]), rest[8:]
     grads = [grad.resolve_neg() for grad in grads]
-    inputs = sites.observed, sites.innovation, sites.strength, sites.certainty, sites.taper
+    inputs = [getattr(sites, name) for name in _LEARNED]
     found = torch.empty_like(values).copy_(grads[0]), *(x.new_zeros(x.shape) for x in inputs)
     fields = values, *sites, squared, solved, *grads, *found, largest
     grain = math.lcm(8, solved.shape[1])  # No two threads may add to one entry's gradients.

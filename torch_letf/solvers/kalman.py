@@ -32,7 +32,8 @@ from torch_letf.solvers.spectral import SpectralUpdate
 STIFF = 1e6
 """The norm beyond which the Gram matrix has lost too many digits, even in float64."""
 
-_WILD = 1e8  # Of c |E|². Beyond it eigenvectors spread one innovation's rounding over the others.
+WILD = 1e8
+"""Likewise for c |E|², if the method mixes the innovations."""
 
 
 def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -> Tensors:
@@ -89,28 +90,29 @@ def _by_one_value(
 
 def _by_spectrum(y: Tensor, e: Tensor, c: Tensor, x: Tensor, scored: bool = False) -> Tensors:
     """For autograd, which would need the eigenvalues after any other method too."""
-    strength = to_float64(c.detach())
-    products = strength * gram(to_float64(y.detach()))
-    wild = strength.view(-1) * norm(to_float64(e.detach())).square()
-    usual = (norm(products) <= STIFF) & (wild <= _WILD)
-    if usual.all():
-        return SpectralUpdate.apply(y, e, c, x, products)[: 2 + scored]
-    rare = ~cast_like(usual, y)
+    products, eps = gram(to_float64(y.detach())), torch.finfo(y.dtype).eps
+    rare = cast_like(_defeats_eigh(products, to_float64(e), to_float64(c)), y)
 
     def common() -> Tensors:
-        return _by_spectrum(_unless(rare, y), _unless(rare, e), _unless(rare, c), x, scored)
+        given = [_unless(rare, part) for part in (y, e, c)] if rare.any() else (y, e, c)
+        return SpectralUpdate.apply(*given, x, products)[: 2 + scored]
 
-    def carefully(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
-        found = kalman_update(y, e, c, x, MILD, torch.finfo(y.dtype).eps)
-        return [*found, negative_log_likelihood(y, e, c)] if scored else found
+    def stiff(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
+        found = kalman_update(y, e, c, x, 2 * STIFF, eps)
+        return [*found, *kalman_energy(y, e, c, eps)] if scored else found
 
-    return patch(rare, common, carefully, (y, e, c, x))
+    return patch(rare, common, stiff, (y, e, c, x))
+
+
+def _defeats_eigh(products: Tensor, e: Tensor, c: Tensor) -> Tensor:
+    """Where a `gram` is stiff, or its eigenvectors would spread one wild innovation's rounding."""
+    return beyond(STIFF, products, c) | (norm(e.detach()).square() * c.detach().view(-1) > WILD)
 
 
 def mend_stiff(D: Tensor, y: Tensor, e: Tensor, dtype: torch.dtype) -> Tensor:
     """The plain formula's D for c = 1, but found anew where the Gram matrix has lost its digits."""
     c, eye = y.new_ones(y.shape[0], 1, 1), identity(y.shape[2], y).expand_as(D)
-    stiff, settings = beyond(STIFF, gram(y.detach()), c), (2 * STIFF, torch.finfo(dtype).eps)
+    stiff, settings = _defeats_eigh(gram(y.detach()), e, c), (2 * STIFF, torch.finfo(dtype).eps)
 
     def plain() -> Tensors:
         return torch.zeros_like(D[..., :1]), D - eye
@@ -134,7 +136,7 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: 
         found = ill_conditioned.update(c.sqrt() * y, c.sqrt() * e, x, eps)
         return [cast_like(part, inputs[0]) for part in found]
     products = gram(y)
-    larger = beyond(most, products, c)
+    larger = beyond(most, products, c) if most <= MILD else _defeats_eigh(products, e, c)
 
     def common() -> Tensors:
         strength = _unless(larger, c)
