@@ -145,6 +145,7 @@ def check_gradient(seed, dtype):
         moved = letf(z.requires_grad_(), observation, generator=torch.Generator().manual_seed(seed))
         found += torch.autograd.grad(moved, z, direction)
     limit = (1e-6 if dtype == torch.float64 else 2e-2) * found[1].abs().amax((1, 2), keepdim=True)
+    limit += 100 * torch.finfo(dtype).eps  # A precise value cancels nearly all of the direction.
     what = f"the gradient of {name}, seed {seed}, {dtype}, {tuple(z.shape)}, {trouble}"
     assert torch.equal(found[0].isfinite(), found[1].isfinite()), what
     assert not ((found[0] - found[1]).abs() > limit).any(), what

@@ -120,8 +120,8 @@ def _move(
         for some in rare.split(size) if values.numel() else ():
             squared[*some.T] = _move_by_tensors(values, sites, largest, *some.T).view(-1)
         if scored:
-            given = (x[rare[:, 0]] for x in (*sites[:2], sites.strength[..., None]))
-            score[*rare.T] = negative_log_likelihood(*given)
+            y, e, c = (x[rare[:, 0]] for x in (*sites[:2], sites.strength[..., None]))
+            score[*rare.T] = negative_log_likelihood(y, e, c)
     return values, squared, score if scored else None
 
 

@@ -28,8 +28,8 @@ struct Derivative : Kalman {
     static void clear(vec* to, whole length) { memset(to, 0, length * sizeof(vec)); }
 
     // to += factor u vᵀ
-    static void add_outer(vec* to, vec factor, const vec* u, whole rows, const vec* v, whole width) {
-        for (whole i = 0; i < rows; i++) add(to + i * width, factor * u[i], v, width);
+    static void add_outer(vec* to, vec factor, const vec* u, whole m, const vec* v, whole n) {
+        for (whole i = 0; i < m; i++) add(to + i * n, factor * u[i], v, n);
     }
 
     void transpose(vec* matrix) const {
@@ -75,7 +75,8 @@ struct Derivative : Kalman {
         enter(x, other), gram.solve(all(1), other, solution);
         memcpy(other, solution, side * sizeof(vec)), gram.leave(other);
         if (!few) project(other, gain);
-        for (whole j = 0; j < k; j++) of_gain[j] = dot(innovations + j * members, of_change, members);
+        for (whole j = 0; j < k; j++)
+            of_gain[j] = dot(innovations + j * members, of_change, members);
         add(of_e, of_shift, gain, k), add_outer(of_y, all(-1), gain, k, of_change, members);
         if (!few) add_outer(of_y, all(1), of_gain, k, other, members), combine(of_gain, other);
         vec *of_solution = few ? of_gain : other, *of_right = few ? third : change;
@@ -134,7 +135,7 @@ struct Derivative : Kalman {
         return (dot(y + j * members, of_y + j * members, members) + e[j] * of_e[j]) / 2;
     }
 
-    // The balance stays zero, so d log l² = −d balance / slope. Returns the log certainty's gradient.
+    // The balance stays zero, so d log l² = −d balance / slope. Returns of_log_certainty.
     vec pull_inflation(vec squared, vec prior_e, vec prior_c, vec slope) {
         vec of_log = squared * at_sites(arguments.of_squared);
         for (whole j = 0; j < k; j++) of_log += of_log_weight(j);
