@@ -92,7 +92,7 @@ def step(way, batch):
     return time.perf_counter() - start, score.item(), gradient.item()
 
 
-def steps(rounds=9):
+def steps(rounds=7):
     header = (
         "ours",
         "batch",
