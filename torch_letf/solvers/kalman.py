@@ -22,27 +22,29 @@ from torch_letf.core.linalg import (
     solve_lower,
     solve_positive,
 )
-from torch_letf.core.modes import capturing, needs_grad
+from torch_letf.core.modes import capturing, needs_grad, traced
 from torch_letf.core.precision import cast_like, product, to_float64
 from torch_letf.core.tracing import Tensors, patch, routine
 from torch_letf.solvers import fixed, ill_conditioned
 from torch_letf.solvers.roots import MILD, WEAK, inverse_root, weak_functions
+from torch_letf.solvers.spectral import SpectralUpdate
 
 STIFF = 1e6
 """The norm beyond which the Gram matrix has lost too many digits, even in float64."""
+
+WILD = 1e8
+"""Likewise for c |E|², if the method mixes the innovations."""
 
 
 def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -> Tensors:
     """X w and X (T − I). ``moderate`` says that the squares of Y are far from overflow."""
     if y.shape[1] == 1:
-        y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
-        weighed = c * y
-        total = (weighed * y).sum(2, keepdim=True) + unit * unit
-        cross, root = (x * weighed).sum(2, keepdim=True), total.sqrt()
-        shrink = cross / (total + (root if moderate else unit * root))
-        return cross * (e / total), -shrink * y
+        return _by_one_value(y, e, c, x, moderate)
     if capturing():
         return fixed.kalman_update(y, e, c, x)
+    spectral = needs_grad(y, e, c, x) and not traced()
+    if spectral and x.shape[1] >= min(y.shape[1:]):  # Polynomials pay only for a few rows.
+        return _by_spectrum(y, e, c, x)
     products = gram(y)
     strong = beyond(WEAK, products, c)
 
@@ -55,13 +57,64 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
         inverse, shrunk = weak_functions(small, strength * product(x, y.mT))
         return product(inverse, e), product(-shrunk, y)
 
+    if spectral:
+        return patch(strong, weak, _by_spectrum, (y, e, c, x))
     return patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
+
+
+def scored_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool) -> Tensors:
+    """`update` and then `negative_log_likelihood`, with what they have in common done once."""
+    if not traced():
+        if y.shape[1] == 1:
+            return _by_one_value(y, e, c, x, moderate, scored=True)
+        if needs_grad(y, e, c, x):
+            return _by_spectrum(y, e, c, x, scored=True)
+    return *update(y, e, c, x, moderate), negative_log_likelihood(y, e, c, moderate)
+
+
+def _by_one_value(
+    y: Tensor, e: Tensor, c: Tensor, x: Tensor | None, moderate: bool, scored: bool = False
+) -> Tensors:
+    """The closed forms: of the update if there is an ``x``, and then of the score if wanted."""
+    y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
+    weighed = c * y
+    total = (weighed * y).sum(2, keepdim=True) + unit * unit
+    found, ratio = [], e / total
+    if x is not None:
+        cross, root = (x * weighed).sum(2, keepdim=True), total.sqrt()
+        shrink = cross / (total + (root if moderate else unit * root))
+        found = [cross * ratio, -shrink * y]
+    if scored:
+        half = total.log().addcmul(ratio, e * c, value=y.shape[2] - 1) / 2
+        found.append((half - unit.log() if isinstance(unit, Tensor) else half).view(-1))
+    return found
+
+
+def _by_spectrum(y: Tensor, e: Tensor, c: Tensor, x: Tensor, scored: bool = False) -> Tensors:
+    """For autograd, which would need the eigenvalues after any other method too."""
+    products, eps = gram(to_float64(y.detach())), torch.finfo(y.dtype).eps
+    rare = cast_like(_defeats_eigh(products, to_float64(e), to_float64(c)), y)
+
+    def common() -> Tensors:
+        given = [_unless(rare, part) for part in (y, e, c)] if rare.any() else (y, e, c)
+        return SpectralUpdate.apply(*given, x, products)[: 2 + scored]
+
+    def stiff(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
+        found = kalman_update(y, e, c, x, 2 * STIFF, eps)
+        return [*found, *kalman_energy(y, e, c, eps)] if scored else found
+
+    return patch(rare, common, stiff, (y, e, c, x))
+
+
+def _defeats_eigh(products: Tensor, e: Tensor, c: Tensor) -> Tensor:
+    """Where a `gram` is stiff, or its eigenvectors would spread one wild innovation's rounding."""
+    return beyond(STIFF, products, c) | (norm(e.detach()).square() * c.detach().view(-1) > WILD)
 
 
 def mend_stiff(D: Tensor, y: Tensor, e: Tensor, dtype: torch.dtype) -> Tensor:
     """The plain formula's D for c = 1, but found anew where the Gram matrix has lost its digits."""
     c, eye = y.new_ones(y.shape[0], 1, 1), identity(y.shape[2], y).expand_as(D)
-    stiff, settings = beyond(STIFF, gram(y.detach()), c), (2 * STIFF, torch.finfo(dtype).eps)
+    stiff, settings = _defeats_eigh(gram(y.detach()), e, c), (2 * STIFF, torch.finfo(dtype).eps)
 
     def plain() -> Tensors:
         return torch.zeros_like(D[..., :1]), D - eye
@@ -85,7 +138,7 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: 
         found = ill_conditioned.update(c.sqrt() * y, c.sqrt() * e, x, eps)
         return [cast_like(part, inputs[0]) for part in found]
     products = gram(y)
-    larger = beyond(most, products, c)
+    larger = beyond(most, products, c) if most <= MILD else _defeats_eigh(products, e, c)
 
     def common() -> Tensors:
         strength = _unless(larger, c)
@@ -109,15 +162,11 @@ def _apply(y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor) -> Tensors:
 
 def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor, moderate: bool = False) -> Tensor:
     """(c eᵀ (I + c Y Yᵀ)⁻¹ e (M − 1) + log det(I + c Y Yᵀ)) / 2: the innovation's −log density."""
-    free = y.shape[2] - 1
     if y.shape[1] == 1:
-        y, e, unit = (y, e, 1.0) if moderate else _scaled(y, e)
-        total = (c * y * y).sum(2, keepdim=True) + unit * unit
-        half = total.log().addcmul(e / total, e * c, value=free) / 2
-        return (half - unit.log() if isinstance(unit, Tensor) else half).view(-1)
+        return _by_one_value(y, e, c, None, moderate, scored=True)[0]
     if capturing():
         return fixed.negative_log_likelihood(y, e, c)
-    inputs, eps = (y, e, c), torch.finfo(y.dtype).eps
+    inputs, eps, free = (y, e, c), torch.finfo(y.dtype).eps, y.shape[2] - 1
     y, e, c = map(to_float64, inputs)
     products = gram(y)
     stiff = beyond(STIFF, products, c)

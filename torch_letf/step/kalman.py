@@ -12,6 +12,7 @@ from torch_letf.core.linalg import centred, rows_of
 from torch_letf.core.modes import capturing, needs_grad
 from torch_letf.core.private import below_autograd
 from torch_letf.kernels import kalman as kernel
+from torch_letf.localization.sites import ONE_SITE
 from torch_letf.step import componentwise
 from torch_letf.step import kalman_routes as routes
 from torch_letf.step.adaptive import cap_spread
@@ -35,6 +36,8 @@ def kalman_stage(
     data, forecast, predicted, batch = gaussian_data(problem), *members[:2], context.batch
     assert predicted is not None
     layout, variant = layout_of(problem, members, batch), letf._variant(batch, *predicted.shape[1:])
+    # The score is of all values together, and its constant needs the root of their correlation.
+    scored = context.scored and share is None and layout is ONE_SITE and data.correlation is None
     if problem.share is not None:
         share = problem.share[:, None] if share is None else share * problem.share[:, None]
     recorded = needs_grad(*members, *data, share, variant.certainty, *layout.weights())
@@ -45,22 +48,28 @@ def kalman_stage(
     with below_autograd() if plain else nullcontext():
         mean, anomalies = centred(rows_of(predicted, batch), 2)
         tables = data.standardised(anomalies, data.value.unsqueeze(2) - mean)
+        captured = batch.traced and capturing()  # Then its route flags what is out of range.
         faults, moderate = (
-            ((), True) if capturing() else check_member_range(tables[0], predicted, batch)
+            ((), True) if captured else check_member_range(tables[0], predicted, batch)
         )
         activity = activity_of(data, layout, share)
-        regression = Regression(data, layout, tables, share, activity, variant, moderate, recorded)
+        regression = Regression(
+            data, layout, tables, share, activity, variant, moderate, recorded, scored
+        )
 
-        if capturing():
-            analysis, faults = routes.in_fixed_steps(regression, members, batch)
+        if captured:
+            (analysis, faults), misfit = routes.in_fixed_steps(regression, members, batch), None
         else:
-            analysis = _choose_route(regression, members, batch, fused)(regression, members, batch)
+            route = _choose_route(regression, members, batch, fused)
+            analysis, misfit = route(regression, members, batch)
 
         if layout.blocks[0].weigh is not None and variant.noise is None and not batch.traced:
             layout.blocks[0].weigh.check_square_root(forecast, analysis.ensemble)
         if variant.largest < torch.inf:
             analysis = cap_spread(analysis, forecast)
-        score = gaussian_score(problem, tables, moderate, batch) if context.scored else None
+        score = None
+        if context.scored:
+            score = gaussian_score(problem, tables, moderate, batch, misfit, fused)
     return analysis, Diagnostics(forecast, faults, score)
 
 
@@ -74,15 +83,18 @@ def gaussian_data(problem: Problem) -> Data:
 
 
 def _choose_route(regression: Regression, members: Members, batch: Batch, fused: bool) -> Route:
-    """All give the same result. Only the last has a derivative, and can form the transform."""
-    layout, observed = regression.layout, regression.tables[0]
-    if not regression.recorded and members.transform is None:
-        times = 1 if members.past is None else 1 + members.past.shape[2]
-        if regression.data.correlation is None:
-            if componentwise.takes(layout, observed, times, regression.variant):
-                return partial(routes.at_once, componentwise.update)
-            if fused and kernel.takes(layout, observed, members.ensemble.shape[2], times):
-                return partial(routes.at_once, kernel.update)
-        if times == 1 and routes.is_wide(regression, members.ensemble, batch):
-            return routes.in_slabs
+    """All give the same result. Only the last can form the transform."""
+    layout, observed, recorded = regression.layout, regression.tables[0], regression.recorded
+    if members.transform is not None:
+        return routes.by_chunks
+    times = 1 if members.past is None else 1 + members.past.shape[2]
+    if regression.data.correlation is None:
+        if not recorded and componentwise.takes(layout, observed, times, regression.variant):
+            return partial(routes.at_once, componentwise.update)
+        if fused and kernel.takes(layout, observed, members.ensemble.shape[2], times, recorded):
+            share = regression.share  # The kernel has no derivative where it is zero.
+            if share is None or not needs_grad(share) or share.all():
+                return partial(routes.at_once, partial(kernel.update, scored=regression.scored))
+    if not recorded and times == 1 and routes.is_wide(regression, members.ensemble, batch):
+        return routes.in_slabs
     return routes.by_chunks
