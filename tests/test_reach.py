@@ -86,7 +86,7 @@ def squared_distances(points):
 
 
 @pytest.mark.parametrize(
-    "solver", [tl.Sinkhorn(), tl.GeomLoss(), tl.Sinkhorn(cost=squared_distances)], ids=repr
+    "solver", [tl.Sinkhorn(), tl.GeomLoss(), tl.Sinkhorn(cost=squared_distances)]
 )
 def test_a_plan_is_the_same_wherever_the_far_member_lies(solver):
     points, weights = far_problem()

@@ -31,6 +31,9 @@ def is_host_constant(tensor: Tensor, like: Tensor) -> bool:
 
 def upload_once(tensor: Tensor, like: Tensor) -> Tensor:
     """`cast_like`. Calls with the same numbers may share the result, so do not write into it."""
+    ready = tensor.dtype == like.dtype or not tensor.is_floating_point()
+    if ready and tensor.device == like.device:
+        return tensor
     if not is_host_constant(tensor, like):
         return cast_like(tensor, like)
     tensor = tensor.to(like.dtype) if tensor.is_floating_point() else tensor

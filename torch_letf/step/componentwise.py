@@ -22,9 +22,9 @@ _WEIGHTS = 2**17  # Of a chunk, so that they stay in the cache through all steps
 
 
 def takes(layout: SiteLayout, observed: Tensor, times: int, variant: Variant) -> bool:
-    """Whether `update` can do it. ``times`` counts the present and the past."""
+    """Whether `update` can do such sites. ``times`` counts the present and the past."""
     block = layout.blocks[0]
-    if block.weigh is None or traced():
+    if traced():
         return False
     return (
         times == 1 and variant.certainty is None and block.size >= _FEWEST and observed.numel() > 0

@@ -89,7 +89,8 @@ def _choose_route(regression: Regression, members: Members, batch: Batch, fused:
         return routes.by_chunks
     times = 1 if members.past is None else 1 + members.past.shape[2]
     if regression.data.correlation is None:
-        if not recorded and componentwise.takes(layout, observed, times, regression.variant):
+        weighed = layout.blocks[0].weigh is not None and not recorded
+        if weighed and componentwise.takes(layout, observed, times, regression.variant):
             return partial(routes.at_once, componentwise.update)
         if fused and kernel.takes(layout, observed, members.ensemble.shape[2], times, recorded):
             share = regression.share  # The kernel has no derivative where it is zero.
