@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 from support import close, randn, seeded
+from torch.autograd import forward_ad
 
 from torch_letf.models import Lorenz63, Lorenz96, SceneWalk
 
@@ -51,6 +52,29 @@ def test_a_constant_can_differ_by_member(make, name, size):
     found = make(**{name: values})(states)
     for member, value in enumerate(values.tolist()):
         close(found[:, member], make(**{name: value})(states[:, member]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_lorenz_members_result_has_the_same_bits_in_any_batch_and_with_a_gradient(dtype):
+    model, states = Lorenz63(sigma=9.7, rho=27.1), (5 * randn(12_000, 3)).to(dtype)
+    states[1], states[2, 0] = np.nan, np.inf
+    given, many = states.clone(), model(states)
+    for rows in (0, slice(0), slice(3, 4), slice(37), slice(0, 2000, 2)):
+        for few in (model(states[rows]), model(states[rows].clone().requires_grad_())):
+            torch.testing.assert_close(few, many[rows], rtol=0, atol=0, equal_nan=True)
+            assert few.is_contiguous()
+    torch.testing.assert_close(states, given, rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_few_lorenz_states_have_their_tangents_and_can_be_mapped():
+    model, states, direction = Lorenz63(steps=2), randn(4, 3), randn(4, 3)
+    with torch.no_grad():
+        close(torch.vmap(model)(states), model(states))
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(model(forward_ad.make_dual(states, direction))).tangent
+    close(
+        tangent, (model(states + 1e-6 * direction) - model(states - 1e-6 * direction)) / 2e-6, 1e-7
+    )
 
 
 def probabilities(c, positions, durations):

@@ -21,13 +21,15 @@ _TENSOR, _NUMBER = struct.Struct("P8q"), struct.Struct("d")  # As in vectors.h.
 
 def usable(name: str, like: Tensor, members: int = 0) -> bool:
     """Whether the kernel can take such tensors, and nothing records torch's operations on them."""
-    if like.device.type != "cpu":
+    if like.device.type != "cpu" or (not compiling() and is_watched(like)):
         return False
-    if not compiling():
-        watched = torch.jit.is_tracing() or count_dispatch_modes()
-        if watched or in_forward_mode() or type(like) is not Tensor:
-            return False
     return _built(name, like.dtype, concrete(members))
+
+
+def is_watched(like: Tensor) -> bool:
+    """Whether a tracer, a mode or a subclass follows torch's eager operations on such tensors."""
+    watched = torch.jit.is_tracing() or count_dispatch_modes()
+    return watched or in_forward_mode() or type(like) is not Tensor
 
 
 @static

@@ -1,27 +1,29 @@
 """Lorenz's two chaotic models, stepped by the classical Runge–Kutta method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_count, as_tensor, at_least_float32
-from torch_letf.core.modes import compiling, exporting, needs_grad
+from torch_letf.core.modes import compiling, exporting, needs_grad, traced
 from torch_letf.core.options import FINITE, Configurable, Option, positive_number
-from torch_letf.core.private import transformed
-from torch_letf.kernels.launch import usable
+from torch_letf.core.private import below_autograd, transformed
+from torch_letf.kernels.launch import is_watched, usable
 from torch_letf.kernels.lorenz import advance
 from torch_letf.models.constants import constant_for
 
 Constant: TypeAlias = float | Tensor
 Fields: TypeAlias = Sequence[Tensor]
 
-_FEW = 4000  # A compiled loop steps so many numbers sooner than it can call the kernel.
+_FEW = 2**15  # On so many numbers, calls of operators or of the kernel cost more than passes.
 
 
 class _Flow(Configurable):
     """An ordinary differential equation on a few fields, each contiguous over the batch."""
+
+    _fields = 1
 
     def __init__(self, dt: float, steps: int, fused: bool | None) -> None:
         super().__init__()
@@ -41,14 +43,19 @@ class _Flow(Configurable):
         fused = compiling() if self.fused is None else self.fused
         if fused and fixed and not (looped and state.numel() <= _FEW) and usable("lorenz", state):
             return advance(state, constants, self.dt, self.steps).to(given.dtype)
+        plain = fixed and not (tensors or traced() or is_watched(state))
+        if plain and isinstance(self, Lorenz63) and state.numel() <= _FEW:
+            with below_autograd():
+                return self._advance_in_place(state).to(given.dtype)
         if transformed():  # The steps work in place, so the state must be mapped if a constant is.
             state = sum([torch.zeros_like(x)[..., None] for x in tensors], state)
-        fields = self._split(state.movedim(-1, 0).contiguous())
+        fields = state.movedim(-1, 0).contiguous().chunk(self._fields)
         if looped:
             fields = self._looped(fields, constants)
         for _ in range(0 if looped else self.steps):
             fields = self._step(fields, constants)
-        return self._join(fields).movedim(0, -1).contiguous().to(given.dtype)
+        joined = torch.cat(list(fields)) if len(fields) > 1 else fields[0]
+        return joined.movedim(0, -1).contiguous().to(given.dtype)
 
     def _looped(self, fields: Fields, constants: Sequence[Constant]) -> Fields:
         """All steps, as a loop that the compiler does not unroll."""
@@ -75,12 +82,6 @@ class _Flow(Configurable):
         """start + h f(at), where f is the right side of the equation."""
         raise NotImplementedError
 
-    def _split(self, state: Tensor) -> Fields:
-        return [state]
-
-    def _join(self, fields: Fields) -> Tensor:
-        return fields[0]
-
 
 class Lorenz63(_Flow):
     """ẋ = σ (y − x), ẏ = x (ρ − z) − y, ż = x y − β z.
@@ -98,7 +99,7 @@ class Lorenz63(_Flow):
     """
 
     _ranges = {"sigma": FINITE, "rho": FINITE, "beta": FINITE}
-    _shown = ("dt", "steps", *_ranges, "fused")
+    _shown, _fields = ("dt", "steps", *_ranges, "fused"), 3
 
     def __init__(
         self,
@@ -125,11 +126,33 @@ class Lorenz63(_Flow):
             _plus(z0, -h, beta, z).addcmul_(x, y, value=h),
         )
 
-    def _split(self, state: Tensor) -> Fields:
-        return state.unbind()
+    def _advance_in_place(self, state: Tensor) -> Tensor:
+        """`_step`'s very bits in half the calls. A matrix product's would depend on the batch."""
+        rows = state.reshape(-1, 3).T
+        now, first, second, third = map(_Stage, rows.new_empty(4, 5, rows.shape[1]))
 
-    def _join(self, fields: Fields) -> Tensor:
-        return torch.stack(list(fields))
+        def euler(h: float) -> Callable[[Tensor, _Stage, _Stage], None]:
+            linear = rows.new_tensor([[h * self.sigma], [h * self.rho], [-h * self.beta]])
+            signed, factors = rows.new_tensor([[h], [-h]]), rows.new_full(rows.shape, -h)
+            from_x, of_y, of_z = factors[1:], factors[:2], factors[2]
+
+            def move(start: Tensor, at: _Stage, to: _Stage) -> None:
+                torch.sub(at.y, at.x, out=at.gap)
+                torch.mul(signed, at.x, out=from_x)  # The factors are now −h, h x and −h x.
+                torch.addcmul(start, linear, at.gap_xz, out=to.xyz)
+                to.yz.addcmul_(of_y, at.y)
+                to.y.addcmul_(of_z, at.z)
+
+            return move
+
+        half, whole, sixth = map(euler, (self.dt / 2, self.dt, self.dt / 6))
+        start = now.xyz.copy_(rows)
+        for _ in range(self.steps):
+            half(start, now, first)
+            half(start, first, second)
+            whole(start, second, third)
+            sixth((third.xyz - start).add_(first.xyz).lerp_(second.xyz, 2 / 3), third, now)
+        return start.T.clone(memory_format=torch.contiguous_format).view(state.shape)
 
 
 class Lorenz96(_Flow):
@@ -162,6 +185,14 @@ class Lorenz96(_Flow):
         ring = torch.cat([z[-2:], z, z[:1]])
         slope = (forcing - z).addcmul_(ring[3:] - ring[:-3], ring[1:-2])
         return [z0.add(slope, alpha=h)]
+
+
+class _Stage:
+    """Views of five rows, in which y − x, x and z are evenly spaced, and so are x, y and z."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self.gap, _, self.x, self.y, self.z = rows.unbind()
+        self.gap_xz, self.xyz, self.yz = rows[::2], rows[2:], rows[3:]
 
 
 def _plus(start: Tensor, h: float, constant: Constant, field: Tensor) -> Tensor:
