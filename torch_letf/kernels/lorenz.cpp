@@ -25,7 +25,7 @@ inline void runge_kutta(const Arguments& a, vec* z, vec* one, vec* other, vec* s
 
 // A state in each lane, and several vectors at a time, since each stage waits for the one before.
 static void lorenz63(const Arguments& a, whole first, whole last) {
-    constexpr int WAYS = 2, SIZE = 3 * WAYS;
+    constexpr int WAYS = 4, SIZE = 3 * WAYS;
     for (whole n = first; n < last; n += WAYS * LANES) {
         vec z[SIZE], constants[SIZE], one[SIZE], other[SIZE], sum[SIZE];
         auto row = [&](int k, int l) { return min(n + k / 3 * LANES + l, last - 1); };
