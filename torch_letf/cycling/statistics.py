@@ -66,14 +66,14 @@ def stacked(cycles: Sequence[Cycle], sites: int | None) -> Stack:
 
 def moments(ensembles: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The means and the spreads of ensembles ``(..., M, Nz)``, as ``(K, ..., Nz)``."""
-    stack = torch.stack(list(ensembles)) if len(ensembles) > 1 else ensembles[0][None]
-    rows, sound = at_least_float32(stack.mT.contiguous()), None
+    stack = torch.stack([x.mT for x in ensembles]) if len(ensembles) > 1 else ensembles[0].mT[None]
+    rows, sound = at_least_float32(stack.contiguous()), None
     if rows.requires_grad and not all_finite(rows):  # Keep 0 × NaN out of the others' gradients.
         sound = rows.isfinite().all(-1)
         rows = rows.where(sound[..., None], 0.0)
     shifted = rows - rows[..., :1]
-    offset = shifted.mean(-1, keepdim=True)
-    spread = torch.linalg.vector_norm(shifted - offset, dim=-1) / (rows.shape[-1] - 1) ** 0.5
+    offset = shifted.sum(-1, keepdim=True) / rows.shape[-1]
+    spread = torch.linalg.vector_norm(shifted.sub_(offset), dim=-1) / (rows.shape[-1] - 1) ** 0.5
     found = [rows[..., 0] + offset[..., 0], spread]
     mean, spread = (x if sound is None else x.where(sound, torch.nan) for x in found)
     return mean.to(stack.dtype), spread.to(stack.dtype)
