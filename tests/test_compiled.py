@@ -19,6 +19,7 @@ def graphs(monkeypatch):
     found = []
 
     def backend(graph, inputs):
+        inductor.simplify_scans(graph)
         program = aot_eager(graph, inputs)
         found.append(graph)
         return program
@@ -53,6 +54,7 @@ def test_a_lorenz_run_is_one_loop_in_machine_code(monkeypatch):
     agree(*both(tl.assimilate, *given), 1e-6)
     ((graph, _, options),) = (call.args for call in builder.call_args_list)
     assert "scan" in graph.code
+    assert any(node.target is inductor.store for x in graph.children() for node in x.graph.nodes)
     assert options["cpp_wrapper"]
 
 
@@ -60,6 +62,16 @@ def test_a_batch_of_one_with_a_constant_for_each_member_is_one_loop(graphs):
     model = tl.models.Lorenz63(steps=2, rho=28 + randn(6))
     observations = tl.Observation.series(randn(5, 1), 8.0, operator=[0])
     agree(*both(tl.assimilate, tl.ESRF(), model, randn(1, 6, 3), observations))
+    assert ["scan" in graph.code for graph in graphs] == [True]
+
+
+def test_a_models_masks_keep_their_meaning_in_a_loop(graphs):
+    def model(z):
+        odd = z.where(z < 1, np.inf).where(z > -1, np.nan).where(z.abs() > 0.1, -np.inf)
+        some, every = odd.isfinite().any(-1)[..., None], odd.isfinite().all(-1)[..., None]
+        return (2 * z.sin()).where(some, z.cos()) + every + z.round().all(-1)[..., None]
+
+    agree(*both(tl.assimilate, tl.ESRF(), model, randn(3, 2, 6, 3), series(8)))
     assert ["scan" in graph.code for graph in graphs] == [True]
 
 

@@ -17,7 +17,7 @@ from torch_letf.core.batch import Draws, Sampler, draw
 from torch_letf.core.faults import affected
 from torch_letf.core.private import of_compiler, scan
 from torch_letf.cycling.advance import SetUp, advance
-from torch_letf.cycling.compiling.inductor import Program, in_tensors
+from torch_letf.cycling.compiling.inductor import Program, in_tensors, store
 from torch_letf.cycling.model import Interval, Model, propagate
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import Cycle, Stack, stacked
@@ -182,8 +182,11 @@ def _cycles(
 ) -> tuple[Tensor, Stack]:
     def step(ensemble: Tensor, now: Any) -> tuple[Tensor, list[Tensor]]:
         set_up = SetUp(letf, partial(propagate, model), Tape(list(now[1])), fused=True)
-        cycle = advance(set_up, State(ensemble), Interval(), first.with_numbers(*now[0]))[1]
-        return cycle.ensemble.clone(), [x[0].clone() for x in stacked([cycle], sites)]
+        forecast = store(propagate(model, ensemble, Interval()))
+        cycle = advance(set_up, State(forecast), _STILL, first.with_numbers(*now[0]))[1]
+        analysis = store(cycle.ensemble)
+        record = [x[0].clone() for x in stacked([Cycle(analysis, cycle.diagnostics)], sites)]
+        return analysis.clone(memory_format=torch.contiguous_format), record
 
     last, statistics = scan(step, start, (numbers, draws))
     return last, Stack(*statistics)

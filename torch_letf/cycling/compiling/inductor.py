@@ -29,6 +29,13 @@ from torch_letf.filters.base import EnsembleFilter
 
 _COMPILED: WeakKeyDictionary[EnsembleFilter, dict[object, Callable[..., Any]]] = WeakKeyDictionary()
 _OLDEST = 2, 13
+_ELEMENTWISE = {"add", "sub", "sub_", "mul", "truediv", "addcmul", "where"}
+# By method and number of arguments. The compiler joins masks one lane at a time.
+_BY_ARITHMETIC = {
+    ("isfinite", 1): lambda x: x.abs() < torch.inf,
+    ("any", 2): lambda mask, dim: mask.bool().float().sum(dim) > 0,
+    ("all", 2): lambda mask, dim: (mask == 0).float().sum(dim) == 0,
+}
 
 
 def can_compile() -> bool:
@@ -95,6 +102,7 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
     wanted: dict[str, Any] = {"size_asserts": foreign}
     if on_cpu:
         _probe_processor()
+        simplify_scans(graph)
         wanted["cpp.enable_floating_point_contract_flag"] = "fast"  # As in eager kernels.
         # Loops in C++ and not in Python. Such a program can crash in an operator of the user's.
         wanted["cpp_wrapper"] = not foreign
@@ -110,6 +118,36 @@ def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any
             return of_compiler("compile")(graph, inputs, options)
     finally:
         log.removeFilter(_is_news)
+
+
+def store(tensor: Tensor) -> Tensor:
+    """Have the compiler keep a tensor, with its longest axis last for later loops to run along."""
+    if tensor.dtype == torch.bool:
+        return store(tensor.float()) > 0
+    order = sorted(range(tensor.ndim), key=lambda axis: tensor.shape[axis])
+    kept = tensor.permute(order).contiguous()
+    return kept.as_strided(kept.shape, kept.stride()).movedim(list(range(kept.ndim)), order)
+
+
+def simplify_scans(program: torch.fx.GraphModule) -> None:
+    """Spare masks, and `store` what is broadcast, or it is worked out anew for every member."""
+
+    def size(node: torch.fx.Node) -> int:
+        count = x.numel() if isinstance(x := node.meta.get("example_value"), Tensor) else 0
+        return count if isinstance(count, int) else 0
+
+    bodies: list[Any] = [part for name, part in program.named_children() if "scan" in name]
+    for node in (node for body in bodies for node in body.graph.nodes):
+        name = getattr(node.target, "__name__", node.target)
+        for operand in node.all_input_nodes:
+            if name in _ELEMENTWISE and 1 < size(operand) < size(node):
+                with node.graph.inserting_before(node):
+                    node.replace_input_with(operand, node.graph.call_function(store, (operand,)))
+        rewrite = _BY_ARITHMETIC.get((name, len(node.args)))
+        if rewrite and node.op == "call_method" and not node.kwargs:
+            node.op, node.target = "call_function", rewrite
+    for body in bodies:
+        body.recompile()
 
 
 @cache
@@ -134,7 +172,7 @@ def _has_foreign_operator(graph: torch.fx.GraphModule) -> bool:
 
 def compiled_model(letf: EnsembleFilter, model: Model) -> Callable[[Tensor, Interval], Tensor]:
     """The model alone, for cycles whose course depends on their numbers."""
-    program = Program(_propagate, letf)
+    program = Program(propagate, letf)
 
     def compiled(states: Tensor, interval: Interval) -> Tensor:
         traceable = None if interval.empty else in_tensors(interval)
@@ -152,7 +190,3 @@ def in_tensors(interval: Interval) -> Interval | None:
     span, inputs = tree_map_only(float, lambda x: torch.tensor(x, dtype=torch.float64), parts)
     traceable = all(isinstance(leaf, Tensor) for leaf in tree_leaves((span, inputs)))
     return interval._replace(span=span, inputs=inputs) if traceable else None
-
-
-def _propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
-    return propagate(model, states, interval)
