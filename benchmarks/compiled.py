@@ -34,6 +34,7 @@ began, series = time.perf_counter(), tl.Observation.series(values.swapaxes(0, 1)
 tl.assimilate(tl.ESRF(inflation=1.03, fused=True), tl.models.Lorenz63(fused=True), ensemble, series)
 print(time.perf_counter() - began)
 """
+SECOND_ORDER = partial(tl.SecondOrderETPF, tl.Sinkhorn(10))
 ONE_CORE = partial(os.sched_setaffinity, 0, {0}) if sys.platform == "linux" else None
 
 
@@ -41,21 +42,33 @@ ONE_CORE = partial(os.sched_setaffinity, 0, {0}) if sys.platform == "linux" else
 def _beside_jax(title):
     header = "work", "batch", "JAX", "its compiling, s", "ours", "our mode", "our speed over JAX's"
     table(f"{title} against JAX on one core, in µs a filter", *header)
+
+    def report(title, batch, mode, theirs, compiling, ours):
+        times = micro(theirs), figure(compiling), micro(ours)
+        row(title, batch, *times, mode, f"{figure(theirs / ours)}×")
+
+    with comparison_with_jax(report) as compare:
+        yield compare
+
+
+@contextmanager
+def comparison_with_jax(report, rounds=3):
+    """A function that checks and times some work on both sides, and calls ``report``."""
     with peer("jax", preexec_fn=ONE_CORE) as ask, tempfile.TemporaryDirectory() as folder:
-        yield partial(_compare, ask, f"{folder}/inputs.npz")
+        yield partial(_compare, ask, f"{folder}/inputs.npz", report, rounds)
 
 
 def against_jax():
     with _beside_jax("Eager calls") as compare:
         for batch in (256, 1):
-            _cycles(compare, batch, compile=False, cycles=201)
+            compare_cycles(compare, batch, compile=False, cycles=201)
         _analyses(compare)
 
 
 def compiled_against_jax():
     with _beside_jax("Compiled runs") as compare:
         for batch in (256, 1):
-            _cycles(compare, batch, compile=True, cycles=1001)
+            compare_cycles(compare, batch, compile=True, cycles=1001)
 
 
 def in_a_new_process():
@@ -74,7 +87,7 @@ def in_a_new_process():
 
 
 def _twin(batch, cycles):
-    ensemble, model = lorenz63(1024)[0][:batch], tl.models.Lorenz63(fused=True)
+    ensemble, model = lorenz63(max(batch, 1024))[0][:batch], tl.models.Lorenz63(fused=True)
     return ensemble, tl.simulate(model, ensemble[:, 0], cycles, variance=VARIANCE, operator=[0])[1]
 
 
@@ -82,7 +95,7 @@ def _values(series):
     return torch.stack([observation.value for observation in series], 1)
 
 
-def _cycles(compare, batch, compile, cycles):
+def compare_cycles(compare, batch, compile, cycles):
     model, letf = tl.models.Lorenz63(fused=True), tl.ESRF(inflation=1.03, fused=True)
     ensemble, series = _twin(batch, cycles)
     ours = partial(tl.assimilate, letf, model, ensemble, series, compile=compile, progress=False)
@@ -104,29 +117,30 @@ def _analyses(compare):
     letkf = partial(tl.ESRF, localization=RING)
     compare(*work, _modes(letkf, lambda f: f(forecast, observation)), 1e-10, near=near, taper=taper)
 
-    def loosely(found, theirs):  # The paper's stop of the Riccati flow is loose.
-        return np.median((found.numpy() - theirs).std((1, 2)) / theirs.std(1).mean(1))
-
     forecast, observation = lorenz63(1024)
-    make, work = (
-        partial(tl.SecondOrderETPF, tl.Sinkhorn(10)),
-        ("second order, λ = 10", "second_order"),
-    )
-    inputs = forecast, observation.value
-    compare(*work, inputs, _modes(make, lambda f: f(forecast, observation)), 0.02, loosely)
-    inputs = [x[:64] for x in inputs]
-    pairs = [(z, tl.Observation(y, VARIANCE, operator=[0])) for z, y in zip(*inputs, strict=True)]
-
-    def singly(layer):
-        return torch.stack([layer(*pair) for pair in pairs])
-
-    compare(*work, inputs, _modes(make, singly), 0.02, loosely, singly=True)
+    work = "second order, λ = 10", "second_order", (forecast, observation.value)
+    compare(*work, _modes(SECOND_ORDER, lambda f: f(forecast, observation)), 0.02, _loosely)
+    compare_single_analyses(compare, ("tensors", "fused"))
 
     weights = tl.NETF().analyse(forecast, observation).weights
     for lam in (10, 40):
         ours = partial(tl.Sinkhorn(lam, tol=1e-8), forecast, weights)
         work = f"Sinkhorn, λ = {lam}, against `ott-jax`", "sinkhorn", (forecast, weights)
         compare(*work, {"tensors": ours}, 1e-4, lam=lam)
+
+
+def compare_single_analyses(compare, wanted):
+    forecast, observation = lorenz63(1024)
+    inputs = forecast[:64], observation.value[:64]
+    pairs = [(z, tl.Observation(y, VARIANCE, operator=[0])) for z, y in zip(*inputs, strict=True)]
+    modes = _modes(SECOND_ORDER, lambda f: torch.stack([f(*pair) for pair in pairs]))
+    work = "second order, λ = 10", "second_order", inputs
+    compare(*work, {mode: modes[mode] for mode in wanted}, 0.02, _loosely, singly=True)
+
+
+def _loosely(found, theirs):
+    """The paper's stop of the Riccati flow is loose."""
+    return np.median((found.numpy() - theirs).std((1, 2)) / theirs.std(1).mean(1))
 
 
 def _modes(make, use):
@@ -140,6 +154,8 @@ def _largest(found, theirs):
 def _compare(
     ask,
     file,
+    report,
+    rounds,
     title,
     work,
     inputs,
@@ -155,13 +171,12 @@ def _compare(
     torch.set_num_threads(1)
     for ours in modes.values():
         check(difference(ours(), np.load(f"{file}.npy")), limit, title)
-    turns = [(ask(), *race(modes, 1, [1]).values()) for _ in range(3)]
+    turns = [(ask(), *race(modes, 1, [1]).values()) for _ in range(rounds)]
     theirs, *own = (
         statistics.median(x) / (count or len(inputs[0])) for x in zip(*turns, strict=True)
     )
     for mode, seconds in zip(modes, own, strict=True):
-        times = micro(theirs), figure(compiling), micro(seconds)
-        row(title, 1 if singly else len(inputs[0]), *times, mode, f"{figure(theirs / seconds)}×")
+        report(title, 1 if singly else len(inputs[0]), mode, theirs, compiling, seconds)
 
 
 def first_call():

@@ -16,6 +16,7 @@ import gradients
 import launches
 import networks
 import overhead
+import ratios
 import scaling
 from timing import machine
 
@@ -27,6 +28,7 @@ BENCHMARKS = {
     "jax-compiled": compiled.compiled_against_jax,
     "new-process": compiled.in_a_new_process,
     "compile": compiled.first_call,
+    "ratios": ratios.against_rivals,
     "overhead": overhead.of_a_cycle,
     "numpy": analyses.against_numpy,
     "etkf": analyses.against_etkf,
