@@ -66,6 +66,7 @@ def test_a_lorenz_members_result_has_the_same_bits_in_any_batch_and_with_a_gradi
     torch.testing.assert_close(states, given, rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_a_few_lorenz_states_have_their_tangents_and_can_be_mapped():
     model, states, direction = Lorenz63(steps=2), randn(4, 3), randn(4, 3)
     with torch.no_grad():

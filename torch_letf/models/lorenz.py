@@ -17,13 +17,12 @@ from torch_letf.models.constants import constant_for
 Constant: TypeAlias = float | Tensor
 Fields: TypeAlias = Sequence[Tensor]
 
-_FEW = 2**15  # On so many numbers, calls of operators or of the kernel cost more than passes.
-
 
 class _Flow(Configurable):
     """An ordinary differential equation on a few fields, each contiguous over the batch."""
 
     _fields = 1
+    _few = 4000  # On so few numbers, a call of an operator or the kernel costs more than its work.
 
     def __init__(self, dt: float, steps: int, fused: bool | None) -> None:
         super().__init__()
@@ -41,10 +40,11 @@ class _Flow(Configurable):
         fixed = not (needs_grad(state, *tensors) or exporting())
         looped = fixed and compiling() and not transformed() and hasattr(torch, "while_loop")
         fused = compiling() if self.fused is None else self.fused
-        if fused and fixed and not (looped and state.numel() <= _FEW) and usable("lorenz", state):
+        inline = looped and state.numel() <= self._few
+        if fused and fixed and not inline and usable("lorenz", state):
             return advance(state, constants, self.dt, self.steps).to(given.dtype)
         plain = fixed and not (tensors or traced() or is_watched(state))
-        if plain and isinstance(self, Lorenz63) and state.numel() <= _FEW:
+        if plain and isinstance(self, Lorenz63) and state.numel() <= self._few:
             with below_autograd():
                 return self._advance_in_place(state).to(given.dtype)
         if transformed():  # The steps work in place, so the state must be mapped if a constant is.
@@ -99,7 +99,8 @@ class Lorenz63(_Flow):
     """
 
     _ranges = {"sigma": FINITE, "rho": FINITE, "beta": FINITE}
-    _shown, _fields = ("dt", "steps", *_ranges, "fused"), 3
+    _shown = ("dt", "steps", *_ranges, "fused")
+    _fields, _few = 3, 2**15
 
     def __init__(
         self,
@@ -127,7 +128,7 @@ class Lorenz63(_Flow):
         )
 
     def _advance_in_place(self, state: Tensor) -> Tensor:
-        """`_step`'s very bits in half the calls. A matrix product's would depend on the batch."""
+        """The bits of `_step` in fewer calls. Those of a matrix product depend on the batch."""
         rows = state.reshape(-1, 3).T
         now, first, second, third = map(_Stage, rows.new_empty(4, 5, rows.shape[1]))
 
