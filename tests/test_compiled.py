@@ -25,6 +25,7 @@ def graphs(monkeypatch):
         return program
 
     monkeypatch.setattr(inductor, "backend", backend)
+    monkeypatch.setattr(inductor, "_FEW", 1)
     return found
 
 
@@ -48,6 +49,7 @@ def series(count, **keywords):
 def test_a_lorenz_run_is_one_loop_in_machine_code(monkeypatch):
     builder = mock.Mock(wraps=torch._inductor.compile)
     monkeypatch.setattr(torch._inductor, "compile", builder)
+    monkeypatch.setattr(inductor, "_FEW", 1)
     model, start = tl.models.Lorenz63(), torch.tensor([1.5, -1.5, 25.5]) + randn(2, 3)
     _, observations = tl.simulate(model, start, 120, variance=8.0, operator=[0, 2])
     given = tl.ESRF(inflation=1.1), model, start[:, None] + randn(2, 8, 3), observations

@@ -49,7 +49,7 @@ class _Flow(Configurable):
                 return self._advance_in_place(state).to(given.dtype)
         if transformed():  # The steps work in place, so the state must be mapped if a constant is.
             state = sum([torch.zeros_like(x)[..., None] for x in tensors], state)
-        fields = state.movedim(-1, 0).contiguous().chunk(self._fields)
+        fields: Fields = state.movedim(-1, 0).contiguous().chunk(self._fields)
         if looped:
             fields = self._looped(fields, constants)
         for _ in range(0 if looped else self.steps):

@@ -29,6 +29,7 @@ from torch_letf.filters.base import EnsembleFilter
 
 _COMPILED: WeakKeyDictionary[EnsembleFilter, dict[object, Callable[..., Any]]] = WeakKeyDictionary()
 _OLDEST = 2, 13
+_FEW = 32  # So few numbers are worked out again sooner than a tensor is made for them.
 _ELEMENTWISE = {"add", "sub", "sub_", "mul", "truediv", "addcmul", "where"}
 # By method and number of arguments. The compiler joins masks one lane at a time.
 _BY_ARITHMETIC = {
@@ -140,7 +141,7 @@ def simplify_scans(program: torch.fx.GraphModule) -> None:
     for node in (node for body in bodies for node in body.graph.nodes):
         name = getattr(node.target, "__name__", node.target)
         for operand in node.all_input_nodes:
-            if name in _ELEMENTWISE and 1 < size(operand) < size(node):
+            if name in _ELEMENTWISE and _FEW < size(operand) < size(node):
                 with node.graph.inserting_before(node):
                     node.replace_input_with(operand, node.graph.call_function(store, (operand,)))
         rewrite = _BY_ARITHMETIC.get((name, len(node.args)))
