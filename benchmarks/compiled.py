@@ -87,7 +87,7 @@ def in_a_new_process():
 
 
 def _twin(batch, cycles):
-    ensemble, model = lorenz63(max(batch, 1024))[0][:batch], tl.models.Lorenz63(fused=True)
+    ensemble, model = lorenz63(1024)[0][torch.arange(batch) % 1024], tl.models.Lorenz63(fused=True)
     return ensemble, tl.simulate(model, ensemble[:, 0], cycles, variance=VARIANCE, operator=[0])[1]
 
 

@@ -12,7 +12,7 @@ from timing import RING, VARIANCE, check, figure, lorenz63, lorenz96, race, row,
 
 import torch_letf as tl
 
-ROUNDS, CYCLES = 7, 200
+ROUNDS, CYCLES = 5, 200
 PREPARED = {}
 
 
