@@ -35,6 +35,11 @@ def cycle(
 
     Memory stays constant unless autograd is recording. Each kind of warning is issued once.
 
+    To go on from a `Run`, pass the filter, the model and ``lookback`` again. If the model has
+    changed, looking back starts anew, with a warning. Without ``times``, dates in the observations
+    that are repeated or skipped cause a warning. ``run.detach()`` cuts the gradient, and
+    ``dataclasses.replace(run, ensemble=...)`` goes on from other members at the same time.
+
     Args:
         letf: The filter.
         model: Advances ``(..., M, Nz)`` by one observation interval.
@@ -46,7 +51,8 @@ def cycle(
             called as ``model(z, t0, t1)``, but not for an empty interval. Numbers arrive as floats,
             or as tensors if ``times`` is one. Dates arrive as they came. Numbers ``(K, ...)`` are
             each entry's own, and arrive as float64 tensors ``(...)``. NaN among those is padding,
-            at which the entry stays as it is.
+            at which the entry stays as it is. The model still runs on it, and that result is
+            dropped. With a lag or ``lookback``, padding inside a sequence is refused.
         start: The time of ``ensemble``. By default a `Run`'s own, or else one first interval
             before ``times[0]``.
         inputs: Forcing or controls, one for each interval: an array ``(K, ...)``, a list, a
@@ -122,6 +128,14 @@ def smooth(
 
     With a ``lag``, each state is updated by the next ``lag`` observations, through the filter's own
     transforms. None uses the whole record, by a backward pass, which keeps three ensembles a time.
+    That pass counts inflation, relaxation and noise as the model's error. With a lag, past states
+    get none of them, and a plain `ETPF` moves them with the second-order correction, so they may
+    leave the convex hull. On a linear model, the smoothed spread of ``NETF("symmetric")`` stays 10
+    to 20 % off at any M. From a `Run`, only the new cycles are smoothed.
+
+    In five cycles or more, a `DivergenceWarning` tells if chance correlations have taken much of
+    the spread, or if the result lies far outside the filter's or is far wider. If it says that a
+    constant was narrowed by chance, use the last time's result, which has seen every observation.
 
     Returns:
         A run whose ``mean``, ``spread`` and ``ensembles`` are smoothed. The rest is the filter's.
@@ -143,6 +157,9 @@ def forecast(
     cast_inputs: bool = True,
 ) -> Run:
     """Run the model with no analysis, and keep the ensembles.
+
+    A member that crashes is NaN. To have it replaced, call `assimilate` with None for each
+    observation.
 
     Args:
         model: As in `cycle`.

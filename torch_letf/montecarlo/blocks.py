@@ -41,6 +41,12 @@ def monte_carlo(
     rounding and chaos amplifies it. Use ``torchrun`` to fill more cores. Calls in several
     threads take turns, because they would share the global generators.
 
+    On several machines, start ``torchrun`` on each with ``--nnodes``, its own ``--node-rank``, and
+    the first one's ``--master-addr`` and ``--master-port``. Have at least as many blocks as ranks.
+    Without a shared file system, resume with the same ranks. Under ``srun`` they meet on the first
+    node, or at ``MASTER_ADDR`` and ``MASTER_PORT``, within ``TORCH_LETF_MEETING_SECONDS``, by
+    default 60. In a job's interactive shell, pass ``distributed=False``.
+
     Args:
         experiment: ``experiment(n, generator)`` runs n repeats and returns a dict of tensors
             ``(n, ...)``. The generator is on ``device``. The global ones of torch, NumPy and

@@ -44,12 +44,22 @@ def per_member(
 
     A member that raises, times out or returns another shape than most do is NaN, and a warning
     gives their number and the first traceback. If all fail, that exception is raised.
+    A pandas or xarray result is lined up by its labels. Draw any noise from a new
+    ``np.random.default_rng()``, since forked workers share the state of NumPy's global generator.
+
+    A timeout interrupts Python in this process, in a process pool, or in a thread pool with an
+    ``initializer``. Compiled code may not heed that, and a pool is given up once no member has
+    ended for twice the timeout and 30 seconds. In other threads, on Dask and on Windows, the
+    member is left running. Give an outside program ``subprocess``'s own timeout, which kills it.
+    A worker that dies breaks a process pool, and the call raises that exception.
 
     Args:
         function: Takes a NumPy vector, or through a `StateLayout` its fields as NumPy arrays.
             Further arguments pass through, tensors as NumPy arrays. Of times for each entry, a
             member gets its own. It has no gradient.
         executor: Any ``concurrent.futures.Executor``. None runs the members in turn, here.
+            For a process pool, define the function at the top level of a file, and start the work
+            under ``if __name__ == "__main__":``. Dask's workers need ``torch_letf`` too.
         timeout: In seconds, for each member from its own start.
         progress: Whether a call that takes some seconds shows a bar. None shows one on a terminal
             or in a notebook.

@@ -33,6 +33,10 @@ class StateLayout:
     Cells that are NaN or masked in every member are left out. A Dataset's bounds, and its variables
     without members, are no part of the state, and come back in `to_xarray`.
 
+    A value outside a labelled array's valid range is missing if it is a code such as −999 or the
+    file's own, for which up to 512 MiB are read again. One that arithmetic made is kept, with a
+    warning. A plain ``torch.load`` opens a saved layout, unless it has a constraint of your own.
+
     Args:
         ensemble: An xarray Dataset or DataArray with the members' dimension anywhere, a DataFrame
             with a row for each member and a column for each field, a dict of arrays
@@ -45,6 +49,8 @@ class StateLayout:
         incomplete: For cells that only some members have. ``"keep"`` leaves them out of the state
             and gives them back unchanged with the members. With ``"fail"``, a member that lacks one
             has failed. The default is that, with a warning.
+            Read a run's means with `to_xarray` if cells are kept, since `unflatten` would take M
+            times for M members.
     """
 
     def __init__(
@@ -166,6 +172,11 @@ class StateLayout:
         point in the outer half of an outermost cell gets that cell's value. A point beyond it, or
         with most of its weight on masked cells, is an error.
 
+        A cell ends at its CF bounds, or else half a step out, or at a pole or surface within one
+        step. A point below the last level with water gets that level's value. An axis of dates
+        takes dates or text, and one of labels, such as wells' names, takes those. Latitudes and
+        longitudes are known by their name, ``standard_name`` or ``units``.
+
         Args:
             name: The field. It can be left out if there is only one.
             **coordinates: For dimensions of the field, one value a point. Longitudes may be in
@@ -188,6 +199,13 @@ class StateLayout:
     ) -> Record:
         """One observation for each time in a long table, with operators as from `at`.
 
+        The whole time must be in one column. Text such as ``2024-03-01 06:00``, ``1 Mar 2024``,
+        ``2024030106`` or ``1 days 06:00:00`` is read. ``01/03/2024`` is read only if a number above
+        12 in the column shows the order. Convert two-digit years, ``202403`` and a spreadsheet's
+        serial dates with ``pd.to_datetime``. Either all rows have ``Z``, ``UTC`` or an offset, and
+        the times are then in UTC, or none has. Text such as ``1.250`` is refused unless other cells
+        show that the point is a decimal one. A column ``units`` is compared with the field's.
+
         Args:
             table: A DataFrame with one row for each value, in any order. Its columns are ``time``,
                 ``variable`` if there are several fields, ``value``, ``error`` (a standard
@@ -196,7 +214,7 @@ class StateLayout:
             columns: Maps the table's names to these, where they differ in more than letter case,
                 spaces, and the spelling of latitude and longitude.
             every: A time span such as ``"6h"``, or a number. Times are rounded to its nearest
-                multiple, and a window without values is None.
+                multiple since 1970, and a window without values is None.
             outside: ``"raise"`` or ``"drop"``, for a row that is off the grid or cannot be read.
             gate: As in `Observation`.
             period: Likewise, for the fields that are angles, as in ``{"direction": 360}``.
@@ -225,6 +243,9 @@ class StateLayout:
 
         A field that has only some of them is localized along those, and one with none is global.
         A longitude wraps around, and on a sphere it may come before or after the latitude.
+        Without ``sphere``, the radius is in the coordinates' unit. To tie a surface field to one
+        height, give it a vertical dimension of length one, and name both in ``vertical``. An
+        observation's own ``locations`` are in the order of ``dims``, with the height last.
 
         Args:
             radius: As in `Localization`.

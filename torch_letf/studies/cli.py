@@ -44,6 +44,17 @@ _LORENZ_DEFAULTS = {
     },
 }
 
+_LORENZ_HELP = """results.csv has the time means of the RMSE, and of the observed components' CRPS,
+with their standard errors (_se) over the repeats. It counts the repeats with an RMSE above 5 on
+Lorenz-63 or 2.5 on Lorenz-96 (lost), those that did not stay finite (blown_up) or caused a warning
+(diverged), and the flagged analyses (unconverged). Kalman filters have an alpha of 0."""
+_SCENEWALK_HELP = """A scan path is the rows of one subj and trial, in the order of any fixation
+column. xpos and ypos are in degrees, and fdur in milliseconds. A map has the lowest y first. Files
+may have tabs, commas, semicolons, bars or spaces, decimal commas, a title, and comments after '# '.
+The prior is 1 5 8 16 by default, and 1 10 0.5 16 on recordings."""
+_LEARN_HELP = """Training is in float32 with the optimiser SOAP, and resumes where it stopped. The
+loss is the RMSE plus half the CRPS, or for bach-unsupervised the local likelihood."""
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a study. The exit status is 2 for a mistake and 130 after Ctrl-C."""
@@ -161,10 +172,12 @@ def _parser() -> argparse.ArgumentParser:
         study = studies.add_parser(name, help=f"twin experiments on {SET_UPS[name].title}")
         _add_common_flags(study.add_argument)
         _add_lorenz_flags(study.add_argument)
+        study.epilog = _LORENZ_HELP
         study.set_defaults(run=_run_lorenz, **defaults, **lorenz.LATER_FLAGS)
     study = studies.add_parser("scenewalk", help="estimate two constants of a scan-path model")
     _add_common_flags(study.add_argument)
     _add_scenewalk_flags(study.add_argument)
+    study.epilog = _SCENEWALK_HELP
     filters = ["etpf", "second-order", "netf", "netf-symmetric"]
     study.set_defaults(run=_run_scenewalk, filters=filters, members=[500])
     study = studies.add_parser("scoreboard", help="published set-ups, and the best settings found")
@@ -175,6 +188,7 @@ def _parser() -> argparse.ArgumentParser:
         "learn", help="train the scoreboard's learned filters, and score them"
     )
     _add_learn_flags(study.add_argument)
+    study.epilog = _LEARN_HELP
     study.set_defaults(run=_run_learn, device="cpu")
     return parser
 
