@@ -253,7 +253,7 @@ def test_scenewalk_on_files_notices_a_changed_one(capsys):
 def test_recorded_scan_paths_score_1_876_bits():
     if "TORCH_LETF_SCENEWALK" not in os.environ:
         pytest.skip(
-            "TORCH_LETF_SCENEWALK does not name a folder of recordings; see docs/studies.md"
+            "TORCH_LETF_SCENEWALK does not name a folder of recordings; see docs/monte-carlo.md"
         )
     folder, extent = Path(os.environ["TORCH_LETF_SCENEWALK"]), (1.0359, 32.1116, 0.8287, 25.6893)
     images = [
