@@ -46,6 +46,10 @@ class EnsembleFilter(Configurable):
     Calling a filter runs its hooks, `forward` and `analyse`, each inside the one before. Runs and
     wrappers call it too, so a subclass may override either method.
 
+    A numeric option may be a module or function ``option(forecast, observation)`` that returns
+    ``(...)``. It gets the arguments that `Learned` describes, once in an analysis, even a tempered
+    one. With a module as a localization's radius, `smooth` needs a ``lag``.
+
     Args:
         localization: A `Localization`, for one transform at each site.
         inflation: Multiplies the analysis anomalies. A numeric option.

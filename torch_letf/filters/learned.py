@@ -19,14 +19,20 @@ class Learned(Wrapper):
     """A filter whose analysis becomes ``network(forecast, analysis, observation)``.
 
     Like inflation, the network leaves gaps and past states alone, and is no part of `transform`.
-    The weights and the log-likelihood are those of ``letf``.
+    The weights and the log-likelihood are those of ``letf``. Put ``bounds`` here, and not on it.
+
+    With ``lookback`` the network gets the old ensembles, so train with the one that you will use.
+    Inside `Tempered` it acts in every step, and is not told the step's share. With
+    ``replace_failed`` it gets only the surviving members. If its result is not finite, the entry
+    keeps its forecast and is flagged.
 
     Args:
         letf: Any filter. Its own options act before the network.
         network: One of `networks`, or a module or function of your own. It gets two ensembles
             ``(..., M, Nz)`` and returns a third. The observation's ``value`` and ``variance`` are
             ``(..., Ny)``, a missing or rejected value is NaN, and ``observation.predicted``
-            ``(..., M, Ny)`` is what the forecast's members predict.
+            ``(..., M, Ny)`` is what the forecast's members predict. Mask NaN before it meets a
+            weight. A module whose weights have one dtype gets its arguments in that.
         **options: Those of `EnsembleFilter`. They act after the network.
     """
 

@@ -31,7 +31,8 @@ class Localization(Configurable):
 
     Each observation's log-likelihood is multiplied by a taper of its distance from the site.
     Components at the same location form one site and share a transform. Components at NaN form one
-    global site that sees every observation, as estimated parameters need.
+    global site that sees every observation, as estimated parameters need. With a ``covariance``, a
+    site uses the block of its own values, with each residual times the root of its taper.
 
     The neighbours are kept while the observing network stays the same, so the settings are fixed
     once made. The exception is ``radius``, if ``max_radius`` is given.
@@ -43,7 +44,7 @@ class Localization(Configurable):
             does not wrap.
         taper: ``"gaspari-cohn"`` (zero from ``2 * radius``), ``"step"`` (one up to and including
             ``radius``), or an elementwise function of distance / radius. A module's parameters are
-            learned.
+            learned, and while it is traced every site then sees every observation.
         distance: In place of the Euclidean distance, a function from float64 tensors
             ``(n, d)`` and ``(m, d)`` to ``(n, m)``. It is tried on every pair, once a network.
         sphere: A sphere's radius. Locations are then latitude and longitude in degrees, and
@@ -54,7 +55,12 @@ class Localization(Configurable):
         max_radius: The largest radius, which sets the cost. With it, ``radius`` is a numeric
             option that can be swept in a batch, or learned.
         local_likelihood: Whether ``log_likelihood`` conditions each value on its neighbours alone.
-            Use it to estimate anything from more values than there are members.
+            Use it to estimate anything from more values than there are members. The neighbours
+            are those before it in the order of their coordinates (Vecchia's approximation). A
+            taper multiplies a neighbour's log-likelihood, or for a Kalman filter its anomalies,
+            whose lost variance joins its error's. Correlated errors are first regressed on the
+            neighbours'. No ensemble changes. Set it on the innermost filter's localization, and in
+            a `Hybrid` on the particle stage's.
     """
 
     _ranges = {"radius": POSITIVE}

@@ -24,11 +24,12 @@ class Convolutional(Correction):
     Residual convolutions see the analysis mean, its increment, both spreads, local covariances, the
     innovations and where they were observed. They shift the mean, and give each cell's anomalies a
     mixture of the forecast's and of their neighbours'. The weights do not depend on the grid's
-    size.
+    size. The operator's derivative puts each innovation on the grid, so a value that the operator
+    detaches is not seen.
 
     Args:
         states: Typical flat states ``(..., Nz)``, such as a simulated truth. They give each field
-            its unit, and the network its device.
+            its unit, and the network its device, as for `Perceptron`.
         grid: A `StateLayout`, or the shape of a field, for states that are whole fields one after
             the other. By default the state is one line of cells. A layout's masked cells are left
             out, its fields' other dimensions become channels, and fields that are not on the grid

@@ -19,7 +19,8 @@ class Perceptron(Correction):
 
     Args:
         states: Typical states ``(..., Nz)``, such as a simulated truth. They give each component
-            its unit, and the network its device.
+            its unit, and the network its device. What is constant in them is not corrected, and an
+            ensemble far outside them causes a warning.
         width: The number of hidden features of a member. Four times as many are in common.
         depth: How often the two exchange what they have found.
     """
