@@ -15,34 +15,29 @@ markdown_extensions:
       inline_syntax: [dollar]
       block_syntax: [dollar]
 nav:
-  - index.md
-  - own-model.md
-  - filters.md
-  - gallery.md
-  - conventions.md
-  - choosing.md
-  - observations.md
-  - models.md
-  - day-by-day.md
-  - fields.md
-  - tables.md
-  - smoothing.md
-  - calibration.md
-  - training.md
-  - accelerators.md
-  - learning.md
-  - monte-carlo.md
-  - studies.md
-  - scoreboard.md
-  - findings.md
-  - performance.md
-  - fused.md
-  - method.md
-  - variants.md
-  - dapper.md
-  - glossary.md
-  - api.md
-  - layout.md
+  - Tutorials:
+      - The paper's twin experiment: index.md
+      - Training through a filter: training.md
+      - Your own model and data: own-model.md
+  - The method:
+      - The filters: filters.md
+      - Your own variant: variants.md
+  - Guides:
+      - Choosing a filter: choosing.md
+      - Observations and localization: observations.md
+      - Your model over time: models.md
+      - Fields, grids and stations: fields.md
+      - Calibration: calibration.md
+      - Repeats and the command line: monte-carlo.md
+      - Speed: performance.md
+  - Results:
+      - Scores, findings and examples: results.md
+  - Reference:
+      - Troubleshooting: troubleshooting.md
+      - Conventions: conventions.md
+      - Glossary: glossary.md
+      - API: api.md
+      - The code: layout.md
 validation:
   omitted_files: warn
   anchors: warn
