@@ -32,6 +32,7 @@ class Regression(NamedTuple):
         variant: With one row for each entry.
         moderate: Whether the squares of those anomalies are known to be far from overflow.
         recorded: Whether autograd records the stage.
+        scored: Whether the log-likelihood is wanted, and is that of the stage's own problems.
     """
 
     data: Data
@@ -42,6 +43,7 @@ class Regression(NamedTuple):
     variant: Variant
     moderate: bool
     recorded: bool
+    scored: bool
 
     def of(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor, Variant]:
         """The first arguments of `kalman_change` for a chunk's problems."""
@@ -59,10 +61,13 @@ class Regression(NamedTuple):
         return y, e, strength, Variant(noise, rotation, certainty, largest)
 
 
-Route: TypeAlias = Callable[[Regression, Members, Batch], Members]
+Moved: TypeAlias = tuple[Members, Tensor | None]
+"""With `kalman.negative_log_likelihood`, ``(batch, 1)``, if the route found it on its way."""
+
+Route: TypeAlias = Callable[[Regression, Members, Batch], Moved]
 
 
-def by_chunks(regression: Regression, members: Members, batch: Batch) -> Members:
+def by_chunks(regression: Regression, members: Members, batch: Batch) -> Moved:
     """With tensor operations, a chunk of problems at a time."""
     data, layout, count = regression.data, regression.layout, members.ensemble.shape[1]
     mover = Mover(members, layout, batch, regression.activity, regression.recorded)
@@ -72,14 +77,17 @@ def by_chunks(regression: Regression, members: Members, batch: Batch) -> Members
 
     def move(chunk: Chunk) -> list[Any]:
         rows = mover.take(chunk, width(chunk.block))
-        change, inflation = kalman_change(*regression.of(chunk), rows.moving, regression.moderate)
-        return mover.put(rows, change, inflation)
+        change, inflation, score = kalman_change(
+            *regression.of(chunk), rows.moving, regression.moderate, regression.scored
+        )
+        return [*mover.put(rows, change, inflation), score]
 
     def elements(block: Block) -> int:
         powers = _POWERS * min(count, data.width(block)) ** 2
         return max(mover.elements(block, width(block)), data.elements(block, count), powers)
 
-    return mover.join(map_sites(move, layout, mover.states, elements, regression.recorded, 2))
+    *parts, score = map_sites(move, layout, mover.states, elements, regression.recorded, 2)
+    return mover.join(parts), score
 
 
 def in_fixed_steps(
@@ -92,7 +100,8 @@ def in_fixed_steps(
         y, e, strength, variant = regression.of(chunk)
         rows = mover.take(chunk, min(y.shape[1:]))
         strength, stiff = fixed.limit_strength(y, strength, fixed.largest_norm(y))
-        return [*mover.put(rows, *kalman_change(y, e, strength, variant, rows.moving, True)), stiff]
+        change = kalman_change(y, e, strength, variant, rows.moving, True)[0]
+        return [*mover.put(rows, change), stiff]
 
     def elements(block: Block) -> int:
         return regression.data.elements(block, members.ensemble.shape[1])
@@ -102,28 +111,34 @@ def in_fixed_steps(
 
 
 def at_once(
-    update: Callable[..., tuple[Tensor, Tensor | None]],
+    update: Callable[..., tuple[Tensor, Tensor | None, Tensor | None]],
     regression: Regression,
     members: Members,
     batch: Batch,
-) -> Members:
+) -> Moved:
     """By the kernel's ``update`` or by Lanczos' method, which go through the sites themselves."""
     _, layout, tables, share, (active, _), variant, *_ = regression
     ensemble, past, free = members.ensemble, members.past, members.ensemble.shape[1] - 1
     strength = ensemble.new_full((1, 1), 1 / free) if share is None else share / free
     strength = (strength if active is None else strength * active).expand(batch.size, layout.sites)
-    if past is None:
-        values = ensemble.clone(memory_format=torch.contiguous_format).mT[:, :, None]
+    if past is None:  # Without autograd they are overwritten.
+        own = (
+            ensemble
+            if regression.recorded
+            else ensemble.clone(memory_format=torch.contiguous_format)
+        )
+        values = own.mT[:, :, None]
     else:
         values = torch.cat([ensemble.mT[:, :, None], past], 2)
-    values, inflation = update(values, layout, tables, strength, variant)
+    values, inflation, score = update(values, layout, tables, strength, variant)
     if variant.rotation is not None:
         spread = anomalies_of(values, 3).flatten(1, 2)
         change = (rotate(spread, variant.rotation) - spread).reshape(values.shape)
         moves = (strength if layout.site_of is None else strength[:, layout.site_of]) > 0
         values = values + change.where(moves[..., None, None], 0.0)
-    moved = Members(values[:, :, 0].mT, past=None if past is None else values[:, :, 1:])
-    return moved if inflation is None else inflate_sites(moved, inflation, layout)
+    present, past = (values, None) if past is None else (values[:, :, :1], values[:, :, 1:])
+    moved = Members(present.squeeze(2).mT, past=past)
+    return moved if inflation is None else inflate_sites(moved, inflation, layout), score
 
 
 def is_wide(regression: Regression, ensemble: Tensor, batch: Batch) -> bool:
@@ -134,12 +149,12 @@ def is_wide(regression: Regression, ensemble: Tensor, batch: Batch) -> bool:
     return 2 * values >= count and components >= max(2 * count, 4 * _SLAB / count)
 
 
-def in_slabs(regression: Regression, members: Members, batch: Batch) -> Members:
+def in_slabs(regression: Regression, members: Members, batch: Batch) -> Moved:
     """Form D, and apply it to a few components at a time, which spares several large copies."""
     ensemble, layout, count = members.ensemble, regression.layout, members.ensemble.shape[1]
     chunk = Chunk(layout.blocks[0], 0, batch.size, 0, 1)
     eye = identity(count, ensemble).expand(batch.size, -1, -1)
-    change, inflation = kalman_change(*regression.of(chunk), eye, regression.moderate)
+    change, inflation, _ = kalman_change(*regression.of(chunk), eye, regression.moderate)
     change = anomalies_of(change, 1)  # So it ignores a constant, such as the first member.
     if (active := regression.activity.active) is not None:
         moves = chunk.of_sites(active).view(-1, 1, 1)
@@ -151,4 +166,4 @@ def in_slabs(regression: Regression, members: Members, batch: Batch) -> Members:
         for old, new in zip(*slabs, strict=True):
             torch.add(old, product(matrix, old - old[:, :1]), out=new)
     moved = Members(result)
-    return moved if inflation is None else inflate_sites(moved, inflation[:, 0], layout)
+    return moved if inflation is None else inflate_sites(moved, inflation[:, 0], layout), None
