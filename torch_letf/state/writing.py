@@ -37,7 +37,7 @@ class Writer:
         found = self.state(analysis.ensemble, [*batch, self._member])
         sites = [self._free("site")] * (analysis.ess.ndim - len(batch))
         last = {"weights": [*sites, self._member], "ess": sites, "replaced": [self._member]}
-        last["rejected"] = [self._free("value")]
+        last |= {"log_weights": last["weights"], "rejected": [self._free("value")]}
         for name, x in vars(analysis).items():
             if name != "ensemble" and x is not None:
                 found[self._free(name)] = [*batch, *last.get(name, [])], to_numpy_copy(x)
