@@ -151,6 +151,16 @@ def test_another_cost_gives_pots_plan(components, fused):
     close((plan(tl.Exact(cost)).numpy() * C).sum(), ot.emd2(rows, ones, C))
 
 
+@pytest.mark.parametrize("penalty", [1e6, 1e15, 1e30])
+def test_a_huge_cost_forbids_a_move_and_blurs_no_other(penalty):
+    z, log_w = randn(2, 20, 3), randn(2, 20)
+    costs = torch.cdist(z, z) ** 2
+    forbidden = costs == costs[0].max()  # Only in the first problem, whose best plan lacks it.
+    letf = tl.ETPF(tl.Exact(lambda _: costs.masked_fill(forbidden, penalty)))
+    for D, C, w in zip(letf.transform(z, log_weights=log_w), costs, log_w.softmax(1), strict=True):
+        close((D * C).sum(), ot.emd2(20 * w.numpy(), np.ones(20), C.numpy()))
+
+
 def test_a_cost_is_learned_and_one_that_is_not_finite_is_flagged():
     letf, given = tl.ETPF(tl.Sinkhorn(10, 1e-13, cost=Uphill()), localization=PLACES), problem(2)
 
@@ -197,6 +207,13 @@ def test_so_it_does_in_a_plain_call_with_log_weights(observed, capturable):
     close(seen[0].T @ z, found)
     close(found, tl.NETF("random")(*given, log_weights=log_weights, generator=generators[1]))
     assert torch.equal(*[generator.get_state() for generator in generators])
+
+
+def test_so_it_does_if_the_observation_was_given_by_keyword():
+    (z, observation), letf, seen = problem(), tl.Hybrid(), []
+    letf.register_forward_hook(lambda module, given, _: seen.append(module.transform(*given)))
+    found = letf(z, observation=observation)
+    close(seen[0].T @ z, found)
 
 
 @pytest.mark.parametrize("alpha", [0.0, 0.5])

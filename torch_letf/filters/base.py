@@ -288,8 +288,11 @@ class EnsembleFilter(Configurable):
         generator: torch.Generator | None,
         scored: bool,
     ) -> tuple[Problem, Members, Context]:
-        if observation is None and log_weights is None and overrides.pending_step(self) is None:
-            raise ValueError("observation and log_weights are both None; pass one or both")
+        if observation is None and log_weights is None:
+            if (pending := overrides.pending_step(self)) is None:
+                raise ValueError("observation and log_weights are both None; pass one or both")
+            if pending.in_hook:  # A hook is not given what its filter got by keyword.
+                observation = pending.observation
         if isinstance(observation, Observation) and not isinstance(ensemble, Tensor):
             observation.check_against(ensemble)
         given = as_ensemble(ensemble), observation, log_weights, checked_generator(generator)

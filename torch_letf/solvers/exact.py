@@ -15,6 +15,8 @@ from torch_letf.solvers.base import Solution
 from torch_letf.solvers.transport import Transport, cost_matrix, differentiable, match_mean
 
 _OPTIMAL = 1  # The result code of POT's solver.
+_NO_MOVE = 1e-12  # Less than this in a plan is rounding.
+_RESOLVED = 1e-3  # Costs down to this share of the largest are told apart with digits to spare.
 _ELEMENTS_A_THREAD = 8000  # Less work than this does not repay starting a thread.
 
 
@@ -56,11 +58,29 @@ def _optimal_plans(solve: Routine, given: Tensor, weights: Tensor) -> Tensors:
 @routine
 def network_simplex(points: Tensor, weights: Tensor) -> Tensors:
     cost = cost_matrix(to_float64(points.detach())).nan_to_num_(0.0, 0.0, 0.0)
-    return least_cost_plans(cost, weights)
+    return _solve_on_cpu(cost, weights)
 
 
 @routine
 def least_cost_plans(costs: Tensor, weights: Tensor) -> Tensors:
+    """Optimal plans for any finite costs, of which some may be huge in order to forbid moves.
+
+    The simplex cannot tell costs apart that are tiny beside the largest. But if some plan needs no
+    cost above c, no optimal one needs a cost above M c, so those can be lowered for another try.
+    """
+    costs = to_float64(costs.detach())
+    costs = costs - costs.amin((1, 2), keepdim=True)
+    while True:
+        costs = costs / costs.amax((1, 2), keepdim=True).clamp(min=torch.finfo(costs.dtype).tiny)
+        plans, optimal = _solve_on_cpu(costs, weights)
+        used = costs.where(plans.to(costs.device) > _NO_MOVE, 0).amax((1, 2), keepdim=True)
+        ceiling = (2 * costs.shape[1] * used).where(used > 0, 1)
+        if not (ceiling < _RESOLVED).any():
+            return [plans, optimal]
+        costs = costs.minimum(ceiling)
+
+
+def _solve_on_cpu(costs: Tensor, weights: Tensor) -> Tensors:
     found = _simplex(*[x.detach().cpu().double().contiguous().numpy() for x in (costs, weights)])
     return [cast_like(torch.from_numpy(part), weights) for part in found]
 
