@@ -239,3 +239,25 @@ def test_columns_in_another_order_than_the_values_are_refused():
         tl.ESRF()(ensemble, observation)
     with pytest.raises(ValueError, match="different orders"):
         tl.assimilate(tl.ESRF(), torch.sin, ensemble, [None, observation])
+
+
+@pytest.mark.parametrize("form", [lambda x: x, pd.DataFrame, xr.DataArray, lambda x: {"rain": x}])
+@pytest.mark.filterwarnings("error")
+def test_dated_inputs_must_belong_to_their_intervals(form):
+    days = pd.date_range("2024-04-02", periods=3)
+
+    def total(dates, times=days):
+        rain = form(pd.Series([1.0, 2.0, 4.0], dates))
+
+        def model(z, t0, t1, u):
+            return z + (u["rain"] if isinstance(u, dict) else u)
+
+        return tl.forecast(model, torch.zeros(2, 1).double(), times=times, inputs=rain).mean[-1]
+
+    for dates in (days, days - pd.Timedelta("1D"), days - pd.Timedelta("6h")):
+        assert total(dates) == 7
+    assert total(days, times=[1, 2, 3]) == total(days, times=days.to_numpy()) == 7
+    with pytest.raises(ValueError, match="another order"):
+        total(days[::-1])
+    with pytest.warns(UserWarning, match="row 0 of inputs.* is dated 2024-03-03"):
+        total(days - pd.Timedelta("30D"))

@@ -18,11 +18,13 @@ class Inputs:
 
     Attributes:
         lengths: Of each part, by its name.
+        dates: Of the rows of each part that pandas or xarray has dated, by its name.
     """
 
     def __init__(self, inputs: Any, like: Tensor, cast: bool) -> None:
         self._like, self._cast, self._warned = like, cast, False
         self.lengths: dict[str, int] = {}
+        self.dates: dict[str, list[Any]] = {}
         self._rows = self._split(inputs, "inputs")
 
     def row(self, index: int, idle: Tensor | None) -> Any:
@@ -46,6 +48,10 @@ class Inputs:
                 raise ValueError(f"{name} is a single number; pass one for each interval, (K, ...)")
             if hasattr(inputs, "columns") and not self._warned:
                 _check_columns(inputs, rows, name)
+            labelled = hasattr(inputs, "dims") and inputs.dims[0] in inputs.indexes
+            index = inputs.indexes[inputs.dims[0]] if labelled else getattr(inputs, "index", None)
+            if getattr(getattr(index, "dtype", None), "kind", None) == "M":
+                self.dates[name] = list(index)  # type: ignore[arg-type]
         self.lengths[name] = len(rows)
         return rows
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_letf.core.private import uncompiled
 from torch_letf.cycling.model import Interval
 from torch_letf.cycling.time.inputs import Inputs
-from torch_letf.cycling.time.times import times_of
+from torch_letf.cycling.time.times import Shared, times_of
 
 T = TypeVar("T")
 
@@ -34,7 +34,11 @@ class Schedule:
         self.times = None if times is None else times_of(times, start, batch, like.device)
         self._inputs, self._cast = None if inputs is None else Inputs(inputs, like, cast), cast
         self.lengths = {} if self.times is None else {"times": len(self.times.kept)}
-        self.lengths |= {} if self._inputs is None else self._inputs.lengths
+        if self._inputs is not None:
+            self.lengths |= self._inputs.lengths
+            for name, dates in self._inputs.dates.items():
+                if isinstance(self.times, Shared) and len(dates) == len(self.times.kept) > 0:
+                    self.times.check_dates(dates, name)
 
     def check(self, model: Any, count: int | None, what: str = "observations") -> None:
         """Refuse a model that cannot be called as it will be, and lengths other than ``count``."""

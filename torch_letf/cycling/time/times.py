@@ -56,6 +56,23 @@ class Shared:
             empty = bool(dates.instant(t0) == dates.instant(t1))
             yield Interval(dates.subtractable(t0, t1), empty=empty), t1
 
+    def check_dates(self, labels: list[Any], name: str) -> None:
+        """Rows are taken in order, so each one's date should lie within its interval."""
+        with suppress(
+            TypeError
+        ):  # The times are numbers, or dates of a kind that does not compare.
+            ends = [dates.instant(time) for time in (self.start, *self._points)]
+            found = [dates.instant(of_kind(label, self._points[0])) for label in labels]
+            row = _first_outside(found, ends)
+            if row is not None and _first_outside(sorted(found), ends) is None:
+                raise ValueError(f"{name} has its dates in another order than times; sort it")
+            if row is not None:
+                warn(
+                    f"row {row} of {name} is dated {labels[row]}, but is used from {ends[row]} to "
+                    f"{ends[row + 1]}; select the rows for times, or pass .to_numpy() if that "
+                    "is meant"
+                )
+
     def rows_at(self, time: Any) -> Tensor:
         """Which observations are of this time, ``(K,)`` on the CPU."""
         rows = torch.zeros(len(self._points), dtype=torch.bool, device="cpu")
@@ -121,6 +138,11 @@ def last_of(times: Any) -> Any:
         return times[-1]
     latest = times.where(~times.isnan(), -torch.inf).amax(0)
     return latest.where(latest > -torch.inf, torch.nan)
+
+
+def _first_outside(labels: list[Any], ends: list[Any]) -> int | None:
+    rows = enumerate(zip(labels, itertools.pairwise(ends), strict=False))
+    return next((row for row, (label, (t0, t1)) in rows if not t0 <= label <= t1), None)
 
 
 def _check_digits(times: Any) -> None:
