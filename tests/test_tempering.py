@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
+from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 from support import close, problem, randn, relative_error, seeded
@@ -329,3 +331,30 @@ def test_two_steps_that_fit_are_seldom_doubted():
         found = tl.Tempered(tl.ESRF(), 2)(*given)
     poor = ((values - curve(found).mean(1)) / 0.01).square().mean(1) > 3.3
     assert sum(int(str(w.message).split(" in ")[1].split()[0]) for w in caught) < poor.sum() + 9
+
+
+SOURCES = [
+    "def s(z, *, k=@): return k * z",
+    "k = pd.DataFrame({'a': [@], 'b': 'text'})\ndef s(z): return k.a[0] * z",
+    "k = xr.Dataset({'a': ('x', [@])})\ndef s(z): return k.a.item() * z",
+    "k = sparse.csr_matrix([[@]])\ndef s(z): return k[0, 0] * z",
+    "class K: k = @\ndef s(z): return K.k * z",
+    "class K: __slots__ = 'k'\nk = K(); k.k = @.0\ndef s(z): return k.k * z",
+    "class A:\n def h(self, z): return @ * z\n"
+    "class B(A):\n n = 0\n def __call__(self, z): B.n += 1; return self.h(z)\ns = B()",
+]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_checkpoint_notices_a_number_wherever_the_simulator_keeps_it(source, tmp_path):
+    def made(number):
+        exec(source.replace("@", number), names := {"pd": pd, "xr": xr, "sparse": sparse} | main)
+        return tl.Observation(0.5, 1.0, operator=names["s"])
+
+    main, prior = {"__name__": "__main__"}, randn(8, 1)
+    letf, first = tl.Tempered(tl.ESRF(), 2, checkpoint=tmp_path), made("2")
+    for same in (first, first, made("2")):
+        letf(prior, same)
+    with pytest.warns(UserWarning, match="other code or numbers"):
+        letf(prior, made("3"))

@@ -62,7 +62,7 @@ class Journal:
         stored = self._stored() if self._path.exists() else None
         self._calls: list[dict[str, Any]] = [] if stored is None else stored["calls"]
         operator = getattr(problem.observation, "operator", None)
-        self._simulator = _digest(*traits_of(None if self._cheap else operator, {}))
+        self._simulator = _digest(*traits_of(None if self._cheap else operator))
         if stored is not None:
             self._rewind(stored["generators"])
         if stored and self._calls and stored.get("simulator", self._simulator) != self._simulator:
