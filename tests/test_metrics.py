@@ -157,3 +157,17 @@ def test_a_truth_in_other_units_or_of_another_time_is_refused(score):
         score(cube[0], truth.assign_attrs(units="degC"))
     with pytest.raises(ValueError, match="time = 2024-01-01"):
         score(cube[1], truth)
+
+
+@pytest.mark.filterwarnings("error")
+def test_units_differ_by_the_case_of_a_prefix_and_in_coordinates():
+    def array(units, along="m"):
+        return xr.DataArray([1.0], {"x": ("x", [1], {"units": along})}, attrs={"units": units})
+
+    for one, other in ("psu", "PSU"), ("mg/l", "mg/L"), ("m/s", "M/S"), ("mm", "MM"), ("Pa", "pa"):
+        close(metrics.rmse(array(one), array(other, "metres")), 0)
+    for one, other in ("mW", "MW"), ("mg/ha", "Mg/ha"), ("mm3", "Mm3"), ("pg", "Pg"), ("mm", "mM"):
+        with pytest.warns(UserWarning, match=f"units '{other}'"):
+            metrics.rmse(array(one), array(other))
+    with pytest.raises(ValueError, match="coordinate 'x' has the units 'km'"):
+        metrics.rmse(array("K"), array("K", "km"))

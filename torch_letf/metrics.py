@@ -227,6 +227,7 @@ def _check_labels(truth: ArrayLike, other: ArrayLike, name: str) -> None:
         shared -= {"time", "step"}
     for key in shared:
         a, b = truth[key].variable, other[key].variable
+        check_units(f"truth's coordinate {key!r}", a.attrs, b.attrs, name)
         if a.ndim or b.ndim or a.equals(b) or _MEMBERS.search(str(key)):
             continue
         if not (a.dtype.kind == b.dtype.kind == "f" and a.astype("f4").equals(b.astype("f4"))):

@@ -19,11 +19,15 @@ _UNITS = {
     "%": ("percent",),
 }
 _USUAL_UNITS = {other: unit for unit, others in _UNITS.items() for other in others}
+# Case means nothing in PSU or mg/L, but does in mega and peta, molar and the newton metre.
+_SYMBOL = r"(Wh?|[Pp]a|Hz|Bq|Sv|mol|[JNVALlmgt])"
+_CAPITAL = re.compile(rf"(?<![A-Za-z])([MP](?={_SYMBOL}C?(?![A-Za-z]))|[mµμunp]M\b|N(?= ?m\b))")
 
 
 def plain_unit(units: Any) -> str:
     """In its usual spelling, and empty if there is none."""
-    text = re.sub(r"[\s_*^.]", "", str(units or "").lower()).replace("degrees", "degree")
+    text = _CAPITAL.sub(lambda found: f"<{found[0]}>", str(units or "")).lower()
+    text = re.sub(r"[\s_*^.]", "", text).replace("degrees", "degree")
     return _USUAL_UNITS.get(text, text)
 
 
