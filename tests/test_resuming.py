@@ -239,3 +239,17 @@ def test_yesterdays_file_is_noticed_under_todays_time():
     run = tl.assimilate(*given, randn(4, 1), record, times=DAYS[1:2], start=DAYS[0])
     with pytest.warns(UserWarning, match="dates are repeated"):
         tl.assimilate(*given, run, record, times=DAYS[2:3])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtypes", [("f8", "f4"), ("f4", "f8"), ("f2", "f8")])
+def test_a_day_that_is_run_again_in_another_dtype_is_assimilated_once(dtypes):
+    def go(state, value, dtype, **timing):
+        readings = [tl.Observation(np.array([value], dtype), 1.0)]
+        return reloaded(tl.assimilate(tl.ESRF(), clock, state, readings, times=DAYS[:1], **timing))
+
+    run = go(randn(9, 1), 0.1, dtypes[0], start=DAYS[0])
+    with pytest.warns(UserWarning, match="already assimilated 1"):
+        close(go(run, 0.1, dtypes[1]).ensemble, run.ensemble)
+    fine = go(run, 0.2, "f8")
+    assert go(fine, 0.2 + 1e-12, "f8").spread < fine.spread

@@ -15,6 +15,7 @@ from torch_letf.cycling.time.times import Own, Shared, last_of
 from torch_letf.observation.observation import Observation
 
 _ODD = 0x2545F4914F6CDD1D  # Multiplying by it spreads a number over all 64 bits.
+_DTYPES = torch.float64, torch.float32, torch.float16, torch.bfloat16
 
 
 class Seen(NamedTuple):
@@ -62,23 +63,32 @@ def without_repeats(
     rows = set((first | last).nonzero()[:, 0].tolist())
     for row, observation in enumerate(observations):
         if row in rows and (digests := _digest(observation, like)) is not None:
+            kept, sought = digests
             if before is not None:
-                again = torch.isin(digests, before) & (digests != 0) & first[row, ..., None]
+                again = (torch.isin(sought, before) & (sought != 0)).any(0) & first[row, ..., None]
                 observation = _leave_out(observation, again) if again.any() else observation
             if last[row].any():
-                seen.append(digests * last[row, ..., None])
+                seen.extend(x * last[row, ..., None] for x in kept)
         yield observation
 
 
-def _digest(observation: Any, like: Tensor) -> Tensor | None:
-    """Of each value with its sensor and entry. A mistake is left for the filter to name."""
+def _digest(observation: Any, like: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Of each value with its sensor and entry: those to keep, and those to seek among the kept.
+
+    Two values are the same if they agree in the coarser of their dtypes. So there is a digest for
+    each dtype that the other may have, ``(4, ..., Ny)``. A mistake is left for the filter to name.
+    """
     batch = like.shape[:-2]
     if not isinstance(observation, Observation) or not fits(observation.value.shape[:-1], batch):
         return None
-    value = observation.value.detach().cpu().double().contiguous()
-    bits, entries = value.view(torch.int64), torch.arange(batch.numel(), device="cpu")
-    mixed = ((bits ^ (bits >> 32)) * _ODD + entries.view(*batch, 1)) * _ODD
-    return (mixed + identify_sensors(observation, like.shape[-1])) * ~value.isnan()
+    value = observation.value.detach().cpu().expand(*batch, -1)
+    bits = torch.stack([value.to(dtype).double() for dtype in _DTYPES]).view(torch.int64)
+    entries = torch.arange(batch.numel(), device="cpu").view(*batch, 1)
+    mixed = ((bits ^ (bits >> 32)) * _ODD + entries) * _ODD
+    mixed, known = (mixed + identify_sensors(observation, like.shape[-1])) * _ODD, ~value.isnan()
+    own = _DTYPES.index(value.dtype)
+    other = torch.arange(4, device="cpu").view(4, *(1,) * value.ndim)
+    return (mixed + 4 * own + other) * known, (mixed + 4 * other + own) * known
 
 
 def _leave_out(observation: Observation, again: Tensor) -> Observation:
