@@ -243,3 +243,20 @@ def test_a_fields_values_get_its_period():
 def test_uneven_times_are_warned_of_unless_the_model_gets_them():
     with pytest.warns(UserWarning, match="unevenly"):
         tl.assimilate(tl.ESRF(), lambda z: z, LAYOUT.flatten(PRIOR), LAYOUT.observations(TABLE))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_day_beside_months_and_dates_in_ten_digits_are_noticed():
+    def read(**columns):
+        table = pd.DataFrame(columns).assign(value=1.0, error=1.0)
+        return tl.StateLayout({"q": np.arange(5.0)}).observations(table)
+
+    with pytest.raises(ValueError, match="differ in 'day'"):
+        read(time=["2024-03"] * 2, day=[1, 17])
+    with pytest.warns(UserWarning, match="'day' may be a part"):
+        read(time=["2024-03", "2024-04"], day=[17, 20])
+    assert len(read(time=["2024-03", "2024-04"], day=1, doy=[61, 92], month=[3, 4], yr=24)) == 2
+    for digits in [2403012300, 2403020000], [503012300, 503020000], [10320240600, 130320240600]:
+        with pytest.raises(ValueError, match="dates in digits"):
+            read(time=digits)
+    assert len(read(time=[1709251200, 1709337600])) == 2  # Seconds since 1970.

@@ -21,12 +21,13 @@ _CLOCK = re.compile(
 _NUMERIC_DAY = re.compile(r"(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{1,4})\.?")
 _DIGITS_OF_A_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")
 _MONTH, _DAY, _YEAR = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])", r"(19|20)\d\d"
+_HOUR = r"([01]\d|2[0-4])([0-5]\d){0,2}"  # Perhaps with minutes and seconds.
 _DIGITS_OF_OTHER_DATES = (
     _YEAR + _MONTH,
-    _YEAR + r"(?!000)[0-3]\d\d",  # The day of the year.
+    _YEAR + rf"(?!000)[0-3]\d\d({_HOUR})?",  # The day of the year.
     _YEAR + _MONTH + _DAY + r"(\.\d+)?",
-    r"\d\d" + _MONTH + _DAY + r"([01]\d|2[0-3])?",
-    r"([1-9]|[12]\d|3[01])" + _DAY + _YEAR,  # A number has lost its leading zero.
+    rf"\d\d{_MONTH}{_DAY}|\d?\d{_MONTH}{_DAY}{_HOUR}",
+    r"([1-9]|[12]\d|3[01])" + rf"{_DAY}{_YEAR}({_HOUR})?",  # A number has no leading zero.
 )
 _SPAN = re.compile(r"-?\d{1,5} days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")  # As pandas writes them.
 _CONVERT = "convert the column with pandas.to_datetime(..., format=...)"

@@ -90,14 +90,25 @@ def _check_whole_times(table: Table, times: Any, coordinates: Sequence[str]) -> 
     undated = times.dtype.kind in "fm"
     if not undated and any(x.hour or x.minute or x.second for x in times.unique()):
         return
-    pattern = f"{_DAY}|{_YEAR_OR_MONTH}|{_CLOCK}" if undated else _CLOCK
+    # Dates that are all the first of a month may be months alone.
+    coarse = undated or all(x.day == 1 for x in times.unique())
+    pattern = f"{_DAY}|{_YEAR_OR_MONTH}|{_CLOCK}" if coarse else _CLOCK
     for name, column in table.unread(pattern, ["time", *coordinates]).items():
         cells = table.cells(column)[table.open].set_axis(times)[~table.blank(column)[table.open]]
         if (cells.groupby(level=0).nunique() > 1).any():
             raise ValueError(f"rows of the table have one time but differ in {name!r}; {join}")
-        is_day = re.fullmatch(_DAY, plain_name(name))
-        if is_day or (not undated and cells.astype(str).str.contains("[1-9]").any()):
+        adds = bool(re.fullmatch(_DAY, plain_name(name)))
+        if not undated and re.fullmatch(_CLOCK, plain_name(name)):
+            adds = cells.astype(str).str.contains("[1-9]").any()
+        elif not undated:  # It may only repeat what the dates say.
+            numbers = table.pandas.to_numeric(cells.astype(str), errors="coerce").items()
+            adds = any(n <= 366 and n not in _parts_of(date) for date, n in numbers)
+        if adds:
             warn(f"the table's column {name!r} may be a part of its times, but is not read; {join}")
+
+
+def _parts_of(date: Any) -> tuple[int, ...]:
+    return date.day, date.month, date.year % 100, date.year, date.timetuple().tm_yday
 
 
 def _variances(table: Table) -> np.ndarray:
