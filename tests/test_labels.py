@@ -356,3 +356,10 @@ def test_a_dimension_without_a_coordinate_is_not_taken_for_metres():
     surface = tl.StateLayout(prior.assign(t2m=prior.t2m.expand_dims("k")))
     with pytest.warns(UserWarning, match="lie at k = 0"):
         surface.localization(1, "x", vertical=(("height", "k"), 300))
+
+
+def test_a_join_keeps_a_value_that_is_bad_only_in_its_first_file(tmp_path):
+    a = written(tmp_path / "a.nc", [280.0, 400], {"valid_range": [270.0, 310.0]})
+    b = written(tmp_path / "b.nc", [285.0, 400], {"valid_range": [270.0, 500.0]})
+    with pytest.warns(UserWarning, match="such as 400 "):
+        assert as_tensor(xr.concat([a, b], "x"), "y")[3] == 400

@@ -54,9 +54,12 @@ def numbers(array: Any, name: str) -> Any:
     values, encoding = array.values, array.encoding
     missing = _flagged(values, array.attrs, encoding)
     if missing.any() and not unchanged:
-        suspects = np.unique(values[missing])
+        suspects, counts = np.unique(values[missing], return_counts=True)
         known = np.isin(suspects.astype("f4"), np.array(_CODES, "f4"))
-        known |= np.isin(suspects, _flagged_in_source(encoding))
+        # A join names only its first file, and what is bad there may be valid in the next.
+        flagged = _flagged_in_source(encoding)
+        there = flagged.searchsorted(suspects, "right") - flagged.searchsorted(suspects)
+        known |= there >= np.where(_flagged(suspects, {}, encoding), 1, counts)
         if not known.all():
             warn(
                 f"{name} has values such as {suspects[~known][0]:g} that are outside the valid "
@@ -107,7 +110,7 @@ def _flagged(values: np.ndarray, attrs: Any, encoding: Any) -> np.ndarray:
 
 
 def _flagged_in_source(encoding: Any) -> np.ndarray:
-    """The values that are flagged in the file that an array came from, if that can be read."""
+    """The sorted values that are flagged in the file that an array came from, if it can be read."""
     with suppress(ImportError, KeyError, OSError, TypeError, ValueError):
         path, shape = Path(encoding["source"]), tuple(encoding["original_shape"])
         if max(path.stat().st_size, 8 * math.prod(shape)) <= _LARGEST_SOURCE:
@@ -115,7 +118,7 @@ def _flagged_in_source(encoding: Any) -> np.ndarray:
     return np.empty(0)
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(8)
 def _flagged_in_file(path: Path, changed: int, shape: tuple[int, ...]) -> np.ndarray:
     """Variables are found by their shape, since an array may have been renamed."""
     found = [np.empty(0)]
@@ -124,8 +127,8 @@ def _flagged_in_file(path: Path, changed: int, shape: tuple[int, ...]) -> np.nda
         for variable in file.variables.values():
             if variable.shape == shape and np.dtype(variable.dtype).kind in "iuf":
                 own = _unpack(_as_stored(variable, sys.modules["xarray"]))
-                found.append(np.unique(own.values[_flagged(own.values, own.attrs, own.encoding)]))
-    return np.concatenate(found)
+                found.append(own.values[_flagged(own.values, own.attrs, own.encoding)])
+    return np.sort(np.concatenate(found))
 
 
 def _read(variable: Any, decode: bool = True) -> Any:
