@@ -165,9 +165,9 @@ def test_units_differ_by_the_case_of_a_prefix_and_in_coordinates():
         return xr.DataArray([1.0], {"x": ("x", [1], {"units": along})}, attrs={"units": units})
 
     for one, other in ("psu", "PSU"), ("mg/l", "mg/L"), ("m/s", "M/S"), ("mm", "MM"), ("Pa", "pa"):
-        close(metrics.rmse(array(one), array(other, "metres")), 0)
+        close(rmse(array(one), array(other, "metres")), 0)
     for one, other in ("mW", "MW"), ("mg/ha", "Mg/ha"), ("mm3", "Mm3"), ("pg", "Pg"), ("mm", "mM"):
         with pytest.warns(UserWarning, match=f"units '{other}'"):
-            metrics.rmse(array(one), array(other))
+            rmse(array(one), array(other))
     with pytest.raises(ValueError, match="coordinate 'x' has the units 'km'"):
-        metrics.rmse(array("K"), array("K", "km"))
+        rmse(array("K"), array("K", "km"))
