@@ -234,6 +234,7 @@ def test_days_that_are_skipped_or_repeated_are_noticed_by_the_records_own_dates(
     go(later, 6, 7)
 
 
+@pytest.mark.filterwarnings("ignore:the record.s row 0 is dated")
 def test_yesterdays_file_is_noticed_under_todays_time():
     given, record = (tl.ESRF(), clock), tl.Observation.series(pd.Series(1.0, DAYS[1:2]), 1.0)
     run = tl.assimilate(*given, randn(4, 1), record, times=DAYS[1:2], start=DAYS[0])
@@ -253,3 +254,35 @@ def test_a_day_that_is_run_again_in_another_dtype_is_assimilated_once(dtypes):
         close(go(run, 0.1, dtypes[1]).ensemble, run.ensemble)
     fine = go(run, 0.2, "f8")
     assert go(fine, 0.2 + 1e-12, "f8").spread < fine.spread
+
+
+@pytest.mark.filterwarnings("error")
+def test_columns_may_change_places_between_days_only_with_their_operator():
+    def go(state, columns, operator):
+        table = pd.DataFrame({"a": [1.0], "b": 2.0})[list(columns)]
+        record = tl.Observation.series(table, 1.0, operator=operator)[:]
+        return reloaded(tl.assimilate(tl.ESRF(), torch.sin, state, record))
+
+    for operator in None, [0, 1]:
+        run = reloaded(tl.forecast(torch.sin, go(randn(9, 2), "ab", operator), 1))
+        close(go(run, "ba", [1, 0]).mean, go(run, "ab", operator).mean)
+        with pytest.raises(ValueError, match="earlier values have their labels in different"):
+            go(run, "ba", operator)
+    days = [tl.Observation(pd.Series(0.0, list(labels)), 1.0) for labels in ("ab", "ba")]
+    with pytest.raises(ValueError, match="earlier values"):
+        tl.assimilate(tl.ESRF(), torch.sin, randn(9, 2), days)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("times", KINDS.values(), ids=KINDS)
+def test_a_records_own_dates_are_compared_with_its_times(times):
+    def go(index, times):
+        record = tl.Observation.series(pd.Series(0.0, index), 1.0)
+        tl.assimilate(tl.ESRF(), lambda z, t0, t1: z, randn(4, 1), record, times=times)
+
+    go(times, times)
+    go(DAYS + pd.Timedelta(hours=12), DAYS)
+    with pytest.warns(UserWarning, match="not in order"):
+        go(times[::-1], times)
+    with pytest.warns(UserWarning, match="row 0 is dated"):
+        go(times[:2], times[1:3])

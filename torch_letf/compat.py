@@ -54,7 +54,7 @@ _ADDED: dict[type, dict[str, Any]] = {
     Localization: {"local_likelihood": False},
     Observation: {"period": None, "gate": None, "_read": None, "_network": (None, None, None)}
     | {"_columns": (), "_names": ()},
-    _Series: {"_varying": {}, "_dates": ()},
+    _Series: {"_varying": {}, "_dates": (), "labels": ()},
     Interpolation: {"_around": None},
     StateLayout: {"_labels": {}},
     Wrapped: {"_per": None},

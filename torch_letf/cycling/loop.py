@@ -29,7 +29,13 @@ from torch_letf.cycling.smoothing.backward import inflates_within
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
 from torch_letf.cycling.time.schedule import Schedule
-from torch_letf.cycling.time.seen import Seen, follow_dates, without_repeats
+from torch_letf.cycling.time.seen import (
+    Seen,
+    check_dates,
+    follow_dates,
+    follow_labels,
+    without_repeats,
+)
 from torch_letf.cycling.time.times import Own
 from torch_letf.cycling.whole_numbers import WholeNumbers
 from torch_letf.filters.base import EnsembleFilter
@@ -187,7 +193,7 @@ class Loop:
         return run_of(stacks, state, kept, None if times is None else times.kept, self._gated)
 
     def _follow(self, state: State, at_its_time: bool) -> None:
-        """Check the record's dates, and leave out the values that a `Run` has assimilated."""
+        """Check the record's dates and labels, and leave out what a `Run` has assimilated."""
         record, times, seen = self._observations, self._schedule.times, state.seen or Seen()
         fixed_step = not self._schedule.lengths
         if fixed_step and getattr(record, "uneven", False):
@@ -204,6 +210,9 @@ class Loop:
             dates = record.dates if hasattr(record, "uneven") else ()  # type: ignore[attr-defined]
             again = times is not None and bool(times.rows_at(times.start).any())
             seen = follow_dates(seen if at_its_time else Seen(), dates, again, fixed_step)
+            check_dates(dates, times)
+            if isinstance(record, _Series) and record.labels:
+                seen = follow_labels(seen, record.labels, record[0], state.ensemble.shape[-1])
         self._seen = seen
 
     def _cycles(self, observations: Observations) -> Iterator[Cycle]:
@@ -213,6 +222,8 @@ class Loop:
         for interval, time, observation in self._schedule.along(observations):
             if self._labelled is not None and isinstance(observation, Observation):
                 observation.check_against(self._labelled)
+            if (labels := getattr(observation, "_names", ())) and labels != self._seen.labels:
+                self._seen = follow_labels(self._seen, labels, observation, len(labels))
             with self._once:
                 if self._watch_times is not None and not interval.empty:
                     self._watch_times(*interval.span)

@@ -149,6 +149,7 @@ class Observation:
         found = series(cls, values, keywords["variance"], varying, others)
         if len(axes_of(values)) > 1:
             found._whole._keep_labels(values, keywords)
+            found.labels = names_of(values)
         return found
 
     def draw(self, ensemble: ArrayLike, *, generator: torch.Generator | None = None) -> Tensor:

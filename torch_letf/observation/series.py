@@ -44,10 +44,12 @@ class _Series(Sequence[Observation]):
         times: range,
         varying: Mapping[str, Any],
         dates: Any,
+        labels: tuple[str, ...] = (),
     ) -> None:
         self._whole, self._split_variance, self._times = whole, split_variance, times
         self._varying = dict(varying)
         self._dates = dates  # Of the whole record, if it came with any.
+        self.labels = labels  # Of its columns.
 
     def __len__(self) -> int:
         return len(self._times)
@@ -59,7 +61,7 @@ class _Series(Sequence[Observation]):
     def __getitem__(self, index: int | slice) -> Observation | Sequence[Observation]:
         time = self._times[index]
         if isinstance(time, range):
-            return _Series(self._whole, self._split_variance, time, self._varying, self._dates)
+            return self._with(self._whole, time, self._varying)
         observation = self._whole.with_numbers(*[record[time] for record in self._records()])
         for name, record in self._varying.items():
             setattr(observation, name, record[time])
@@ -77,7 +79,10 @@ class _Series(Sequence[Observation]):
 
         whole = self._whole.to(*arguments, **keywords)
         varying = {name: moved(name, record) for name, record in self._varying.items()}
-        return _Series(whole, self._split_variance, self._times, varying, self._dates)
+        return self._with(whole, self._times, varying)
+
+    def _with(self, whole: Observation, times: range, varying: Any) -> "_Series[Observation]":
+        return _Series(whole, self._split_variance, times, varying, self._dates, self.labels)
 
     @property
     def dates(self) -> Any:

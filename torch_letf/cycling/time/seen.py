@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +12,11 @@ from torch_letf.core.arrays import fits
 from torch_letf.core.spans import between, is_uneven
 from torch_letf.core.warnings import warn
 from torch_letf.cycling.sensors import identify_sensors
+from torch_letf.cycling.time.dates import labels as as_labels
 from torch_letf.cycling.time.times import Own, Shared, last_of
+from torch_letf.observation.labelled import check_order
 from torch_letf.observation.observation import Observation
+from torch_letf.observation.operators import Located
 
 _ODD = 0x2545F4914F6CDD1D  # Multiplying by it spreads a number over all 64 bits.
 _DTYPES = torch.float64, torch.float32, torch.float16, torch.bfloat16
@@ -25,17 +29,55 @@ class Seen(NamedTuple):
         values: Digests of those of the last time, each ``(..., Ny)``, with zero for none.
         date: The last of the record's own dates, if it had any.
         step: From one of those to the next, if that is known.
+        labels: The last that any values had.
+        sensors: A digest of what those values observed, in their order.
     """
 
     values: tuple[Tensor, ...] = ()
     date: Any = None
     step: float | None = None
+    labels: tuple[str, ...] = ()
+    sensors: int = 0
+
+
+def follow_labels(seen: Seen, labels: tuple[str, ...], observation: Any, components: int) -> Seen:
+    """Refuse labels that change places while their operator stays as it was."""
+    operator = observation.operator
+    rows = set(labels) == set(map(str, range(len(labels))))  # As of a table that was sorted.
+    if rows or (callable(operator) and not isinstance(operator, Located)):  # It may have labels.
+        return seen
+    sensors = hash(tuple(identify_sensors(observation, components).tolist()))
+    if sensors == seen.sensors:
+        check_order(labels, seen.labels, "the run's earlier values")
+    return seen._replace(labels=labels, sensors=sensors)
+
+
+def check_dates(dates: Any, times: Shared | Own | None) -> None:
+    """Warn of a record whose own dates run backwards, or belong to other ``times`` than theirs."""
+    if not len(dates):
+        return
+    own, remedy = as_labels(np.asarray(dates)), "pass its values alone if that is meant"
+    if (own[1:] < own[:-1]).any():
+        warn(f"the record's dates are not in order; sort it, or {remedy}")
+    elif isinstance(times, Shared) and not isinstance(times.kept, Tensor):
+        with suppress(TypeError, ValueError):  # They are of different kinds.
+            given = as_labels(times.kept)
+            # A date may be anywhere between the times on both sides, as a day's is of its noon.
+            ends = np.unique(np.append(as_labels(np.array([times.start])), given))
+            step = np.diff(ends) if len(ends) > 1 else np.array([np.timedelta64(1, "D")])
+            at = ends.searchsorted(given)
+            before, after = np.append(step[0], step)[at], np.append(step, step[-1])[at]
+            for k in np.flatnonzero((own <= given - before) | (own >= given + after))[:1]:
+                warn(
+                    f"the record's row {k} is dated {dates[k]}, but times[{k}] is {times.kept[k]}; "
+                    f"pass its own dates as times, or {remedy}"
+                )
 
 
 def follow_dates(seen: Seen, dates: Any, timed: bool, fixed_step: bool) -> Seen:
     """After a record with these dates. If the run is ``timed``, it may begin at the last again."""
     if not len(dates):
-        return Seen(seen.values)
+        return seen._replace(date=None, step=None)
     step = float(between(*dates[:2]).length) if len(dates) > 1 else seen.step
     with suppress(TypeError, ValueError):  # There is no last date, or it is of another kind.
         gap = float(between(seen.date, dates[0]).length)
@@ -46,7 +88,7 @@ def follow_dates(seen: Seen, dates: Any, timed: bool, fixed_step: bool) -> Seen:
             warn(f"dates are skipped or unevenly spaced: {ends}; pass times=, or NaN for the gap")
         if gap > 0 and len(dates) == 1:
             step = min(gap, step or gap)
-    return Seen(seen.values, dates[-1], step)
+    return seen._replace(date=dates[-1], step=step)
 
 
 def without_repeats(
