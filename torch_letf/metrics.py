@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_members, as_tensor, at_least_float32, fits
 from torch_letf.core.batch import checked_generator
 from torch_letf.core.labels import axes_of, is_xarray, lined_up
+from torch_letf.core.linalg import length_of
 from torch_letf.core.memory import check_matrices, chunk_size
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.units import check_units
@@ -40,7 +41,7 @@ def rmse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
     truth = lined_up(truth, axes_of(estimate), "truth", "estimate")
     estimate = at_least_float32(as_tensor(estimate, "estimate"))
     error = _detach_non_finite(estimate - _as_truth(truth, estimate, "estimate"), (-1,))
-    return torch.linalg.vector_norm(error, dim=-1) / error.shape[-1] ** 0.5
+    return length_of(error, -1)[..., 0] / error.shape[-1] ** 0.5
 
 
 def crps(ensemble: ArrayLike, truth: ArrayLike, fair: bool = False) -> Tensor:
@@ -76,7 +77,7 @@ def energy_score(ensemble: ArrayLike, truth: ArrayLike, fair: bool = False) -> T
     members = errors.shape[-2]
     check_matrices(members, errors, kept=errors.shape[:-2].numel())
     apart = _Distances.apply(errors)
-    off = torch.linalg.vector_norm(errors, dim=-1)
+    off = length_of(errors, -1)[..., 0]
     return off.mean(-1) - apart.sum((-2, -1)) / (2 * _pairs(members, fair))
 
 

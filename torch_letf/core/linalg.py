@@ -34,6 +34,23 @@ def norm(matrices: Tensor, keepdim: bool = False) -> Tensor:
     return torch.linalg.vector_norm(matrices, dim=(-2, -1), keepdim=keepdim)
 
 
+def length_of(vectors: Tensor, dim: int) -> Tensor:
+    """Euclidean lengths, with ``dim`` kept. At zero, torch's own has a second derivative of NaN."""
+    if not needs_grad(vectors):
+        return torch.linalg.vector_norm(vectors, dim=dim, keepdim=True)
+    zero = torch.linalg.vector_norm(vectors.detach(), dim=dim, keepdim=True) == 0
+    return torch.linalg.vector_norm(vectors + zero, dim=dim, keepdim=True).masked_fill(zero, 0.0)
+
+
+def hypot(a: Tensor, b: Tensor) -> Tensor:
+    """√(a² + b²) without overflow, also for ONNX, which lacks this operator."""
+    if not exporting():
+        return a.hypot(b)
+    sides = torch.stack(torch.broadcast_tensors(a, b))
+    unit = magnitude(sides, 0)
+    return (length_of(sides / unit, 0) * unit)[0]
+
+
 def magnitude(tensor: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     """The largest absolute value, as a constant to divide by: 1 where there is nothing."""
     largest = tensor.detach().abs().amax(dim, keepdim=True)
@@ -67,8 +84,7 @@ def anomalies_of(values: Tensor, dim: int = -2) -> Tensor:
 def spread_of(anomalies: Tensor, dim: int = -2) -> Tensor:
     """The standard deviation over M − 1, with ``dim`` kept. Its squares do not overflow."""
     unit = magnitude(anomalies, dim)
-    length = torch.linalg.vector_norm(anomalies / unit, dim=dim, keepdim=True)
-    return length * (unit / (anomalies.shape[dim] - 1) ** 0.5)
+    return length_of(anomalies / unit, dim) * (unit / (anomalies.shape[dim] - 1) ** 0.5)
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
@@ -89,19 +105,20 @@ def inverse(matrices: Tensor) -> Tensor:
     return torch.linalg.inv_ex(matrices).inverse
 
 
-def _is_spelled_out(matrices: Tensor) -> bool:
+def is_spelled_out(matrices: Tensor) -> bool:
+    """Whether their factorisation is written as products, which ONNX can take."""
     return capturing() and exporting() and matrices.shape[-1] <= _LARGEST_UNROLLED
 
 
 def cholesky(matrices: Tensor) -> Tensor:
     """The lower factor, without an exception or a wait for the device."""
-    if _is_spelled_out(matrices):
+    if is_spelled_out(matrices):
         return products.cholesky(matrices)
     return torch.linalg.cholesky_ex(matrices)[0]
 
 
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
-    if _is_spelled_out(lower):
+    if is_spelled_out(lower):
         return products.solve_lower(lower, right)
     return torch.linalg.solve_triangular(lower, right, upper=False)
 

@@ -72,7 +72,8 @@ def needs_grad(*tensors: Tensor | None) -> bool:
     for x in tensors:
         if x is not None and x.requires_grad:
             return True
-    return transformed() or (_CAPTURE.on and not compiling() and in_forward_mode())
+    # A capturable filter's exported program may be differentiated, whatever its example was.
+    return transformed() or (_CAPTURE.on and (exporting() if compiling() else in_forward_mode()))
 
 
 def skip_autograd(*tensors: Tensor | None) -> AbstractContextManager[Any]:

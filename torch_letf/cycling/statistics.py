@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import all_finite
+from torch_letf.core.linalg import all_finite, length_of
 from torch_letf.step.analysis import analysis_of
 from torch_letf.step.types import Diagnostics
 
@@ -73,7 +73,7 @@ def moments(ensembles: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         rows = rows.where(sound[..., None], 0.0)
     shifted = rows - rows[..., :1]
     offset = shifted.sum(-1, keepdim=True) / rows.shape[-1]
-    spread = torch.linalg.vector_norm(shifted.sub_(offset), dim=-1) / (rows.shape[-1] - 1) ** 0.5
+    spread = length_of(shifted.sub_(offset), -1)[..., 0] / (rows.shape[-1] - 1) ** 0.5
     found = [rows[..., 0] + offset[..., 0], spread]
     mean, spread = (x if sound is None else x.where(sound, torch.nan) for x in found)
     return mean.to(stack.dtype), spread.to(stack.dtype)

@@ -105,7 +105,8 @@ class Correlations(NamedTuple):
         """``(entries, sites, Ny)``."""
         entries = slice(chunk.first, chunk.last)
         r = product(self.components[entries, chunk.start : chunk.stop], self.values[entries].mT)
-        twice = r.mul_(0.5).add_(0.5).logit(torch.finfo(r.dtype).eps)  # 2 artanh r, kept finite.
+        eps = torch.finfo(r.dtype).eps  # The clamp in logit itself has a second derivative of NaN.
+        twice = r.mul_(0.5).add_(0.5).clamp(eps, 1 - eps).logit()  # 2 artanh r, kept finite.
         power = (twice * (self.sharpness[entries] / 2)).square().square().square()  # (s / t)⁸
         return power / (self.total[entries] + power)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import ArrayLike, as_tensor
-from torch_letf.core.linalg import finite_part
+from torch_letf.core.linalg import finite_part, hypot
 from torch_letf.core.modes import traced
 
 _DIRECTED = 0.5  # The length of the members' mean direction at a deviation of a fifth of a turn.
@@ -41,5 +41,5 @@ def nearest(predicted: Tensor, value: Tensor, period: Tensor) -> Tensor:
     value, unit = value.unsqueeze(-2), period.where(period > 0, 1.0) / (2 * math.pi)
     angles = (predicted - value).detach() / unit
     x, y = (part.nanmean(-2, keepdim=True) for part in (angles.cos(), angles.sin()))
-    centre = y.atan2(x).where(x.hypot(y) > _DIRECTED, 0.0)
+    centre = y.atan2(x).where(hypot(x, y) > _DIRECTED, 0.0)
     return each_nearest(predicted, value + centre * unit, period)

@@ -22,6 +22,7 @@ from torch.distributions import (
 from torch_letf.core.modes import may_be_true, needs_grad
 
 _DEPENDENT = type(constraints.dependent)  # The compiler cannot follow `is_dependent`.
+_DEFINITE = type(constraints.positive_definite)
 # They say less than their parts do, and a mixture's asks for all components where one is enough.
 _DERIVED_SUPPORTS = Independent.support, MixtureSameFamily.support, TransformedDistribution.support
 
@@ -90,9 +91,16 @@ def _move_inside(support: Any, value: Tensor) -> tuple[Tensor, Tensor]:
 
 def _where_valid(distribution: Distribution, terms: Tensor) -> Tensor:
     for name, rule in rules_of(distribution).items():
-        valid = rule.check(getattr(distribution, name))
+        valid = _obeys(rule, getattr(distribution, name))
         terms = terms.where(valid, torch.nan) if valid.shape == distribution.batch_shape else terms
     return terms
+
+
+def _obeys(rule: Any, parameter: Tensor) -> Tensor:
+    if not isinstance(rule, _DEFINITE):
+        return rule.check(parameter)
+    # torch's own check branches on the numbers, which the compiler cannot follow.
+    return constraints.symmetric.check(parameter) & (torch.linalg.cholesky_ex(parameter).info == 0)
 
 
 def _with_checked_parts(distribution: Distribution) -> Distribution:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import at_least_float32
-from torch_letf.core.linalg import diagonal, identity
+from torch_letf.core.linalg import cholesky, diagonal, identity, is_spelled_out
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import cast_like, to_linalg_device
 
@@ -27,7 +27,10 @@ def among(kept: Tensor, matrices: Tensor) -> Tensor:
 
 def correlation_root(correlation: Tensor) -> Tensor:
     """The lower Cholesky factor."""
-    root, failure = torch.linalg.cholesky_ex(to_linalg_device((correlation + correlation.mT) / 2))
+    symmetric = (correlation + correlation.mT) / 2
+    if is_spelled_out(symmetric):  # It has NaN where it fails.
+        return cholesky(symmetric)
+    root, failure = torch.linalg.cholesky_ex(to_linalg_device(symmetric))
     if traced():
         root = root.masked_fill(failure[..., None, None] > 0, torch.nan)
     elif failure.any():

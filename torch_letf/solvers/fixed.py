@@ -26,6 +26,7 @@ DOUBLINGS = 5
 """On Lorenz-63 forecasts, so many leave the covariance right to about 1e-3 at worst."""
 
 _EASY_LAM = 2.9  # Plain sweeps shrink the error by about 1 − 2.9 / λ each.
+_EXACT = 1e10  # The ratio of the spread's variance to the error's at which the error is nothing.
 _LIGHTEST = 1e-30  # A weight that is as good as zero, and whose logarithm has a gradient.
 
 
@@ -113,7 +114,7 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> tuple[Tensor, T
 
     With orthonormal columns, I above A becomes R = (I + AᵀA)^(-1/2) above A R.
     """
-    root = (c + 1e-24).sqrt()  # So that a strength of zero has a derivative.
+    root = c.where(c > 0, c + 1e-24).sqrt()  # So that a strength of zero has a derivative.
     many, low = y.shape[1] >= y.shape[2], (1 + largest_norm(y)) ** -0.5
     A, side = root * (y if many else y.mT), min(y.shape[1:])
     eye = identity(side, y).expand(y.shape[0], -1, -1)
@@ -127,8 +128,13 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> tuple[Tensor, T
 
 
 def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor) -> Tensor:
-    """`kalman.negative_log_likelihood`, right for any problem whose update is."""
+    """`kalman.negative_log_likelihood`, right unless nearly exact values depend on each other."""
     like, (y, e, c), free = y, map(to_float64, (y, e, c)), y.shape[2] - 1
+    # A larger error, still far below the spread, changes only the unit of a nearly exact value.
+    # That is not so if such values outnumber the directions that the members span.
+    excess = ((c * y * y).detach().sum(2, keepdim=True) / _EXACT).clamp_min(1)
+    unit = excess.sqrt().where((excess > 1).sum(1, keepdim=True) <= free, 1.0)
+    y, e = y / unit, e / unit
     held = limit_strength(y, c, 1e13)[0]
     if y.shape[1] <= free:
         root = cholesky(held * (y @ y.mT) + identity(y.shape[1], y))
@@ -138,4 +144,5 @@ def negative_log_likelihood(y: Tensor, e: Tensor, c: Tensor) -> Tensor:
         lower = solve_lower(root, identity(y.shape[2], y).expand_as(root))
         w = lower.mT @ (lower @ (y.mT @ e))
         misfit = (e - y @ (held * w)).square().sum((1, 2)) + (held * w * w).sum((1, 2))
-    return cast_like(misfit * c.view(-1) * free / 2 + diagonal(root).log().sum(1), like)
+    log_root = diagonal(root).log().sum(1) + unit.log().sum((1, 2))
+    return cast_like(misfit * c.view(-1) * free / 2 + log_root, like)

@@ -20,7 +20,7 @@ from torch_letf.core.linalg import (
     to_coordinates,
 )
 from torch_letf.core.modes import capturing
-from torch_letf.core.precision import product
+from torch_letf.core.precision import cast_like, has_float64, product
 from torch_letf.core.products import smallest_resolved
 from torch_letf.core.tracing import Tensors, constant
 from torch_letf.core.uploads import upload_once
@@ -40,8 +40,13 @@ def targets_of(anomalies: Tensor, log_weights: Tensor, reach: float | None) -> T
 
 def optimal_change(anomalies: Tensor, log_weights: Tensor, rows: Tensor, targets: Tensor) -> Tensor:
     """``rows`` times D − I for the optimal Q. They may be the ``anomalies`` ``(n, d, M)``."""
-    deviations, own = deviations_of(rows, log_weights), rows is anomalies
-    return times_optimal_root(deviations, log_weights, anomalies, targets, own) - deviations
+    like, own = rows, rows is anomalies
+    if capturing() and has_float64(rows.device.type):  # In float32, `_resolvable` is too coarse.
+        anomalies, rows, targets = anomalies.double(), rows.double(), targets.double()
+        log_weights = log_weights.double().log_softmax(1)
+    deviations = deviations_of(rows, log_weights)
+    moved = times_optimal_root(deviations, log_weights, anomalies, targets, own)
+    return cast_like(moved - deviations, like)
 
 
 def times_optimal_root(
@@ -77,7 +82,8 @@ def times_optimal_root(
 
 def _resolvable(cross: Tensor, unmoved: Tensor) -> Tensor:
     """Directions too thin for a fixed number of steps stay ``unmoved``, and keep their spread."""
-    size = (cross * cross).sum((1, 2), keepdim=True).clamp_min(torch.finfo(cross.dtype).tiny ** 0.5)
+    cross = cross / magnitude(cross)
+    size = (cross * cross).sum((1, 2), keepdim=True).clamp_min(1)
     return torch.add(cross * size.rsqrt(), unmoved, alpha=3 * smallest_resolved(cross))
 
 

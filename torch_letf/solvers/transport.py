@@ -10,7 +10,7 @@ from torch_letf.core.arrays import ArrayLike, as_ensemble, at_least_float32
 from torch_letf.core.batch import Batch
 from torch_letf.core.checks import as_transform, as_weights
 from torch_letf.core.linalg import anomalies_of, diagonal, finite_part, magnitude, solve_positive
-from torch_letf.core.modes import needs_grad
+from torch_letf.core.modes import capturing, needs_grad
 from torch_letf.core.precision import cast_like, own_dtype, product, to_float64
 from torch_letf.core.tracing import Tensors, routine, with_derivative
 from torch_letf.solvers.base import Solver
@@ -110,7 +110,7 @@ def cost_matrix(points: Tensor, largest: Tensor | None = None) -> Tensor:
     # The largest is at least 1, unless all members coincide.
     most = cost.amax((1, 2)).clamp_min(0.5)
     factor = ((1 if largest is None else largest) / most).view(-1, 1, 1)
-    return cost * factor if needs_grad(cost, factor) else cost.mul_(factor)
+    return cost * factor if capturing() or needs_grad(cost, factor) else cost.mul_(factor)
 
 
 def differentiable(plan: Tensor, weights: Tensor, log_kernel: Tensor | None = None) -> Tensor:

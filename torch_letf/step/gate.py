@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import centred, spread_of
+from torch_letf.core.linalg import centred, hypot, spread_of
 from torch_letf.core.modes import may_be_true
 from torch_letf.step.types import Context, Members, Problem
 
@@ -50,7 +50,7 @@ def apply_gate(
     else:
         mean, anomalies = centred(predicted.mT.contiguous(), 2)
         spread, mean = spread_of(anomalies, 2).squeeze(2), mean.squeeze(2)
-    deviation = spread.hypot(data.deviation)
+    deviation = hypot(spread, data.deviation)
     if gate is not None:
         gate = gate * width
         rejected = (data.value - mean).abs() > gate * deviation

@@ -7,7 +7,7 @@ more members do not mend that.
 from torch import Tensor
 
 from torch_letf.core.faults import Faults, fault_if_any
-from torch_letf.core.linalg import magnitude
+from torch_letf.core.linalg import hypot, magnitude
 from torch_letf.step.weights import effective_size
 
 _FEWEST = 100  # Members. With fewer, sampling error is the larger one.
@@ -38,4 +38,4 @@ def _gap(rows: Tensor, change: Tensor, weights: Tensor) -> Tensor:
     spread = (before.square() * weights).sum(2, keepdim=True).sqrt().clamp_min(1e-3)
     before, after = (x * (_FREQUENCY / spread) for x in (before, before + change / unit))
     real = after.cos().mean(2) - (before.cos() * weights).sum(2)
-    return real.hypot(after.sin().mean(2) - (before.sin() * weights).sum(2))
+    return hypot(real, after.sin().mean(2) - (before.sin() * weights).sum(2))

@@ -73,14 +73,15 @@ def _lagged(loop: Loop, cycles: Iterable[Cycle]) -> Iterator[Tensor]:
         # A member that is replaced gets a new past to match. In a gap, that is no better estimate.
         moved = choose(cycle.diagnostics.observed, moved, past) if replaces else moved
         if count > lag:
-            yield _from_past(moved, 0, like)
+            yield _from_past(moved, 0, like, loop.letf)
         past = loop.state.past
         past = torch.cat([moved[:, :, 1:], past[:, :, -1:]], 2) if replaces else past
-    yield from (_from_past(past, -age, like) for age in range(min(lag, count), 0, -1))
+    yield from (_from_past(past, -age, like, loop.letf) for age in range(min(lag, count), 0, -1))
 
 
-def _from_past(past: Tensor, slot: int, like: Tensor) -> Tensor:
-    ensemble = Batch(like).unflatten(differentiable_once(past[:, :, slot].mT))
+def _from_past(past: Tensor, slot: int, like: Tensor, letf: EnsembleFilter) -> Tensor:
+    members = past[:, :, slot].mT
+    ensemble = Batch(like).unflatten(members if letf._captures() else differentiable_once(members))
     return ensemble.to(like.dtype, memory_format=torch.contiguous_format, copy=True)
 
 
