@@ -3,6 +3,7 @@
 import pytest
 import torch
 from support import close, moments, problem, randn, relative_error, seeded
+from torch.distributions import MultivariateNormal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_letf as tl
@@ -115,6 +116,72 @@ def test_every_kind_of_derivative_is_right(name):
     )
 
 
+def check_curvature(function):
+    zero, step = torch.zeros((), dtype=torch.float64), 1e-4
+    expected = (function(zero + step) + function(zero - step) - 2 * function(zero)) / step**2
+    close(torch.autograd.functional.hessian(function, zero), expected, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "variance"),
+    [
+        ("esrf", {"relaxation": 0.5}, 1.0),
+        ("esrf", {"localization": tl.CorrelationLocalization(1.0)}, 1.0),
+        ("netf", {"rejuvenation": 0.2, "jitter": 0.1}, 1e-5),
+    ],
+)
+def test_second_derivatives_survive_no_spread_and_full_correlation(name, options, variance):
+    z, letf = randn(4, 8, 3), FIVE[name](capturable=True, **options)
+    z[..., 2] = 1
+    observation = tl.Observation([0.5, 0.1], variance, operator=[0, 1])
+    check_curvature(lambda t: letf(z * (1 + t), observation, generator=seeded()).sin().sum())
+
+
+def test_relaxing_a_collapsed_analysis_has_a_finite_hessian():
+    letf, z = tl.NETF(relaxation=0.5, capturable=True), randn(4, 8, 3)
+    observation = tl.Observation([0.5, 0.1], 1e-5, operator=[0, 1])
+    found = torch.autograd.functional.hessian(lambda t: letf(z * t, observation).sum(), randn(1))
+    assert found.isfinite().all()
+
+
+@pytest.mark.parametrize("lag", [0, 1])
+def test_a_smoothed_spread_and_an_error_have_second_derivatives_at_zero(lag):
+    z, series = randn(8, 2), tl.Observation.series(torch.ones(3, 1), 1.0, operator=[0])
+    z[:, 1] = 0
+
+    def loss(t, lag=lag):
+        run = tl.smooth(tl.ESRF(capturable=True), lambda z: z * (1 + t), z, series, lag=lag)
+        return run.spread.sum() + tl.metrics.rmse(run.mean[:, 1:], torch.zeros(3, 1)).sum()
+
+    check_curvature(loss)
+    with pytest.raises(NotImplementedError, match="lag="):
+        check_curvature(lambda t: loss(t, None))
+
+
+@pytest.mark.parametrize(("shape", "variance"), [((20, 3), 1.0), ((20, 40), 1.0), ((5, 8), 0.02)])
+def test_the_optimal_netf_has_the_defaults_gradient_in_float32_at_any_ess(shape, variance):
+    z, observation = randn(20, *shape), tl.Observation([0.5, 0.1], variance, operator=[0, 1])
+
+    def gradient(z, **mode):
+        return torch.func.grad(lambda z: tl.NETF(**mode)(z, observation).sin().sum())(z).double()
+
+    assert relative_error(gradient(z.float(), capturable=True), gradient(z)) < 1e-5
+
+
+@pytest.mark.parametrize("variance", [[1e-16] * 2, [1e-30] * 2, [1e-20, 1e-18, *[1.0] * 8]])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_nearly_exact_values_have_the_right_likelihood(variance, dtype):
+    z, y = randn(8, len(variance)).requires_grad_(), torch.linspace(-1, 1, len(variance)).double()
+    variance = torch.tensor(variance).double()
+    found = tl.ESRF(capturable=True).analyse(z.to(dtype), tl.Observation(y, variance))
+    expected = MultivariateNormal(z.mean(0), z.T.cov() + variance.diag()).log_prob(y)
+    assert not found.converged
+    assert torch.autograd.grad(found.ensemble.sum(), z, retain_graph=True)[0].isfinite().all()
+    close(found.log_likelihood.double(), expected, 1e-4)
+    gradients = [torch.autograd.grad(x, z)[0] for x in (found.log_likelihood, expected)]
+    assert relative_error(*gradients) < 1e-3
+
+
 def test_a_run_has_a_hessian():
     z, series = randn(20, 1), tl.Observation.series(torch.ones(3, 1), 1.0)
 
@@ -210,6 +277,49 @@ def test_an_exported_program_runs_in_onnx_runtime(tmp_path):
     found = session.run(None, {"z": given[0].numpy(), "y": given[1].numpy()})
     for ours, theirs in zip(expected, found, strict=True):
         close(ours.double(), theirs.astype(float), 1e-3)
+
+
+class Correlated(Layer):
+    def forward(self, z, y):
+        covariance = (torch.eye(2, dtype=y.dtype) + 1) / 2
+        observation = tl.Observation(y, covariance=covariance, operator=[0, 2], gate=5)
+        found = self.letf.analyse(z, observation)
+        return found.ensemble, found.log_likelihood, found.converged
+
+
+@pytest.mark.filterwarnings(
+    "ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:overflow"
+)
+def test_onnx_takes_a_gate_a_covariance_and_collapsed_members_in_float64(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    layer, z, y = Correlated(tl.NETF(capturable=True)).eval(), randn(3, 4, 3), randn(3, 2)
+    z[0], y[1, 0] = z[0, 0], 50
+    program = torch.export.export(layer, (z, y))
+    torch.onnx.export(program, optimize=False, verbose=False).save(tmp_path / "filter.onnx")
+    session = runtime.InferenceSession(tmp_path / "filter.onnx")
+    found = session.run(None, {"z": z.numpy(), "y": y.numpy()})
+    assert found[2].all()
+    for ours, theirs in zip(layer(z, y), found, strict=True):
+        close(ours.double(), theirs.astype(float), 1e-5)
+
+
+def test_an_exported_program_has_the_gradient_that_its_example_did_not_need():
+    layer = Layer(FIVE["second-order"](capturable=True, relaxation=0.2))
+    z, y = randn(2, 6, 3), randn(2, 2)
+    program = torch.export.export(layer, (z, y)).module()
+    z.requires_grad_()
+    close(*[torch.autograd.grad(f(z, y)[0].sin().sum(), z)[0] for f in (program, layer)])
+
+
+def test_a_likelihood_with_a_covariance_matrix_is_one_graph():
+    letf, z, y, covariance = tl.NETF(), randn(8, 2), randn(2), torch.eye(2).double() + 1
+
+    def step(z):
+        return letf(z, tl.Observation(y, likelihood=lambda h: MultivariateNormal(h, covariance)))
+
+    torch.compiler.reset()
+    found = torch.compile(step, fullgraph=True, backend="eager")(z)
+    close(found, letf(z, tl.Observation(y, covariance=covariance)))
 
 
 def test_the_default_says_what_it_cannot_do_and_keeps_out_of_cuda_graphs():

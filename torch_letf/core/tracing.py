@@ -29,14 +29,9 @@ Routine: TypeAlias = Callable[..., Tensors]
 F = TypeVar("F", bound=Routine)
 
 _ROUTINES: dict[str, Routine] = {}
-_NO_SECOND_DERIVATIVE = (
-    "filters have no second derivative unless they are built with capturable=True; do that, or "
-    "differentiate them only once"
-)
-NO_FORWARD_MODE = (
-    "filters have no forward-mode derivative unless they are built with capturable=True; do that, "
-    "or use backward()"
-)
+_UNLESS = "unless they are built with capturable=True, and smoothed only with lag=; do that, or"
+_NO_SECOND_DERIVATIVE = f"filters have no second derivative {_UNLESS} differentiate them only once"
+NO_FORWARD_MODE = f"filters have no forward-mode derivative {_UNLESS} use backward()"
 
 # An operator writes into its results. With a string or a list among its arguments, a compiled
 # program would need C++ headers that take longer to read than all of its own code.

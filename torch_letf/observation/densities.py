@@ -100,7 +100,8 @@ def _obeys(rule: Any, parameter: Tensor) -> Tensor:
     if not isinstance(rule, _DEFINITE):
         return rule.check(parameter)
     # torch's own check branches on the numbers, which the compiler cannot follow.
-    return constraints.symmetric.check(parameter) & (torch.linalg.cholesky_ex(parameter).info == 0)
+    symmetric = parameter.isclose(parameter.mT, atol=1e-6).flatten(-2).all(-1)
+    return symmetric & (torch.linalg.cholesky_ex(parameter).info == 0)
 
 
 def _with_checked_parts(distribution: Distribution) -> Distribution:

@@ -43,13 +43,12 @@ def sinkhorn(log_kernel: Tensor, weights: Tensor, lam: Tensor | float, sweeps: i
         factor: Any = 2 / (1 + (_EASY_LAM / lam).clamp_max(1).sqrt())[:, None, None]
     else:
         factor = 2 / (1 + min(1, _EASY_LAM / lam) ** 0.5)
-    shape = log_kernel.log_softmax(2)  # log(dᵢⱼ / wᵢ), up to a constant.
+    logs = log_kernel.log_softmax(2) + log_rows  # log dᵢⱼ, up to a constant.
     for done in range(1, sweeps):
-        logs = shape + log_rows
         columns = logs.log_softmax(1)
-        shape = (columns if done == 1 else logs.lerp(columns, factor)) - log_rows
-        shape = shape.lerp(shape.log_softmax(2), factor)
-    return (shape + log_rows).softmax(1)
+        logs = columns if done == 1 else logs.lerp(columns, factor)
+        logs = logs.lerp(logs.log_softmax(2) + log_rows, factor)
+    return logs.softmax(1)
 
 
 def riccati(plan: Tensor, weights: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,7 +61,7 @@ def riccati(plan: Tensor, weights: Tensor, steps: int) -> tuple[Tensor, Tensor, 
     largest = variances.amax(1, keepdim=True).clamp_min(torch.finfo(w.dtype).eps ** 2)
     target, unit = (variances * eye - pairs) / largest, (largest * members).sqrt()
     start = (plan - plan.mean(2, keepdim=True)) / unit
-    start = start - w * start.sum(1, keepdim=True)
+    start = start.addcmul(w, start.sum(1, keepdim=True), value=-1)
 
     flow, dual, delta = begin_doubling(start, target, eye, inverse)
     least: Tensor | float = torch.inf

@@ -17,6 +17,8 @@ _FAR = 1e3  # Times the members' median distance. Up to here, rounding costs thr
 
 def has_light_members(log_weights: Tensor) -> Tensor | None:
     """The entries with a weight that is NaN, or small enough for `replace_far_members`, or None."""
+    if capturing():
+        return torch.ones_like(log_weights[:, 0, 0], dtype=torch.bool)
     least = math.log(torch.finfo(log_weights.dtype).eps / _FAR)
     if not traced() and (log_weights.numel() == 0 or log_weights.min().item() >= least):
         return None
@@ -33,23 +35,12 @@ def replace_far_members(
     def tame(values: Tensor, weights: Tensor) -> Tensor:
         best = weights.detach().argmax(-1, keepdim=True).expand(*values.shape[:-1], 1)
         heaviest = values.gather(-1, best)
-        if capturing():
-            return values.where(
-                _matters((values - heaviest).detach().abs(), weights.detach().exp(), eps), heaviest
-            )
         rows = values.detach().flatten(1, -2), weights.detach().expand_as(values).flatten(1, -2)
-        (wild,) = constant(_wild, light, *rows, eps)
+        (wild,) = wild_values(*rows, eps) if capturing() else constant(_wild, light, *rows, eps)
         return torch.where(wild.view(values.shape), heaviest, values)
 
     past = None if members.past is None else tame(members.past, by_component[:, :, None])
     return members._replace(ensemble=tame(ensemble.mT, by_component).mT, past=past)
-
-
-def _matters(distance: Tensor, weights: Tensor, eps: float) -> Tensor:
-    """The opposite of `wild_values`, with the weighted mean distance for the median's sort."""
-    pull = distance * weights
-    usual = pull.sum(-1, keepdim=True)
-    return (distance <= _FAR * usual) | (pull * distance > eps * usual * usual)
 
 
 def _wild(light: Tensor, values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
@@ -63,9 +54,9 @@ def _wild(light: Tensor, values: Tensor, log_weights: Tensor, eps: float) -> Ten
 def wild_values(values: Tensor, log_weights: Tensor, eps: float) -> Tensors:
     centre = values.gather(2, log_weights.argmax(2, keepdim=True))
     distance = (values - centre).abs()
-    live = log_weights > math.log(torch.finfo(torch.float64).tiny)  # Padding may be the majority.
-    middle = (live.sum(2, keepdim=True) - 1).clamp_min(0) // 2
-    reach = distance.where(live, torch.inf).sort(2).values.gather(2, middle)  # Deterministic.
+    dead = log_weights <= math.log(torch.finfo(torch.float64).tiny)  # Padding may be the majority.
+    middle = (values.shape[2] - 1 - dead.sum(2, keepdim=True)) // 2  # The heaviest is never dead.
+    reach = distance.masked_fill(dead, torch.inf).sort(2).values.gather(2, middle)  # Deterministic.
     reach = reach.where(reach > 0, centre.abs()).clamp_min(torch.finfo(values.dtype).tiny)
     excess = distance.clamp_max(torch.finfo(values.dtype).max).log() - reach.log()
     return [(excess > math.log(_FAR)) & (excess + log_weights < math.log(eps))]
