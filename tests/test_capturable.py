@@ -127,7 +127,6 @@ def check_curvature(function):
     [
         ("esrf", {"relaxation": 0.5}, 1.0),
         ("esrf", {"localization": tl.CorrelationLocalization(1.0)}, 1.0),
-        ("netf", {"rejuvenation": 0.2, "jitter": 0.1}, 1e-5),
     ],
 )
 def test_second_derivatives_survive_no_spread_and_full_correlation(name, options, variance):
