@@ -151,7 +151,7 @@ class Case(SimpleNamespace):
         return self.shown(z + 0.1 * safe.cos()), -0.2 * safe.sin().square().sum(-1) * self.gain
 
     def takes_proposal(self):
-        weighs = self.name.removeprefix("tempered-").startswith(WEIGHING)
+        weighs = self.name.startswith(("etpf", "second", "netf", "sir")) and not self.localization
         return self.proposal and weighs and self.smoother == 0 and not self.lookback
 
     def filter(self):

@@ -14,8 +14,7 @@ from torch_letf.core.precision import cast_like, own_dtype
 from torch_letf.cycling.lookback import Forecast
 from torch_letf.cycling.model import Interval, arguments_for
 from torch_letf.filters.base import EnsembleFilter
-from torch_letf.filters.kalman import KalmanFilter
-from torch_letf.filters.wrapper import Wrapper
+from torch_letf.localization import Localization
 from torch_letf.observation.observation import Observation
 from torch_letf.step.failures.reruns import call_without_nan_gradients
 
@@ -25,13 +24,15 @@ Proposal = Callable[..., tuple[Any, Any]]
 def check_proposal(proposal: object, letf: EnsembleFilter, lookback: int) -> None:
     if not callable(proposal) or isinstance(proposal, type):
         raise TypeError(f"proposal is {proposal!r:.60}; pass a function or a module")
-    while isinstance(letf, Wrapper):
-        letf = letf.letf
-    if isinstance(letf, KalmanFilter):
-        raise ValueError(
-            f"proposal gives the members weights, which {type(letf).__name__} cannot take; use a "
-            "particle filter or a Hybrid"
-        )
+    # A good proposal's weights are near the reciprocal of the likelihood. Beside only a share of
+    # that, or one site's part, they fall on the few members that fit worst.
+    for part in letf.modules():
+        if isinstance(part, Localization) or getattr(part, "_needs_observation", False):
+            raise ValueError(
+                "proposal gives the members weights that must meet the whole likelihood at once, "
+                f"which {type(part).__name__} does not allow; use a particle filter with no "
+                "localization, such as SecondOrderETPF(), or leave the proposal out"
+            )
     if lookback:
         raise ValueError("proposal cannot be run again as lookback needs; leave one of them out")
 

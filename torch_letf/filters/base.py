@@ -273,6 +273,7 @@ class EnsembleFilter(Configurable):
             report_weights(diagnostics.log_weights, self, batch)
         return analysis, diagnostics
 
+    _needs_observation = False  # Whether its stages are more than one weighing of the members.
     _update = update
     _move: Callable[..., Outcome] = particle_stage
 

@@ -39,6 +39,7 @@ class Hybrid(EnsembleFilter):
     _ranges = EnsembleFilter._ranges | {"alpha": FRACTION, "target_ess": ESS_FRACTION}
     _parts = ("particle", "kalman", *EnsembleFilter._parts)
     _inner = ("particle", "kalman")
+    _needs_observation = True
     _optional = ("alpha", "target_ess", *EnsembleFilter._optional)
     _shown = ("alpha", "target_ess", *EnsembleFilter._shown)
 
@@ -88,11 +89,6 @@ class Hybrid(EnsembleFilter):
 
     def _move(self, problem: Problem, members: Members, context: Context) -> Outcome:
         self._check_settings()
-        if problem.observation is None:
-            raise ValueError(
-                "observation is None, but a Hybrid's Kalman stage needs one; "
-                "for log_weights alone use a particle filter"
-            )
         gaussian_data(problem)
         first = problem._replace(localization=self.particle.localization or problem.localization)
         second = problem._replace(localization=self.kalman.localization or problem.localization)

@@ -9,6 +9,7 @@ from torch_letf.step.kalman import kalman_stage
 class KalmanFilter(EnsembleFilter):
     """A filter whose one stage is a Kalman stage."""
 
+    _needs_observation = True
     _move = kalman_stage
 
     def _variant(self, batch: Batch, members: int, values: int) -> Variant:

@@ -163,10 +163,11 @@ def call_override(letf: nn.Module, problem: Problem, members: Members, context: 
     pending, batch = PendingStep(letf, problem, members, context), context.batch
     shown = None if problem.unseen else problem.log_weights
     prior = None if shown is None else batch.unflatten(shown)
+    generator = None if context.unseen_generator else batch.generator
     token = _pending.set(pending)
     try:
         with context.autocast():
-            result = letf(pending.ensemble, pending.observation, **_given(prior, batch.generator))
+            result = letf(pending.ensemble, pending.observation, **_given(prior, generator))
     finally:
         _pending.reset(token)
     return pending.conclude(result)

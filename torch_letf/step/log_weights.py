@@ -7,10 +7,11 @@ arXiv:2106.10314). So log-weights that are all zero must change no value anywher
 
 from torch import Tensor
 
+from torch_letf.core.batch import Batch
 from torch_letf.core.faults import fault_if_any
 from torch_letf.core.linalg import anomalies_of, finite_part
 from torch_letf.core.modes import needs_grad
-from torch_letf.step.types import Context, Members, Outcome, Problem, Step
+from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem, Step
 
 
 def or_weighed(informed: Tensor | None, problem: Problem) -> Tensor | None:
@@ -40,7 +41,7 @@ def with_equal_weights(
         f"log_weights is given, but {name} does not weigh members; pass only an observation, or "
         "use Hybrid or a particle filter"
     )
-    if problem.data is None or (not context.batch.traced and unequal.any()):
+    if not context.batch.traced and unequal.any():
         raise ValueError(refusal)
     log_weights = log_weights.masked_fill(unequal[:, None], 0.0)
     mean = log_weights.mean(1)
@@ -56,6 +57,23 @@ def with_equal_weights(
         diagnostics.log_likelihood = diagnostics.log_likelihood + mean + problem.log_offset
     diagnostics.faults += fault_if_any(unequal, refusal)
     return analysis, diagnostics
+
+
+def carry_through_gap(name: str, problem: Problem, gap: Diagnostics, batch: Batch) -> None:
+    """For a filter that cannot act on log-weights alone. Equal ones ask nothing of it."""
+    log_weights = problem.log_weights
+    assert log_weights is not None
+    unequal = (log_weights != 0).any(1)
+    refusal = (
+        f"observation is None, but {name} needs one; pass an Observation, with likelihood= for "
+        "errors that are not Gaussian, or for log_weights alone use a particle filter"
+    )
+    if not batch.traced and unequal.any():
+        raise ValueError(refusal)
+    log_weights = log_weights.masked_fill(unequal[:, None], 0.0)
+    mean = log_weights.mean(1)
+    gap.log_likelihood, gap.carried = mean + problem.log_offset, log_weights - mean[:, None]
+    gap.faults = fault_if_any(unequal, refusal)
 
 
 def _tilt(values: Tensor, excess: Tensor) -> Tensor:

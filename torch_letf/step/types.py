@@ -62,6 +62,7 @@ class Context(NamedTuple):
         replace: Whether failed members are replaced.
         fused: Whether stages use the kernels, unless their own filter says otherwise.
         alone: Whether the user has called the filter, eagerly and outside a run.
+        unseen_generator: Whether the batch's generator is a gap's, where the user gave none.
     """
 
     batch: Batch
@@ -71,6 +72,7 @@ class Context(NamedTuple):
     replace: bool
     fused: bool
     alone: bool
+    unseen_generator: bool = False
 
     def full_precision(self) -> AbstractContextManager[Any]:
         """The context that a step runs in."""

@@ -12,7 +12,7 @@ from torch_letf.step.call import OUT_OF_RANGE
 from torch_letf.step.failures.crashes import check_members, keep_forecast_where_failed
 from torch_letf.step.failures.replacing import among_survivors
 from torch_letf.step.gate import apply_gate
-from torch_letf.step.log_weights import or_weighed
+from torch_letf.step.log_weights import carry_through_gap, or_weighed
 from torch_letf.step.networks import bind_module_options
 from torch_letf.step.past import follow_clipping
 from torch_letf.step.spread import apply_spread, options_in_use
@@ -33,9 +33,11 @@ def update(letf: Any, problem: Problem, given: Members, context: Context) -> Out
     if failed is not None:
         outcome = among_survivors(partial(update, letf), problem, forecast, context, failed)
         return keep_forecast_where_failed(*outcome, given, faults, context.batch)
-    if problem.data is None and problem.log_weights is None:
+    if problem.data is None and (problem.log_weights is None or _needs_observation(letf)):
         gap = Diagnostics(forecast.ensemble, observed=context.batch.full(False))
         gap.before_inflation = forecast.ensemble
+        if problem.log_weights is not None:
+            carry_through_gap(type(letf).__name__, problem, gap, context.batch)
         return keep_forecast_where_failed(forecast, gap, given, faults, context.batch)
 
     # Decide which values count.
@@ -44,7 +46,9 @@ def update(letf: Any, problem: Problem, given: Members, context: Context) -> Out
     if problem.data is not None and problem.data.present is not None:
         observed = or_weighed(problem.data.present.any(1), problem)
         if not may_be_true(observed):  # type: ignore[arg-type]  # A gap draws no random number.
-            context = context._replace(batch=Batch(context.batch.like, torch.Generator()))
+            unseen = context.unseen_generator or context.batch.generator is None
+            spare = Batch(context.batch.like, torch.Generator())
+            context = context._replace(batch=spare, unseen_generator=unseen)
     context = bind_module_options(problem, forecast, context)
     batch = context.batch
     if letf.scale is not None:
@@ -85,6 +89,10 @@ def with_finite_members(stage: Step, problem: Problem, given: Members, context: 
         moved, diagnostics = among_survivors(stage, problem, members, context, failed)
     diagnostics.faults = faults + diagnostics.faults
     return moved, diagnostics
+
+
+def _needs_observation(letf: Any) -> bool:
+    return letf._needs_observation or any(_needs_observation(getattr(letf, x)) for x in letf._inner)
 
 
 def _units(letf: Any, batch: Batch) -> torch.Tensor | None:

@@ -62,6 +62,7 @@ class Tempered(Wrapper):
 
     _ranges = EnsembleFilter._ranges | {"target_ess": ESS_FRACTION}
     _shown = ("steps", "target_ess", "max_steps", *EnsembleFilter._shown)
+    _needs_observation = True
 
     def __init__(
         self,
@@ -95,11 +96,6 @@ class Tempered(Wrapper):
         return analysis, diagnostics
 
     def _move(self, problem: Problem, members: Members, context: Context) -> Outcome:
-        if problem.observation is None:
-            raise ValueError(
-                "observation is None, but Tempered has to evaluate the likelihood again; pass an "
-                "Observation, with likelihood= for errors that are not Gaussian"
-            )
         self._check_inside(problem)
         whole = left = context.batch.full(1.0) if problem.share is None else problem.share
         found, fractions = None, self._fractions()
