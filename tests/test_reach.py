@@ -72,7 +72,8 @@ def test_a_heap_of_most_members_that_the_likelihood_rules_out_changes_little():
 def test_a_member_is_far_in_one_small_component_of_many():
     members = with_rows(normal(200, 20), torch.zeros(1, 20)) * torch.logspace(-3, 1, 20)
     assert error_after_four_readings(tl.NETF(), members, unit=1e-3) < 0.1
-    assert error_after_four_readings(tl.NETF(reach=None), members[-2, 100:], unit=1e-3) > 0.2
+    with pytest.warns(tl.DivergenceWarning, match="another shape"):
+        assert error_after_four_readings(tl.NETF(reach=None), members[-2, 100:], unit=1e-3) > 0.2
 
 
 def far_problem(members=30):

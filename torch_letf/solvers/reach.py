@@ -16,7 +16,7 @@ from torch_letf.core.options import Configurable, positive_number
 REACH = 5.0
 _LIGHT = 1e-2  # Of an equal weight.
 _MARGIN = 1.5  # Times the distance of the farthest member that is not light.
-_STRIDE = 7919  # A prime, so that neighbouring rows get members of unlike weight.
+_STRIDE = 7919  # A prime, so that successive strays get members of unlike weight.
 
 
 def as_reach(reach: object, rotation: str = "optimal") -> float | None:
@@ -48,10 +48,11 @@ def within_reach(points: Tensor, weights: Tensor, reach: float | None) -> Tensor
     if reach is None:
         return points
     light = weights[:, None] < _LIGHT / points.shape[1]
-    if not traced() and not light.any():
+    looks = points.is_cpu and not traced()  # Another device would have to be waited for.
+    if looks and not light.any():
         return points
     cloud = _measure(points.detach().mT, weights.detach()[:, None], light, reach)
-    if traced():
+    if not looks:
         return _reseat(points, weights, _find_strays(cloud))
     if not (some := _may_have_strays(cloud)).any():
         return points
@@ -98,8 +99,9 @@ def _find_strays(cloud: _Cloud) -> Tensor:
 
 
 def _reseat(points: Tensor, weights: Tensor, stray: Tensor) -> Tensor:
-    order = weights.masked_fill(stray, -1.0).argsort(1, descending=True)
-    ranks = torch.arange(0, points.shape[1] * _STRIDE, _STRIDE, device=points.device)
-    hosts = order.gather(1, ranks % (~stray).sum(1, keepdim=True))
+    # The strays come last, and by their distance, so that the members' order decides nothing.
+    distance = points.detach().abs().amax(2).clamp_min(torch.finfo(points.dtype).tiny)
+    order = weights.where(~stray, -distance).argsort(1, descending=True)
+    hosts = order.gather(1, order.argsort(1) * _STRIDE % (~stray).sum(1, keepdim=True))
     seen = points.gather(1, hosts[..., None].expand_as(points)).where(stray[..., None], points)
     return seen - (seen - points).mean(1, keepdim=True)  # Exactly the points, if none strays.
