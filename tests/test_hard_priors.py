@@ -128,7 +128,9 @@ def regimes(letf, start=0, gaps=0, unit=1.0, **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"start": 10}, {"gaps": 33}], ids=str)
-@pytest.mark.parametrize("letf", [tl.NETF(), tl.ESRF(), tl.SIR(jitter=0.3)], ids=["n", "e", "s"])
+@pytest.mark.parametrize(
+    "letf", [tl.NETF(), tl.ESRF(), tl.SIR(jitter=0.3), tl.ESRF(capturable=True)], ids=list("nesc")
+)
 def test_a_run_says_once_that_it_blends_a_regime(letf, options):
     (message,) = regimes(letf, **options)
     assert "component 1" in message

@@ -120,7 +120,7 @@ class Loop:
             check_capturable(letf)
         self._stacks: list[Stack] | None = None
         self._examined, self._symptom, self._told = examined, "", 0
-        looks = examined and not (self._capturable or transformed())  # It has to read numbers.
+        looks = examined and not transformed()  # It has to read numbers.
         self._whole_numbers = WholeNumbers(type(letf).__name__) if looks else None
         self._labelled = None if isinstance(ensemble, Tensor | Run) else ensemble
         # A layout's model warns of uneven times, but sees none before this call or while traced.
@@ -208,7 +208,6 @@ class Loop:
 
     def _cycles(self, observations: Observations) -> Iterator[Cycle]:
         step = self.in_mode(self._compiled or partial(advance, self._set_up))
-        stack = self.in_mode(stacked)
         waiting, gated, size, due = list[Cycle](), {}, 0, self._until_examined()
         for interval, time, observation in self._schedule.along(observations):
             if self._labelled is not None and isinstance(observation, Observation):
@@ -217,7 +216,7 @@ class Loop:
                 if self._watch_times is not None and not interval.empty:
                     self._watch_times(*interval.span)
                 state, cycle = step(self.state, interval, observation)
-                if self._whole_numbers is not None:
+                if self._whole_numbers is not None and not self._capturable:
                     self._whole_numbers.check(cycle)
             self.state = state if time is state.time else state._replace(time=time)
             if observation is not None and observation.gate is not None:
@@ -228,15 +227,22 @@ class Loop:
             innovation = diagnostics.standardised_innovation
             size += ensemble.nbytes + (0 if innovation is None else innovation.nbytes)
             if len(waiting) == due or size >= BYTES_A_STACK:
-                self._take(stack(waiting, self.sites), gated)
+                self._take(self._stack(waiting), gated)
                 waiting, gated, size, due = [], {}, 0, self._until_examined()
             yield cycle
         if waiting:
-            self._take(stack(waiting, self.sites), gated)
+            self._take(self._stack(waiting), gated)
 
     def in_mode(self, function: Callable[..., T]) -> Callable[..., T]:
         """The function, in the capturable mode if the filter is."""
         return partial(call_capturing, function) if self._capturable else function
+
+    def _stack(self, cycles: list[Cycle]) -> Stack:
+        if self._whole_numbers is not None and self._capturable:  # Its steps could not look.
+            with self._once:
+                for cycle in cycles:
+                    self._whole_numbers.check(cycle)
+        return self.in_mode(stacked)(cycles, self.sites)
 
     def _take(self, stack: Stack, gated: dict[int, Observation]) -> None:
         if self._stacks is not None:
