@@ -64,7 +64,7 @@ FEATURES = {
     "proposal": [False, True],
 }
 SPREADS = {"inflation": 1.1, "relaxation": 0.4, "rejuvenation": 0.2, "jitter": 0.3}
-WEIGHING = "etpf", "second", "netf", "sir", "hybrid", "inner"
+WEIGHING = "etpf", "second", "netf", "sir"
 CYCLES = 5
 
 
@@ -151,7 +151,7 @@ class Case(SimpleNamespace):
         return self.shown(z + 0.1 * safe.cos()), -0.2 * safe.sin().square().sum(-1) * self.gain
 
     def takes_proposal(self):
-        weighs = self.name.startswith(("etpf", "second", "netf", "sir")) and not self.localization
+        weighs = self.name.startswith(WEIGHING) and not self.localization
         return self.proposal and weighs and self.smoother == 0 and not self.lookback
 
     def filter(self):

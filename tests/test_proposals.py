@@ -82,7 +82,9 @@ def test_the_optimal_proposal_has_less_variance_than_the_bootstrap():
     assert (guided.var(0) < blind.var(0) / 2).all()
 
 
-@pytest.mark.parametrize("letf", [tl.SecondOrderETPF(), tl.Learned(tl.NETF(), lambda f, a, _: a / 2)])
+@pytest.mark.parametrize(
+    "letf", [tl.SecondOrderETPF(), tl.Learned(tl.NETF(), lambda f, a, _: a / 2)]
+)
 def test_a_cycle_is_an_analysis_of_the_proposed_members_with_their_weights(letf):
     z, observation = randn(2, 9, 3), tl.Observation(randn(2, 3), 2.0)
 

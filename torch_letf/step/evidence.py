@@ -13,6 +13,7 @@ from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout, ma
 from torch_letf.observation.likelihood import log_densities
 from torch_letf.step.innovations import Data, whiten, window
 from torch_letf.step.types import Context, Members, Problem
+from torch_letf.step.weightless import padding_of, without
 
 
 def layout_of(problem: Problem, members: Members, batch: Batch) -> SiteLayout:
@@ -31,8 +32,9 @@ def layout_of(problem: Problem, members: Members, batch: Batch) -> SiteLayout:
             "where the values are; use a Localization, and pass Observation(..., locations=...)"
         )
     if isinstance(localization, CorrelationLocalization):
-        precision = _precision(problem, batch)
-        return localization.layout_for(members.ensemble, members.predicted, precision, batch)
+        padding = padding_of(problem)
+        ensemble, predicted = (without(padding, x) for x in (members.ensemble, members.predicted))
+        return localization.layout_for(ensemble, predicted, _precision(problem, batch), batch)
     return localization.layout(problem.observation, batch)
 
 

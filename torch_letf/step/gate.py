@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_letf.core.linalg import centred, spread_of
 from torch_letf.core.modes import may_be_true
 from torch_letf.step.types import Context, Members, Problem
+from torch_letf.step.weightless import padding_of, without
 
 _FEW = 2048  # On so few numbers one slow pass is faster than a dozen quick ones.
 
@@ -45,6 +46,7 @@ def apply_gate(
     if gate is None and not context.scored:
         return problem, NO_VERDICT
 
+    predicted = without(padding_of(problem), predicted)
     if not context.batch.traced and 0 < predicted.numel() <= _FEW and predicted.is_cpu:
         spread, mean = torch.std_mean(predicted, 1)
     else:

@@ -12,6 +12,7 @@ from torch_letf.core.precision import own_dtype
 from torch_letf.observation.observation import Observation
 from torch_letf.step.predictor import Indirect
 from torch_letf.step.types import Context, Members, Problem
+from torch_letf.step.weightless import padding_of, without
 
 
 def bind_module_options(problem: Problem, members: Members, context: Context) -> Context:
@@ -26,9 +27,11 @@ def call_network(
 ) -> Any:
     """``network(ensemble, *more, observation)``, in the caller's batch shape and its own dtype."""
     batch, dtype = context.batch, input_dtype(network, members.ensemble)
+    hide = partial(without, padding_of(problem), stretch=False)
+    predicted = None if members.predicted is None else hide(members.predicted)
     # Copies, because a network may work in place.
-    ensembles = [batch.unflatten(x).to(dtype, copy=True) for x in (members.ensemble, *more)]
-    shown = _shown(problem, members.predicted, batch, dtype)
+    ensembles = [batch.unflatten(x).to(dtype, copy=True) for x in (hide(members.ensemble), *more)]
+    shown = _shown(problem, predicted, batch, dtype)
     with context.autocast():
         return network(*ensembles, shown)
 

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, magnitude, spread_of
 from torch_letf.core.noise import mixture
+from torch_letf.step.types import Diagnostics, Problem
+from torch_letf.step.weightless import padding_of, with_strays, without
 
 NEUTRAL = {"relaxation": 0.0, "inflation": 1.0, "rejuvenation": 0.0, "jitter": 0.0}
 """The value at which each of these options does nothing."""
@@ -22,9 +24,13 @@ def options_in_use(letf: Any) -> list[str]:
     return used
 
 
-def apply_spread(letf: Any, analysis: Tensor, forecast: Tensor, batch: Batch) -> Tensor:
+def apply_spread(
+    letf: Any, analysis: Tensor, problem: Problem, diagnostics: Diagnostics, batch: Batch
+) -> Tensor:
     """The filter's options, applied in this order to ensembles ``(batch, M, Nz)``."""
     ensemble, used = analysis, options_in_use(letf)
+    absent = _absent(letf, problem, diagnostics) if used and used != ["inflation"] else None
+    forecast = without(absent, diagnostics.forecast)
     if "relaxation" in used:
         ensemble = _relax(ensemble, forecast, batch.option(letf, "relaxation"))
     if "inflation" in used:
@@ -36,9 +42,18 @@ def apply_spread(letf: Any, analysis: Tensor, forecast: Tensor, batch: Batch) ->
     if "jitter" in used:
         # An increment that is mere rounding must not decide which draws other components get.
         least = torch.finfo(forecast.dtype).eps ** 0.25 * magnitude(anomalies_of(forecast), 1)
-        noise = mixture(analysis - forecast, batch.option(letf, "jitter"), batch, 1e-7, least)
+        increments = without(absent, analysis - diagnostics.forecast, analysis.new_zeros(()))
+        noise = mixture(increments, batch.option(letf, "jitter"), batch, 1e-7, least)
         ensemble = ensemble + anomalies_of(noise)
     return ensemble if letf.bounds is None else letf.bounds(ensemble)
+
+
+def _absent(letf: Any, problem: Problem, diagnostics: Diagnostics) -> Tensor | None:
+    """The members that are no part of the forecast's spread."""
+    padding, log_weights = padding_of(problem), diagnostics.log_weights
+    if log_weights is None or any(getattr(part, "reach", 1) is None for part in letf.modules()):
+        return padding
+    return with_strays(padding, diagnostics.forecast, log_weights)
 
 
 def _relax(ensemble: Tensor, forecast: Tensor, weight: Tensor) -> Tensor:
