@@ -121,17 +121,19 @@ def noted(
 
 @torch.no_grad()
 def examined(
-    health: Health, bounds: Bounds | None, ensemble: Tensor, routine: bool
-) -> tuple[Health, str, bool]:
+    health: Health, bounds: Bounds | None, ensemble: Tensor, routine: bool, marks: Tensor | None
+) -> tuple[Health, str, bool, bool]:
     """With the first symptom in words, if it is the first of late, a wild value or in a new entry.
 
     A ``routine`` examination falls on a multiple of the `period`. The other ends a call. The last
-    result says whether any recent cycle has failed to converge, so that the device is asked once.
+    two results say whether any recent cycle has failed to converge, and whether any of the caller's
+    ``marks`` is set, so that the device is asked once.
     """
     symptoms = dict(_symptoms(health, bounds, at_least_float32(ensemble)))
     masks = torch.stack([x.any(-1) for x in symptoms.values()]) & health.recent["converged"][-1]
     failures = ~health.recent["converged"][-_MEMORY:]
-    found, failed = torch.stack([masks.any(), failures.any()]).tolist()
+    flags = [x.any() for x in (masks, failures, marks) if x is not None]
+    found, failed, *marked = torch.stack(flags).tolist()
     warned, words = health.warned, ""
     if found and warned:
         masks = masks & (~health.alarmed | (health.wild > warned))
@@ -149,7 +151,7 @@ def examined(
         health = health._replace(streaks=_restart(health.streaks), sensors=sensors)
     alarmed = health.alarmed | masks.any(0)
     warned = 0 if routine and not found else warned
-    return health._replace(alarmed=alarmed, warned=warned), words, failed
+    return health._replace(alarmed=alarmed, warned=warned), words, failed, any(marked)
 
 
 def _restart(streaks: Tensor) -> Tensor:

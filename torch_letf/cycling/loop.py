@@ -239,9 +239,7 @@ class Loop:
 
     def _stack(self, cycles: list[Cycle]) -> Stack:
         if self._whole_numbers is not None and self._capturable:  # Its steps could not look.
-            with self._once:
-                for cycle in cycles:
-                    self._whole_numbers.check(cycle)
+            self._whole_numbers.note(cycles)
         return self.in_mode(stacked)(cycles, self.sites)
 
     def _take(self, stack: Stack, gated: dict[int, Observation]) -> None:
@@ -267,8 +265,12 @@ class Loop:
         if self.state.health is None or not self._examined:
             return
         given = self.state.health, bounds_of(self.letf), self.state.ensemble, routine
+        blended = self._whole_numbers and self._whole_numbers.noted
         with _refusing_vmap():
-            found, symptom, failed = health.examined(*given)
+            found, symptom, failed, blends = health.examined(*given, blended)
+        if blends:
+            with self._once:
+                self._whole_numbers.tell(blended)  # type: ignore[union-attr, arg-type]
         if failed and self._capturable:  # Its steps could not warn.
             with self._once:
                 report_unconverged(self.letf, found.recent["converged"][-self._period :])
