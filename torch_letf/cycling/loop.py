@@ -265,7 +265,7 @@ class Loop:
         if self.state.health is None or not self._examined:
             return
         given = self.state.health, bounds_of(self.letf), self.state.ensemble, routine
-        blended = self._whole_numbers and self._whole_numbers.noted
+        blended = None if self._whole_numbers is None else self._whole_numbers.noted
         with _refusing_vmap():
             found, symptom, failed, blends = health.examined(*given, blended)
         if blends:
