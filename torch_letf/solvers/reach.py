@@ -78,7 +78,8 @@ def _measure(rows: Tensor, weights: Tensor, light: Tensor, reach: float) -> _Clo
     counted, (_, components, members) = ~(zero | repeated), rows.shape
     count = counted.sum(2, keepdim=True)
     # By chance the median of few members is small, and the farthest of very many is far.
-    widened = (1e3 * components) ** (2 / count) * (reach * max(1, members / 100) ** 0.125)
+    chance = ((1e3 * components) ** 2) ** count.reciprocal()
+    widened = chance * (reach * max(1, members / 100) ** 0.125)
     return _Cloud(distance, light, zero, zero & repeated, counted, count, widened)
 
 
@@ -100,8 +101,8 @@ def _find_strays(cloud: _Cloud) -> Tensor:
 
 def _reseat(points: Tensor, weights: Tensor, stray: Tensor) -> Tensor:
     # The strays come last, and by their distance, so that the members' order decides nothing.
-    distance = points.detach().abs().amax(2).clamp_min(torch.finfo(points.dtype).tiny)
-    order = weights.where(~stray, -distance).argsort(1, descending=True)
+    distance = torch.linalg.vector_norm(points.detach(), dim=2)
+    order = torch.where(stray, -1 - distance, weights).argsort(1, descending=True)
     hosts = order.gather(1, order.argsort(1) * _STRIDE % (~stray).sum(1, keepdim=True))
     seen = points.gather(1, hosts[..., None].expand_as(points)).where(stray[..., None], points)
     return seen - (seen - points).mean(1, keepdim=True)  # Exactly the points, if none strays.
