@@ -67,32 +67,32 @@ class _Cloud(NamedTuple):
     light: Tensor
     zero: Tensor
     padding: Tensor
-    counted: Tensor  # In the median. Zeros, or copies of one member, might be the majority.
-    number: Tensor  # Of those.
+    skipped: Tensor  # In the median. Zeros, or copies of one member, might be the majority.
+    number: Tensor  # Of the others.
     reach: Tensor
 
 
 def _measure(rows: Tensor, weights: Tensor, light: Tensor, reach: float) -> _Cloud:
     distance = (rows - (rows * weights).sum(2, keepdim=True)).abs()
     zero, repeated = weights == 0, (rows == rows.roll(1, 2)).all(1, keepdim=True)
-    counted, (_, components, members) = ~(zero | repeated), rows.shape
-    count = counted.sum(2, keepdim=True)
+    skipped, (_, components, members) = zero | repeated, rows.shape
+    count = (~skipped).sum(2, keepdim=True)
     # By chance the median of few members is small, and the farthest of very many is far.
     chance = ((1e3 * components) ** 2) ** count.reciprocal()
     widened = chance * (reach * max(1, members / 100) ** 0.125)
-    return _Cloud(distance, light, zero, zero & repeated, counted, count, widened)
+    return _Cloud(distance, light, zero, zero & repeated, skipped, count, widened)
 
 
 def _may_have_strays(cloud: _Cloud) -> Tensor:
     """Counting tells whether a median is small enough, and spares most problems the sort."""
-    near = cloud.counted & (cloud.distance < cloud.distance.amax(2, keepdim=True) / cloud.reach)
+    near = ~cloud.skipped & (cloud.distance < cloud.distance.amax(2, keepdim=True) / cloud.reach)
     return (2 * near.sum(2, keepdim=True) > cloud.number).any((1, 2)) | cloud.padding.any((1, 2))
 
 
 def _find_strays(cloud: _Cloud) -> Tensor:
     """Those that are far in some component. With any, or with padding, all of weight zero too."""
     distance, middle = cloud.distance, (cloud.number // 2).expand(-1, cloud.distance.shape[1], 1)
-    median = distance.where(cloud.counted, torch.inf).sort(2).values.gather(2, middle)
+    median = distance.masked_fill(cloud.skipped, torch.inf).sort(2).values.gather(2, middle)
     # With this, a second mode that has weight is never far, even if the median is zero.
     weighted = _MARGIN * distance.masked_fill(cloud.light, 0.0).amax(2, keepdim=True)
     far = (distance > weighted.maximum(median * cloud.reach)).any(1, keepdim=True)
