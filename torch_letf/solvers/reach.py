@@ -16,7 +16,7 @@ from torch_letf.core.options import Configurable, positive_number
 REACH = 5.0
 _LIGHT = 1e-2  # Of an equal weight.
 _MARGIN = 1.5  # Times the distance of the farthest member that is not light.
-_STRIDE = 7919  # A prime, so that neighbouring rows get members of unlike weight.
+_STRIDE = 7919  # A prime, so that successive strays get members of unlike weight.
 
 
 def as_reach(reach: object, rotation: str = "optimal") -> float | None:
@@ -48,10 +48,11 @@ def within_reach(points: Tensor, weights: Tensor, reach: float | None) -> Tensor
     if reach is None:
         return points
     light = weights[:, None] < _LIGHT / points.shape[1]
-    if not traced() and not light.any():
+    looks = points.is_cpu and not traced()  # Another device would have to be waited for.
+    if looks and not light.any():
         return points
     cloud = _measure(points.detach().mT, weights.detach()[:, None], light, reach)
-    if traced():
+    if not looks:
         return _reseat(points, weights, _find_strays(cloud))
     if not (some := _may_have_strays(cloud)).any():
         return points
@@ -66,31 +67,32 @@ class _Cloud(NamedTuple):
     light: Tensor
     zero: Tensor
     padding: Tensor
-    counted: Tensor  # In the median. Zeros, or copies of one member, might be the majority.
-    number: Tensor  # Of those.
+    skipped: Tensor  # In the median. Zeros, or copies of one member, might be the majority.
+    number: Tensor  # Of the others.
     reach: Tensor
 
 
 def _measure(rows: Tensor, weights: Tensor, light: Tensor, reach: float) -> _Cloud:
     distance = (rows - (rows * weights).sum(2, keepdim=True)).abs()
     zero, repeated = weights == 0, (rows == rows.roll(1, 2)).all(1, keepdim=True)
-    counted, (_, components, members) = ~(zero | repeated), rows.shape
-    count = counted.sum(2, keepdim=True)
+    skipped, (_, components, members) = zero | repeated, rows.shape
+    count = (~skipped).sum(2, keepdim=True)
     # By chance the median of few members is small, and the farthest of very many is far.
-    widened = (1e3 * components) ** (2 / count) * (reach * max(1, members / 100) ** 0.125)
-    return _Cloud(distance, light, zero, zero & repeated, counted, count, widened)
+    chance = ((1e3 * components) ** 2) ** count.reciprocal()
+    widened = chance * (reach * max(1, members / 100) ** 0.125)
+    return _Cloud(distance, light, zero, zero & repeated, skipped, count, widened)
 
 
 def _may_have_strays(cloud: _Cloud) -> Tensor:
     """Counting tells whether a median is small enough, and spares most problems the sort."""
-    near = cloud.counted & (cloud.distance < cloud.distance.amax(2, keepdim=True) / cloud.reach)
+    near = ~cloud.skipped & (cloud.distance < cloud.distance.amax(2, keepdim=True) / cloud.reach)
     return (2 * near.sum(2, keepdim=True) > cloud.number).any((1, 2)) | cloud.padding.any((1, 2))
 
 
 def _find_strays(cloud: _Cloud) -> Tensor:
     """Those that are far in some component. With any, or with padding, all of weight zero too."""
     distance, middle = cloud.distance, (cloud.number // 2).expand(-1, cloud.distance.shape[1], 1)
-    median = distance.where(cloud.counted, torch.inf).sort(2).values.gather(2, middle)
+    median = distance.masked_fill(cloud.skipped, torch.inf).sort(2).values.gather(2, middle)
     # With this, a second mode that has weight is never far, even if the median is zero.
     weighted = _MARGIN * distance.masked_fill(cloud.light, 0.0).amax(2, keepdim=True)
     far = (distance > weighted.maximum(median * cloud.reach)).any(1, keepdim=True)
@@ -98,8 +100,9 @@ def _find_strays(cloud: _Cloud) -> Tensor:
 
 
 def _reseat(points: Tensor, weights: Tensor, stray: Tensor) -> Tensor:
-    order = weights.masked_fill(stray, -1.0).argsort(1, descending=True)
-    ranks = torch.arange(0, points.shape[1] * _STRIDE, _STRIDE, device=points.device)
-    hosts = order.gather(1, ranks % (~stray).sum(1, keepdim=True))
+    # The strays come last, and by their distance, so that the members' order decides nothing.
+    distance = torch.linalg.vector_norm(points.detach(), dim=2)
+    order = torch.where(stray, -1 - distance, weights).argsort(1, descending=True)
+    hosts = order.gather(1, order.argsort(1) * _STRIDE % (~stray).sum(1, keepdim=True))
     seen = points.gather(1, hosts[..., None].expand_as(points)).where(stray[..., None], points)
     return seen - (seen - points).mean(1, keepdim=True)  # Exactly the points, if none strays.
