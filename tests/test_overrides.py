@@ -152,3 +152,49 @@ def test_an_own_analyse_does_not_hide_a_model_that_fails_on_the_way_back_to_the_
     assert run.converged.tolist() == [[False, True]]
     for numbers in (run.mean[..., 0], run.log_likelihood, run.ess, run.misfit):
         assert numbers.isnan().tolist() == [[True, False]]
+
+
+class Noisy(tl.Hybrid):
+    def analyse(self, ensemble, observation, generator=None):
+        value = observation.value + torch.randn(3, generator=generator)
+        noisy = tl.Observation(value, observation.variance)
+        return super().analyse(ensemble, noisy, generator=generator)
+
+
+def test_transform_is_that_of_an_overridden_analyse():
+    z, observation = randn(8, 3), tl.Observation(randn(3), 1.0)
+    close(Analysing().transform(z, observation), tl.ESRF().transform(z, doubted(observation)))
+
+
+@pytest.mark.parametrize("own_generator", [False, True])
+@pytest.mark.parametrize("in_a_run", [False, True])
+def test_a_hook_repeats_the_draws_of_an_overridden_analyse(own_generator, in_a_run):
+    def result():
+        torch.manual_seed(1)
+        generator = torch.Generator().manual_seed(2) if own_generator else None
+        if in_a_run:
+            return tl.assimilate(
+                letf, torch.sin, z, [observation] * 2, generator=generator
+            ).ensemble
+        return letf(letf(z, observation, generator=generator), observation, generator=generator)
+
+    def look(module, given, analysis):
+        close(module.analyse(*given).ensemble, analysis)
+        close(module.transform(*given).mT @ given[0], analysis)
+
+    letf, z, observation = Noisy(kalman=tl.EnKF()), randn(8, 3), tl.Observation(randn(3), 1.0)
+    expected = result()
+    letf.register_forward_hook(look)
+    close(result(), expected, 0)
+
+
+def test_a_changed_forecast_is_refused_where_it_parts_from_the_past_or_from_d():
+    class Reversing(tl.ESRF):
+        def analyse(self, ensemble, observation):
+            return super().analyse(ensemble.flip(-2), observation)
+
+    z, observation = randn(8, 3), tl.Observation(randn(3), 1.0)
+    with pytest.raises(TypeError, match="reorders the members"):
+        tl.smooth(Reversing(), torch.sin, z, [observation] * 2, lag=1)
+    with pytest.raises(TypeError, match="changes the forecast"):
+        Reversing().transform(z, observation)

@@ -204,7 +204,8 @@ class EnsembleFilter(Configurable):
         problem, (flat, *_), context = self._prepare(*given, scored=False)
         check_matrices(flat.shape[1], flat, kept=3 * flat.shape[0])
         eye = identity(flat.shape[1], flat).expand(flat.shape[0], 1, -1, -1)
-        found = self._answer(problem, Members(flat, transform=eye), context)[0].transform
+        step = problem, Members(flat, transform=eye), context
+        found = (overrides.divert_transform(self, given, *step) or self._answer(*step))[0].transform
         assert found is not None
         localized = found.shape[1] > 1 or localizations_of(self)
         return context.to_caller(found if localized else found[:, 0])

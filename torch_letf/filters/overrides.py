@@ -17,7 +17,7 @@ from torch.compiler import is_dynamo_compiling
 
 from torch_letf.core.arrays import as_tensor
 from torch_letf.core.batch import choose
-from torch_letf.core.faults import fault_if_any
+from torch_letf.core.faults import fault_if_any, report
 from torch_letf.core.modes import compiling, traced
 from torch_letf.core.private import transformed
 from torch_letf.step.analysis import Analysis
@@ -38,6 +38,7 @@ class PendingStep:
         in_hook: Whether a hook is running, so that the same call only looks at the step.
         outcomes: Of the other calls that have reached the base class.
         analysis: What the user's ``analyse`` returned.
+        hook_arguments: The ensemble and the observation that a hook after the step is given.
         chained: Whether the user's ``forward`` has left it to the base class to call that.
     """
 
@@ -52,6 +53,8 @@ class PendingStep:
         self.ensemble = batch.unflatten(members.ensemble).clone()  # It may be overwritten.
         self.outcomes: list[Outcome] = []
         self.analysis: Analysis | None = None
+        self.hook_arguments: tuple[Any, ...] = ()
+        self._reached = problem, members, context  # The step as the base class gets it.
         self.in_hook = self.chained = self.altered = False
         own = [batch.generator] if isinstance(batch.generator, torch.Generator) else []
         symbolic = compiling() or transformed()
@@ -92,10 +95,24 @@ class PendingStep:
                     return self.letf._update(problem, given._replace(predicted=predicted), context)
             self.begin(like)
             moving = members._replace(ensemble=given.ensemble, predicted=predicted)
+            _check_changed_input(self.letf, members, given.ensemble)
+            self._reached = problem, moving, context
             self.outcomes.append(outcome := self.letf._update(problem, moving, context))
         if not same:
             outcome[1].forecast = members.ensemble
         return outcome
+
+    def is_repeated_by(self, arguments: tuple[Any, ...]) -> bool:
+        """Whether a hook calls its filter with just the arguments that it was given."""
+        found = [id(x) for x in arguments if x is not None]
+        return self.in_hook and found == [id(x) for x in self.hook_arguments if x is not None]
+
+    def repeat(self, members: Members) -> Outcome:
+        """The step again as the user's code passed it on, with the transform of ``members``."""
+        problem, moving, context = self._reached
+        _check_changed_input(self.letf, members, moving.ensemble)
+        with context.full_precision(), self._same_draws():
+            return self.letf._update(problem, members, context)
 
     def conclude(self, result: Any) -> Outcome:
         """The step's outcome, once the user's code has returned ``result``."""
@@ -156,10 +173,12 @@ class PendingStep:
                 generator.set_state(state)
 
 
-def call_override(letf: nn.Module, problem: Problem, members: Members, context: Context) -> Outcome:
-    """Take a step by calling the filter."""
+def call_override(
+    letf: nn.Module, problem: Problem, members: Members, context: Context, call: Any = None
+) -> Outcome:
+    """Take a step by calling the filter, or ``call`` in its place."""
     if is_dynamo_compiling():  # The compiler cannot follow a context variable.
-        return torch.compiler.disable(call_override)(letf, problem, members, context)
+        return torch.compiler.disable(call_override)(letf, problem, members, context, call)
     pending, batch = PendingStep(letf, problem, members, context), context.batch
     shown = None if problem.unseen else problem.log_weights
     prior = None if shown is None else batch.unflatten(shown)
@@ -167,7 +186,9 @@ def call_override(letf: nn.Module, problem: Problem, members: Members, context: 
     token = _pending.set(pending)
     try:
         with context.autocast():
-            result = letf(pending.ensemble, pending.observation, **_given(prior, generator))
+            result = (call or letf)(
+                pending.ensemble, pending.observation, **_given(prior, generator)
+            )
     finally:
         _pending.reset(token)
     return pending.conclude(result)
@@ -193,8 +214,27 @@ def divert(letf: Any, ensemble: Any, observation: Any, log_weights: Any, generat
             return None
         same = observation is pending.observation and _equal(ensemble, pending.ensemble)
         pending.chained, pending.altered = True, not same
+    return _analyse_ensemble(letf, ensemble, observation, **keywords)
+
+
+def divert_transform(
+    letf: Any, given: tuple[Any, ...], problem: Problem, members: Members, context: Context
+) -> Outcome | None:
+    """The outcome of ``transform`` by way of the user's ``analyse``, unless that is its caller."""
+    if "analyse" not in letf._overrides() or is_dynamo_compiling() or _analysing.get() is letf:
+        return None
+    pending = pending_step(letf)
+    if pending is not None and pending.is_repeated_by(given):
+        return pending.repeat(members)
+    analyse = functools.partial(_analyse_ensemble, letf)
+    moved, diagnostics = call_override(letf, problem, members, context, analyse)
+    report(diagnostics.faults, letf, context.batch)
+    return moved, diagnostics
+
+
+def _analyse_ensemble(letf: Any, *given: Any, **keywords: Any) -> Tensor:
     analyse = record_analysis(lambda letf, *given, **keywords: letf.analyse(*given, **keywords))
-    return analyse(letf, ensemble, observation, **keywords).ensemble
+    return analyse(letf, *given, **keywords).ensemble
 
 
 def record_analysis(analyse: Callable[..., Analysis]) -> Callable[..., Analysis]:
@@ -204,13 +244,17 @@ def record_analysis(analyse: Callable[..., Analysis]) -> Callable[..., Analysis]
     def recording(letf: nn.Module, *arguments: Any, **keywords: Any) -> Analysis:
         if is_dynamo_compiling():
             return analyse(letf, *arguments, **keywords)
+        step = pending_step(letf)
+        if step and step.analysis and step.is_repeated_by((*arguments, *keywords.values())):
+            return step.analysis  # To run the user's code again could draw other numbers.
         token = _analysing.set(letf)
         try:
             analysis = analyse(letf, *arguments, **keywords)
         finally:
             _analysing.reset(token)
-        if (pending := pending_step(letf)) is not None and not pending.in_hook:
-            pending.analysis = analysis
+        step = step or _latest.get()
+        if step is not None and step.letf is letf and not step.in_hook:
+            step.analysis = analysis
         return analysis
 
     return recording
@@ -228,6 +272,7 @@ class Hook:
         step = pending_step(letf) or (_latest.get() if self.after else None)
         if step is None or step.letf is not letf:
             return self.function(letf, *arguments)
+        step.hook_arguments = arguments[0] if self.after else ()
         token, before, step.in_hook = _pending.set(step), step.in_hook, True
         try:
             return self.function(letf, *arguments)
@@ -242,6 +287,20 @@ def remember_for_hooks(letf: Any, problem: Problem, members: Members, context: C
         step = PendingStep(letf, problem, members, context)
         step.begin(context.batch.like)
         _latest.set(step)
+
+
+def _check_changed_input(letf: nn.Module, members: Members, changed: Tensor) -> None:
+    """Past states and D belong to the members as they were before the user's code changed them."""
+    before, whose = members.ensemble, f"{type(letf).__name__}'s own code"
+    if (members.past is None and members.transform is None) or traced() or _equal(changed, before):
+        return
+    if members.transform is not None:
+        raise TypeError(
+            f"{whose} changes the forecast, so no D leads from it to the analysis; call the base "
+            "class's transform on the changed forecast"
+        )
+    if _equal(changed.sort(1).values, before.sort(1).values):
+        raise TypeError(f"{whose} reorders the members; with a lag, keep each in its row")
 
 
 def _given(log_weights: Any, generator: Any) -> dict[str, Any]:
