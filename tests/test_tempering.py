@@ -338,6 +338,12 @@ SOURCES = [
     "k = pd.DataFrame({'a': [@], 'b': 'text'})\ndef s(z): return k.a[0] * z",
     "k = xr.Dataset({'a': ('x', [@])})\ndef s(z): return k.a.item() * z",
     "k = sparse.csr_matrix([[@]])\ndef s(z): return k[0, 0] * z",
+    "k = pd.Timestamp(2024, 3, @)\ndef s(z): return k.day * z",
+    "k = pd.Timedelta(days=@).to_pytimedelta()\ndef s(z): return k.days * z",
+    "k = pd.Period('2024-0@')\ndef s(z): return k.month * z",
+    "k = pd.Timestamp(2024, 3, @).asm8\ndef s(z): return pd.Timestamp(k).day * z",
+    "k = pd.Series(1.0, pd.to_datetime(['2024-03-0@']))\ndef s(z): return k.index[0].day * z",
+    "k = pd.Series(pd.to_datetime(['2024-03-0@']))\ndef s(z): return k[0].day * z",
     "class K: k = @\ndef s(z): return K.k * z",
     "class K: __slots__ = 'k'\nk = K(); k.k = @.0\ndef s(z): return k.k * z",
     "class A:\n def h(self, z): return @ * z\n"

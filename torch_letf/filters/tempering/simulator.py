@@ -7,6 +7,7 @@ import dis
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import timedelta
 from functools import partial
 from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
@@ -22,7 +23,7 @@ _LARGEST = 2**29  # In bytes. A larger xarray variable may be on a disk, and is 
 
 
 def traits_of(simulator: Any) -> Iterator[Any]:
-    """The code that it runs and the numbers that it holds, in a fixed order.
+    """The code that it runs and the numbers and dates that it holds, in a fixed order.
 
     Lists and text are left out, since they often hold a log or a temporary folder. So are an
     object's whole numbers, which often count its calls. Of a class or a module of the user's own,
@@ -51,6 +52,10 @@ def _traits(x: Any, visited: dict[int, Any], whole: bool) -> Iterator[Any]:
         yield x
     elif isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biuf":
         yield torch.from_numpy(np.array(x, float))
+    elif isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "mM":
+        yield x.dtype.str, np.asarray(x).tobytes()
+    elif _is_time(x):
+        yield str(x)
     elif isinstance(x, CodeType):
         yield x.co_code, x.co_names
         parts = x.co_consts
@@ -61,6 +66,13 @@ def _traits(x: Any, visited: dict[int, Any], whole: bool) -> Iterator[Any]:
         parts, whole = _parts_of(x, whole)
     for part in parts:
         yield from _traits(part, visited, whole)
+
+
+def _is_time(x: Any) -> bool:
+    """One date, period, duration or offset, of Python, pandas or cftime."""
+    kind = type(x)
+    dated = hasattr(kind, "strftime") or hasattr(kind, "rollforward") or isinstance(x, timedelta)
+    return dated and not hasattr(kind, "__len__") and not _is_own(kind)
 
 
 def _parts_of(x: Any, whole: bool) -> tuple[Any, bool]:
@@ -102,9 +114,12 @@ def _contents(x: Any) -> tuple[Any, ...]:
 
 def _arrays_in(x: Any) -> list[Any]:
     """Of pandas, xarray or a sparse matrix of SciPy."""
+    if hasattr(type(x), "asi8"):  # An index of dates, periods or durations.
+        return [x.asi8]
     if is_pandas(x):
         columns = [column for _, column in x.items()] if x.ndim > 1 else [x]
-        return [c.to_numpy(float, na_value=np.nan) for c in columns if c.dtype.kind in "biuf"]
+        numbers = [c.to_numpy(float, na_value=np.nan) for c in columns if c.dtype.kind in "biuf"]
+        return [*numbers, x.index, *(c.array for c in columns if c.dtype.kind in "mM")]
     if is_xarray(x):
         arrays = x.variables.values() if hasattr(type(x), "data_vars") else [x, *x.coords.values()]
         return [array.values for array in arrays if array.nbytes <= _LARGEST]
