@@ -1,6 +1,7 @@
 """Times and inputs, and what a run shows."""
 
 import datetime
+import io
 import zoneinfo
 
 import cftime
@@ -261,3 +262,24 @@ def test_dated_inputs_must_belong_to_their_intervals(form):
         total(days[::-1])
     with pytest.warns(UserWarning, match="row 0 of inputs.* is dated 2024-03-03"):
         total(days - pd.Timedelta("30D"))
+    kinds = [lambda x: x, lambda x: x.to_period("D"), lambda x: x.date]
+    for kind in [*kinds, lambda x: x.strftime("%Y-%m-%d")]:
+        for times in (of_kind(days) for of_kind in kinds):
+            assert total(kind(days), times) == total(kind(days), [1, 2, 3]) == 7
+            with pytest.raises(ValueError, match="another order"):
+                total(kind(days[::-1]), times)
+            with pytest.warns(UserWarning, match="is dated 2024-03-03"):
+                total(kind(days - pd.Timedelta("30D")), times)
+
+
+def test_the_columns_of_inputs_keep_their_order_in_a_run_that_goes_on():
+    def go_on(run, table):
+        run = tl.forecast(lambda z, u: z + u[0] - u[1], run, inputs=table)
+        torch.save(run, file := io.BytesIO())
+        return torch.load(io.BytesIO(file.getvalue()))
+
+    table = pd.DataFrame({"rain": [3.0], "evaporation": [1.0]})
+    run = go_on(go_on(torch.zeros(2, 1), table), table.to_numpy())
+    assert go_on(run, table).mean[-1] == 6
+    with pytest.raises(ValueError, match=r"inputs and .* different orders"):
+        go_on(run, table[["evaporation", "rain"]])

@@ -93,6 +93,8 @@ class Loop:
         if since is None and self._schedule.times is not None:
             check_start(ensemble, self._schedule.times.start)
         self._follow(state, start is None)
+        columns = self._schedule.follow_columns((state.seen or Seen()).columns or {})
+        self._seen: Seen = self._seen._replace(columns=columns)
 
         lookback, compile = as_count(lookback, "lookback", 0), compile and can_compile()
         self.lag = lag if lag is None else min(as_count(lag, "lag", 0), self.length or lag)

@@ -1,6 +1,7 @@
 """A model's forcing or controls, one row for each interval."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import as_tensor
+from torch_letf.core.labels import column_names
 from torch_letf.core.precision import cast_like, moved_to, to_float64
 from torch_letf.core.private import tree_map_only
 from torch_letf.core.warnings import warn
@@ -19,12 +21,14 @@ class Inputs:
     Attributes:
         lengths: Of each part, by its name.
         dates: Of the rows of each part that pandas or xarray has dated, by its name.
+        columns: The labels of each part's columns, by its name.
     """
 
     def __init__(self, inputs: Any, like: Tensor, cast: bool) -> None:
         self._like, self._cast, self._warned = like, cast, False
         self.lengths: dict[str, int] = {}
         self.dates: dict[str, list[Any]] = {}
+        self.columns: dict[str, tuple[str, ...]] = {}
         self._rows = self._split(inputs, "inputs")
 
     def row(self, index: int, idle: Tensor | None) -> Any:
@@ -50,8 +54,10 @@ class Inputs:
                 _check_columns(inputs, rows, name)
             labelled = hasattr(inputs, "dims") and inputs.dims[0] in inputs.indexes
             index = inputs.indexes[inputs.dims[0]] if labelled else getattr(inputs, "index", None)
-            if getattr(getattr(index, "dtype", None), "kind", None) == "M":
-                self.dates[name] = list(index)  # type: ignore[arg-type]
+            if hasattr(index, "dtype") and (dates := _dates_in(index)):
+                self.dates[name] = dates
+            if rows.ndim > 1 and (columns := column_names(inputs)):
+                self.columns[name] = columns
         self.lengths[name] = len(rows)
         return rows
 
@@ -95,6 +101,17 @@ def _numbers(given: Any, name: str) -> Tensor:
         return numbers
     wide = array.dtype.kind == "u" and array.itemsize > 1  # torch has few operations for these.
     return torch.from_numpy(array.astype(np.int64 if wide else array.dtype.newbyteorder("=")))
+
+
+def _dates_in(index: Any) -> list[Any]:
+    """The labels, if they are dates, periods or ISO text. A period is dated by its start."""
+    if index.dtype.kind != "O":
+        return list(index) if index.dtype.kind == "M" else []
+    texts = [str(getattr(label, "start_time", label)) for label in index]
+    try:  # Digits alone may be a station's number, and a month lacks its day.
+        return [datetime.fromisoformat(x + "-01" * (len(x) == 7)) for x in texts if x[4:5] == "-"]
+    except ValueError:
+        return []
 
 
 def _whole(tensors: list[Tensor]) -> bool:

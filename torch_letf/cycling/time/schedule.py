@@ -12,6 +12,7 @@ from torch_letf.core.private import uncompiled
 from torch_letf.cycling.model import Interval
 from torch_letf.cycling.time.inputs import Inputs
 from torch_letf.cycling.time.times import Shared, times_of
+from torch_letf.observation.labelled import check_order
 
 T = TypeVar("T")
 
@@ -39,6 +40,13 @@ class Schedule:
             for name, dates in self._inputs.dates.items():
                 if isinstance(self.times, Shared) and len(dates) == len(self.times.kept) > 0:
                     self.times.check_dates(dates, name)
+
+    def follow_columns(self, earlier: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+        """The latest labels of the inputs' columns, which must keep their ``earlier`` order."""
+        columns = {} if self._inputs is None else self._inputs.columns
+        for name, labels in columns.items():
+            check_order(labels, earlier.get(name, ()), "the run's earlier inputs", name)
+        return earlier | columns
 
     def check(self, model: Any, count: int | None, what: str = "observations") -> None:
         """Refuse a model that cannot be called as it will be, and lengths other than ``count``."""

@@ -31,6 +31,7 @@ class Seen(NamedTuple):
         step: From one of those to the next, if that is known.
         labels: The last that any values had.
         sensors: A digest of what those values observed, in their order.
+        columns: The last labels that each part of the inputs had.
     """
 
     values: tuple[Tensor, ...] = ()
@@ -38,6 +39,7 @@ class Seen(NamedTuple):
     step: float | None = None
     labels: tuple[str, ...] = ()
     sensors: int = 0
+    columns: dict[str, tuple[str, ...]] | None = None
 
 
 def follow_labels(seen: Seen, labels: tuple[str, ...], observation: Any, components: int) -> Seen:

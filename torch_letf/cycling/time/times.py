@@ -58,20 +58,24 @@ class Shared:
 
     def check_dates(self, labels: list[Any], name: str) -> None:
         """Rows are taken in order, so each one's date should lie within its interval."""
-        with suppress(
-            TypeError
-        ):  # The times are numbers, or dates of a kind that does not compare.
+        if is_number(first := self._points[0]):
+            return
+        # NumPy's dates convert to every kind, but would be taken for UTC beside a time zone.
+        zoned = getattr(first, "tzinfo", None) or labels[0].tzinfo
+        try:
             ends = [dates.instant(time) for time in (self.start, *self._points)]
-            found = [dates.instant(of_kind(label, self._points[0])) for label in labels]
-            row = _first_outside(found, ends)
-            if row is not None and _first_outside(sorted(found), ends) is None:
-                raise ValueError(f"{name} has its dates in another order than times; sort it")
-            if row is not None:
-                warn(
-                    f"row {row} of {name} is dated {labels[row]}, but is used from {ends[row]} to "
-                    f"{ends[row + 1]}; select the rows for times, or pass .to_numpy() if that "
-                    "is meant"
-                )
+            given = labels if zoned else dates.labels(np.array(labels, dtype=object))
+            found = [dates.instant(of_kind(label, first)) for label in given]
+            row, once_sorted = (_first_outside(x, ends) for x in (found, sorted(found)))
+        except (TypeError, ValueError):  # The times are of a kind that does not compare.
+            return
+        if row is not None and once_sorted is None:
+            raise ValueError(f"{name} has its dates in another order than times; sort it")
+        if row is not None:
+            warn(
+                f"row {row} of {name} is dated {labels[row]}, but is used from {ends[row]} to "
+                f"{ends[row + 1]}; select the rows for times, or pass .to_numpy() if that is meant"
+            )
 
     def rows_at(self, time: Any) -> Tensor:
         """Which observations are of this time, ``(K,)`` on the CPU."""
