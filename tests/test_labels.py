@@ -146,6 +146,7 @@ PROFILE = xr.DataArray([1.0, 2], {"depth": [0.1, 50]}, attrs={"units": "kelvin"}
         (lambda at: (PROFILE.assign_attrs(units="degC"), at("T", station=10)), "units"),
         (lambda at: (pd.Series({"b": 1, "a": 2}), [at("a"), at("b")]), "different orders"),
         (lambda at: at("T", depth=xr.DataArray(1, attrs={"units": "km"})), "units"),
+        (lambda at: at("T", depth=xr.DataArray(1, attrs={"units": "feet"})), "units"),
         (lambda at: at("T", station=20), "no label"),
     ],
 )

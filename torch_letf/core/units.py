@@ -13,6 +13,7 @@ _UNITS = {
     "degc": ("degreec", "celsius", "degreecelsius", "°c", "c"),
     "m": ("metre", "metres", "meter", "meters"),
     "km": ("kilometre", "kilometres", "kilometer", "kilometers"),
+    "ft": ("foot", "feet"),
     "rad": ("radian", "radians"),
     "hpa": ("mb", "mbar", "millibar", "millibars"),
     "m/s": ("ms-1",),
