@@ -286,3 +286,18 @@ def test_a_records_own_dates_are_compared_with_its_times(times):
         go(times[::-1], times)
     with pytest.warns(UserWarning, match="row 0 is dated"):
         go(times[:2], times[1:3])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("times", [DAYS, np.arange(6.0), np.arange(12.0).reshape(6, 2)])
+def test_a_start_before_the_end_of_a_run_warns(times):
+    def job(ensemble, day):
+        given = tl.ESRF(), lambda z, t0, t1: z, ensemble, [tl.Observation(float(day), 1.0)]
+        return tl.assimilate(*given, times=times[day : day + 1], start=times[day - 1])
+
+    run = reloaded(job(randn(2, 5, 1), 2))
+    for day in (1, 2):
+        with pytest.warns(UserWarning, match="used twice"):
+            job(run, day)
+    close(job(run, 3).mean, job(run.ensemble, 3).mean)
+    job(run.ensemble, 1)

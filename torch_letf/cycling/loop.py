@@ -24,7 +24,7 @@ from torch_letf.cycling.compiling.inductor import can_compile, compiled_model
 from torch_letf.cycling.lookback import Repeatability, Window
 from torch_letf.cycling.model import Interval, Model, keeping_order, propagate
 from torch_letf.cycling.proposal import Proposal, check_proposal
-from torch_letf.cycling.run import Run, check_start, run_of, state_of
+from torch_letf.cycling.run import Run, check_restart, check_start, run_of, state_of
 from torch_letf.cycling.smoothing.backward import inflates_within
 from torch_letf.cycling.state import State
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
@@ -92,6 +92,8 @@ class Loop:
         self._schedule.check(model, self.length)
         if since is None and self._schedule.times is not None:
             check_start(ensemble, self._schedule.times.start)
+        elif start is not None and self._schedule.times is not None:
+            check_restart(state.time, self._schedule.times.start)
         self._follow(state, start is None)
 
         lookback, compile = as_count(lookback, "lookback", 0), compile and can_compile()

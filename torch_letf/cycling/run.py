@@ -1,6 +1,7 @@
 """The record of a run."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -192,13 +193,27 @@ def check_start(given: ArrayLike | Run, start: Any) -> None:
                 "times[0]; pass start="
             )
     elif isinstance(given, Tensor) and (time := _ENDINGS.get(given, (None,))[0]) is not None:
-        with suppress(TypeError, ValueError, RuntimeError):  # Another kind of time: a new run.
-            time = time if getattr(time, "ndim", 0) else of_kind(time, start)
-            if torch.as_tensor(dates.instant(time) < dates.instant(start)).any():
-                warn(
-                    f"the ensemble is that of a run which ended at {time}, but it is taken to be "
-                    f"of {start}; pass the Run itself in its place, or start="
-                )
+        if _differs(time, start, operator.lt):
+            warn(
+                f"the ensemble is that of a run which ended at {time}, but it is taken to be "
+                f"of {start}; pass the Run itself in its place, or start="
+            )
+
+
+def check_restart(time: Any, start: Any) -> None:
+    """Warn of a given ``start`` before a run's own ``time``. It may be meant, to reset a clock."""
+    if time is not None and _differs(time, start, operator.gt):
+        warn(
+            f"start is {start}, but the Run ended at {time}, so the time between and its data may "
+            "be used twice; leave out start=, or pass run.ensemble to set the clock back"
+        )
+
+
+def _differs(time: Any, start: Any, compare: Callable[[Any, Any], Any]) -> bool:
+    with suppress(TypeError, ValueError, RuntimeError):  # Another kind of time: a new run.
+        time = time if getattr(time, "ndim", 0) else of_kind(time, start)
+        return bool(torch.as_tensor(compare(dates.instant(time), dates.instant(start))).any())
+    return False
 
 
 def _carrying(run: Run, state: State) -> Run:
