@@ -301,3 +301,26 @@ def test_a_start_before_the_end_of_a_run_warns(times):
             job(run, day)
     close(job(run, 3).mean, job(run.ensemble, 3).mean)
     job(run.ensemble, 1)
+
+
+def test_a_run_with_replaced_members_remembers_its_values():
+    given, reading = (tl.ESRF(), lambda z, t0, t1: z), [tl.Observation(1.0, 0.1)]
+    run = tl.assimilate(*given, randn(9, 1), reading, times=[1.0], start=0.0)
+    edited = reloaded(dataclasses.replace(reloaded(run), ensemble=run.ensemble + 1))
+    with pytest.warns(UserWarning, match="already assimilated 1"):
+        close(tl.assimilate(*given, edited, reading, times=[1.0]).ensemble, run.ensemble + 1)
+
+
+def test_a_run_with_replaced_members_keeps_the_gradient_of_its_weights():
+    shift, given = torch.zeros((), requires_grad=True), (tl.SIR(), lambda z: z)
+    prior = torch.special.ndtri((torch.arange(5000) + 0.5) / 5000)[:, None]
+    reading = [tl.Observation(1.0, 0.25)]
+    first = tl.assimilate(*given, prior + shift, reading)
+
+    def go_on(ensemble):
+        run = dataclasses.replace(first, ensemble=ensemble)
+        return tl.assimilate(*given, run, reading).log_likelihood
+
+    (first.log_likelihood + go_on(first.ensemble + 0)).sum().backward()
+    assert shift.grad.item() == pytest.approx(1 / 1.125, abs=0.02)  # The mean of both is N(0, 9/8).
+    assert not go_on(first.ensemble.detach()).requires_grad

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -71,10 +71,13 @@ class Run(_Resumable):
     times: Any = None
     rejected: Tensor | None = None
     diverged: Tensor | None = None
+    _origin: InitVar["Run | None"] = field(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _origin: "Run | None") -> None:
         if not isinstance(self.ensemble, Tensor):  # As after dataclasses.replace.
             object.__setattr__(self, "ensemble", as_ensemble(self.ensemble))
+        if _origin is not None and hasattr(_origin, "_state"):
+            _inherit_state(self, _origin)
 
     def detach(self) -> "Run":
         """The same run without its gradient, for a training loop to go on from."""
@@ -148,6 +151,22 @@ class Run(_Resumable):
         vars(self).update(stored, times=dates.decoded(times) if isinstance(times, dict) else times)
         state = vars(self).pop("_state", None)
         _carrying(self, (state and loaded(state)) or State(self.ensemble, last_of(self.times)))
+
+
+# dataclasses.replace reads each argument from the old run, and so hands that to the new one.
+Run._origin = property(lambda run: run)  # type: ignore[attr-defined]
+
+
+def _inherit_state(run: Run, origin: Run) -> None:
+    """Other members at the end of the same record have still seen its values."""
+    new, old = run.ensemble, origin.ensemble
+    same_record = run.times is origin.times and run.converged is origin.converged
+    if same_record and new.shape[:-2] == old.shape[:-2]:
+        state = origin._state._replace(ensemble=new, window=None, health=None)
+        detached = new.grad_fn is None and old.grad_fn is not None
+        if detached or new.shape[-2] != old.shape[-2]:
+            state = state._replace(log_weights=None)
+        object.__setattr__(run, "_state", state)
 
 
 def run_of(
