@@ -164,12 +164,13 @@ def test_a_daily_job_is_warned_of_noise_that_ignores_uneven_times():
 
 def test_each_new_wild_value_is_reported_to_a_daily_job():
     values, run = randn(160), randn(20, 1)
-    values[[5, 150]] = -99
+    values[[5, 30, 31, 32, 150]] = -99  # Three in a row are one fault.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for part in values.split(4):
             run = tl.assimilate(tl.ESRF(), torch.randn_like, run, tl.Observation.series(part, 1.0))
-    assert [str(w.message).split("a value in cycle ")[1].split()[0] for w in caught] == ["6", "151"]
+    cycles = [str(w.message).split("a value in cycle ")[1].split()[0] for w in caught]
+    assert cycles == ["6", "31", "151"]
 
 
 @pytest.mark.parametrize("rain", [3.0, torch.tensor(3.0, requires_grad=True)])

@@ -24,6 +24,7 @@ _MISFIT = 1.7  # The mean that is too large, however many values it is of.
 _DEVIATIONS = 13  # Of a mean of independent values. Real ones come in bursts, with heavy tails.
 _BURST = 25  # Likewise, over the longer time. Sound filters stray for dozens of cycles.
 _WILD = 20.0  # Standard deviations of one innovation.
+_CALM = 5  # Sound cycles after a wild value, from which on another is a new fault.
 _SHUT_OUT = 20  # Rejections in a row.
 _FORGOTTEN = 1000  # Cycles after its last rejection, for a sensor that may have gone.
 _GROWTH = 3.0, 100.0  # Of a parameter's spread, and of another's, which the flow changes too.
@@ -281,14 +282,21 @@ def _wild(health: Health, misfits: Tensor, worst: Tensor) -> Tensor:
             running_total(terms.movedim(0, -1)).movedim(-1, 0),
         ]
     )
-    total, known = (totals[_MEMORY:-1] - totals[: -_MEMORY - 1])[-len(far) :].unbind(-1)
-    well = ~(total / known >= 3) & (known >= (health.patience if health.training else 0))
+
+    def was_well(span: int, least: int) -> Tensor:
+        sums = totals[_MEMORY:-1] - totals[_MEMORY - span : -span - 1]
+        total, known = sums[-len(far) :].unbind(-1)
+        return ~(total / known >= 3) & (known >= least)
+
+    least = health.patience if health.training else 0
     cycles = (
         torch.arange(len(far), device=far.device).view(-1, *[1] * (far.ndim - 1))
         + health.cycles
         + 1
     )
-    wild = far & well & ~_is_recent(health.wild, cycles)
+    first = was_well(_MEMORY, least) & ~_is_recent(health.wild, cycles)
+    reported = (health.wild > 0) & (health.wild <= health.warned)
+    wild = far & (first | (reported & was_well(_CALM, 0)))
     return cycles.where(wild, cycles[-1]).amin(0).where(wild.any(0), health.wild)
 
 
