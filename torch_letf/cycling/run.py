@@ -211,7 +211,8 @@ def check_start(given: ArrayLike | Run, start: Any) -> None:
                 "the Run has no time of its own, so it is taken to end one first interval before "
                 "times[0]; pass start="
             )
-    elif isinstance(given, Tensor) and (time := _ENDINGS.get(given, (None,))[0]) is not None:
+    elif isinstance(given, Tensor):
+        time = _ENDINGS.get(given, (None,))[0]
         if _differs(time, start, operator.lt):
             warn(
                 f"the ensemble is that of a run which ended at {time}, but it is taken to be "
@@ -221,7 +222,7 @@ def check_start(given: ArrayLike | Run, start: Any) -> None:
 
 def check_restart(time: Any, start: Any) -> None:
     """Warn of a given ``start`` before a run's own ``time``. It may be meant, to reset a clock."""
-    if time is not None and _differs(time, start, operator.gt):
+    if _differs(time, start, operator.gt):
         warn(
             f"start is {start}, but the Run ended at {time}, so the time between and its data may "
             "be used twice; leave out start=, or pass run.ensemble to set the clock back"
@@ -229,6 +230,8 @@ def check_restart(time: Any, start: Any) -> None:
 
 
 def _differs(time: Any, start: Any, compare: Callable[[Any, Any], Any]) -> bool:
+    if time is None:
+        return False
     with suppress(TypeError, ValueError, RuntimeError):  # Another kind of time: a new run.
         time = time if getattr(time, "ndim", 0) else of_kind(time, start)
         return bool(torch.as_tensor(compare(dates.instant(time), dates.instant(start))).any())
