@@ -71,7 +71,7 @@ class Run(_Resumable):
     times: Any = None
     rejected: Tensor | None = None
     diverged: Tensor | None = None
-    _origin: InitVar["Run | None"] = field(default=None, kw_only=True)
+    _origin: InitVar[Any] = field(default=None, kw_only=True)
 
     def __post_init__(self, _origin: "Run | None") -> None:
         if not isinstance(self.ensemble, Tensor):  # As after dataclasses.replace.
