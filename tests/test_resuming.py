@@ -164,12 +164,13 @@ def test_a_daily_job_is_warned_of_noise_that_ignores_uneven_times():
 
 def test_each_new_wild_value_is_reported_to_a_daily_job():
     values, run = randn(160), randn(20, 1)
-    values[[5, 150]] = -99
+    values[[5, 30, 31, 32, 150]] = -99  # Three in a row are one fault.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for part in values.split(4):
             run = tl.assimilate(tl.ESRF(), torch.randn_like, run, tl.Observation.series(part, 1.0))
-    assert [str(w.message).split("a value in cycle ")[1].split()[0] for w in caught] == ["6", "151"]
+    cycles = [str(w.message).split("a value in cycle ")[1].split()[0] for w in caught]
+    assert cycles == ["6", "31", "151"]
 
 
 @pytest.mark.parametrize("rain", [3.0, torch.tensor(3.0, requires_grad=True)])
@@ -286,3 +287,41 @@ def test_a_records_own_dates_are_compared_with_its_times(times):
         go(times[::-1], times)
     with pytest.warns(UserWarning, match="row 0 is dated"):
         go(times[:2], times[1:3])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("times", [DAYS, np.arange(6.0), np.arange(12.0).reshape(6, 2)])
+def test_a_start_before_the_end_of_a_run_warns(times):
+    def job(ensemble, day):
+        given = tl.ESRF(), lambda z, t0, t1: z, ensemble, [tl.Observation(float(day), 1.0)]
+        return tl.assimilate(*given, times=times[day : day + 1], start=times[day - 1])
+
+    run = reloaded(job(randn(2, 5, 1), 2))
+    for day in (1, 2):
+        with pytest.warns(UserWarning, match="used twice"):
+            job(run, day)
+    close(job(run, 3).mean, job(run.ensemble, 3).mean)
+    job(run.ensemble, 1)
+
+
+def test_a_run_with_replaced_members_remembers_its_values():
+    given, reading = (tl.ESRF(), lambda z, t0, t1: z), [tl.Observation(1.0, 0.1)]
+    run = tl.assimilate(*given, randn(9, 1), reading, times=[1.0], start=0.0)
+    edited = reloaded(dataclasses.replace(reloaded(run), ensemble=run.ensemble + 1))
+    with pytest.warns(UserWarning, match="already assimilated 1"):
+        close(tl.assimilate(*given, edited, reading, times=[1.0]).ensemble, run.ensemble + 1)
+
+
+def test_a_run_with_replaced_members_keeps_the_gradient_of_its_weights():
+    shift, given = torch.zeros((), requires_grad=True), (tl.SIR(), lambda z: z)
+    prior = torch.special.ndtri((torch.arange(5000) + 0.5) / 5000)[:, None]
+    reading = [tl.Observation(1.0, 0.25)]
+    first = tl.assimilate(*given, prior + shift, reading)
+
+    def go_on(ensemble):
+        run = dataclasses.replace(first, ensemble=ensemble)
+        return tl.assimilate(*given, run, reading).log_likelihood
+
+    (first.log_likelihood + go_on(first.ensemble + 0)).sum().backward()
+    assert shift.grad.item() == pytest.approx(1 / 1.125, abs=0.02)  # The mean of both is N(0, 9/8).
+    assert not go_on(first.ensemble.detach()).requires_grad

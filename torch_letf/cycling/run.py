@@ -1,8 +1,9 @@
 """The record of a run."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -70,10 +71,13 @@ class Run(_Resumable):
     times: Any = None
     rejected: Tensor | None = None
     diverged: Tensor | None = None
+    _origin: InitVar[Any] = field(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _origin: "Run | None") -> None:
         if not isinstance(self.ensemble, Tensor):  # As after dataclasses.replace.
             object.__setattr__(self, "ensemble", as_ensemble(self.ensemble))
+        if _origin is not None and hasattr(_origin, "_state"):
+            _inherit_state(self, _origin)
 
     def detach(self) -> "Run":
         """The same run without its gradient, for a training loop to go on from."""
@@ -149,6 +153,22 @@ class Run(_Resumable):
         _carrying(self, (state and loaded(state)) or State(self.ensemble, last_of(self.times)))
 
 
+# dataclasses.replace reads each argument from the old run, and so hands that to the new one.
+Run._origin = property(lambda run: run)  # type: ignore[attr-defined]
+
+
+def _inherit_state(run: Run, origin: Run) -> None:
+    """Other members at the end of the same record have still seen its values."""
+    new, old = run.ensemble, origin.ensemble
+    same_record = run.times is origin.times and run.converged is origin.converged
+    if same_record and new.shape[:-2] == old.shape[:-2]:
+        state = origin._state._replace(ensemble=new, window=None, health=None)
+        detached = new.grad_fn is None and old.grad_fn is not None
+        if detached or new.shape[-2] != old.shape[-2]:
+            state = state._replace(log_weights=None)
+        object.__setattr__(run, "_state", state)
+
+
 def run_of(
     stacks: list[Stack], state: State, ensembles: Tensor | None, times: Any, gated: bool
 ) -> Run:
@@ -191,14 +211,31 @@ def check_start(given: ArrayLike | Run, start: Any) -> None:
                 "the Run has no time of its own, so it is taken to end one first interval before "
                 "times[0]; pass start="
             )
-    elif isinstance(given, Tensor) and (time := _ENDINGS.get(given, (None,))[0]) is not None:
-        with suppress(TypeError, ValueError, RuntimeError):  # Another kind of time: a new run.
-            time = time if getattr(time, "ndim", 0) else of_kind(time, start)
-            if torch.as_tensor(dates.instant(time) < dates.instant(start)).any():
-                warn(
-                    f"the ensemble is that of a run which ended at {time}, but it is taken to be "
-                    f"of {start}; pass the Run itself in its place, or start="
-                )
+    elif isinstance(given, Tensor):
+        time = _ENDINGS.get(given, (None,))[0]
+        if _differs(time, start, operator.lt):
+            warn(
+                f"the ensemble is that of a run which ended at {time}, but it is taken to be "
+                f"of {start}; pass the Run itself in its place, or start="
+            )
+
+
+def check_restart(time: Any, start: Any) -> None:
+    """Warn of a given ``start`` before a run's own ``time``. It may be meant, to reset a clock."""
+    if _differs(time, start, operator.gt):
+        warn(
+            f"start is {start}, but the Run ended at {time}, so the time between and its data may "
+            "be used twice; leave out start=, or pass run.ensemble to set the clock back"
+        )
+
+
+def _differs(time: Any, start: Any, compare: Callable[[Any, Any], Any]) -> bool:
+    if time is None:
+        return False
+    with suppress(TypeError, ValueError, RuntimeError):  # Another kind of time: a new run.
+        time = time if getattr(time, "ndim", 0) else of_kind(time, start)
+        return bool(torch.as_tensor(compare(dates.instant(time), dates.instant(start))).any())
+    return False
 
 
 def _carrying(run: Run, state: State) -> Run:
