@@ -239,3 +239,22 @@ def test_a_nested_likelihood_compiles_to_one_graph():
     found = torch.compile(table, fullgraph=True, backend="eager")(*given)
     close(found[:, 0].exp(), stats.lognorm.pdf(given[1][0, 0], 0.5, given[0][:, 0], 0.5))
     assert not found[:, 1].any()
+
+
+def test_a_gradient_warns_if_members_lie_beyond_a_moving_edge(recwarn):
+    def evaluate(likelihood, value, recorded=True):
+        predicted = torch.tensor([[0.0], [1.0], [2.0]], requires_grad=recorded)
+        log_densities(likelihood, predicted, torch.tensor([[value]]))
+
+    def pareto(h):
+        return D.Pareto(h.exp(), 2.0)
+
+    evaluate(pareto, 1.5, recorded=False)
+    evaluate(pareto, 9.0)
+    evaluate(pareto, torch.nan)
+    evaluate(D.Poisson, 1.0)  # It falls to zero smoothly.
+    evaluate(lambda h: D.Exponential(h + 1), -1.0)  # Its edge stays.
+    assert not recwarn
+    for likelihood in (pareto, lambda h: delayed(h, torch.ones(()))):
+        with pytest.warns(UserWarning, match="support moves with the state"):
+            evaluate(likelihood, 1.5)

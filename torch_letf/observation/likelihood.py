@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torch_letf.core.modes import may_be_true, needs_grad, traced
+from torch_letf.core.warnings import warn
 from torch_letf.observation.densities import copy_of, log_prob, pad_dimensions, parts_of, rules_of
 
 Likelihood = Callable[[Tensor], Distribution]
@@ -44,7 +45,19 @@ def log_densities(likelihood: Likelihood, predicted: Tensor, value: Tensor) -> t
         if needs_grad(terms) and (may_be_true(~terms.isfinite()) or _has_zero_rate(distribution)):
             known = terms.detach().masked_fill(missing, -torch.inf)
             terms = _with_safe_gradient(likelihood, predicted, value, known)
+            if not traced() and needs_grad(predicted) and not _has_zero_rate(distribution):
+                _warn_of_moving_edge(known)
     return terms.masked_fill(missing, 0.0), joint
+
+
+def _warn_of_moving_edge(terms: Tensor) -> None:
+    """A support that holds a value for some members and not for others moves with the state."""
+    if (terms.isneginf().any(-2) & terms.isfinite().any(-2)).any():
+        warn(
+            "the likelihood's support moves with the state and excludes some members, so the "
+            "gradient lacks the term of its edge and may have the wrong sign; train with a "
+            "likelihood that has no edge, or use torch.no_grad()"
+        )
 
 
 def _columns(distribution: Distribution, value: Tensor) -> Tensor:
