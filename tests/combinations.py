@@ -152,6 +152,7 @@ class Case(SimpleNamespace):
 
     def takes_proposal(self):
         weighs = self.name.startswith(WEIGHING) and not self.localization
+        weighs = weighs and self.spread not in ("relaxation", "rejuvenation", "jitter")
         return self.proposal and weighs and self.smoother == 0 and not self.lookback
 
     def filter(self):

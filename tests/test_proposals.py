@@ -141,3 +141,14 @@ def test_what_cannot_honour_a_proposal_refuses_it_by_name(changes):
     given["proposal"] = lambda z, _: (z, z[:, 0])
     with pytest.raises((TypeError, ValueError), match="proposal"):
         tl.assimilate(model=torch.sin, ensemble=randn(6, 1), **given | changes)
+
+
+@pytest.mark.parametrize("option", ["relaxation", "rejuvenation", "jitter"])
+def test_options_that_need_the_forecast_refuse_a_proposal(option):
+    def run(**options):
+        given = tl.NETF(**options), lambda z: z, randn(8, 1), [tl.Observation(0.0, 4.0)]
+        return tl.assimilate(*given, proposal=lambda z, _: (z, 0 * z[:, 0]))
+
+    assert run(**{option: 0, "inflation": 1.1}).mean.isfinite().all()
+    with pytest.raises(ValueError, match=f"{option} would take a proposal's members"):
+        run(**{option: 0.2})

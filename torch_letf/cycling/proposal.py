@@ -17,6 +17,7 @@ from torch_letf.filters.base import EnsembleFilter
 from torch_letf.localization import Localization
 from torch_letf.observation.observation import Observation
 from torch_letf.step.failures.reruns import call_without_nan_gradients
+from torch_letf.step.spread import options_in_use
 
 Proposal = Callable[..., tuple[Any, Any]]
 
@@ -32,6 +33,12 @@ def check_proposal(proposal: object, letf: EnsembleFilter, lookback: int) -> Non
                 "proposal gives the members weights that must meet the whole likelihood at once, "
                 f"which {type(part).__name__} does not allow; use a particle filter with no "
                 "localization, such as SecondOrderETPF(), or leave the proposal out"
+            )
+        used = options_in_use(part) if isinstance(part, EnsembleFilter) else []
+        if refused := " and ".join(name for name in used if name != "inflation"):
+            raise ValueError(
+                f"{refused} would take a proposal's members, without their weights, for the "
+                "forecast; use inflation instead, or leave the proposal out"
             )
     if lookback:
         raise ValueError("proposal cannot be run again as lookback needs; leave one of them out")
