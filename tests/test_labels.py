@@ -363,3 +363,16 @@ def test_a_join_keeps_a_value_that_is_bad_only_in_its_first_file(tmp_path):
     b = written(tmp_path / "b.nc", [285.0, 400], {"valid_range": [270.0, 500.0]})
     with pytest.warns(UserWarning, match="such as 400 "):
         assert as_tensor(xr.concat([a, b], "x"), "y")[3] == 400
+
+
+@pytest.mark.parametrize("options", [{}, {"capturable": True}])
+@pytest.mark.parametrize("hooked", [False, True])
+@pytest.mark.parametrize("labelled", [lambda x: x, xr.DataArray], ids=["pandas", "xarray"])
+def test_log_weights_go_to_the_members_that_they_name(labelled, hooked, options):
+    members = pd.DataFrame({"x": [0.0, 1, 2, 3]}, index=RUNS[:4])
+    weights, letf = pd.Series([0.4, 0.3, 0.2, 0.1], index=RUNS[:4]), tl.NETF(**options)
+    if hooked:
+        letf.register_forward_hook(lambda *_: None)
+    same(letf(labelled(members), log_weights=labelled(np.log(weights)[::-1])).mean(), 1.0)
+    with pytest.raises(ValueError, match="log_weights has the labels"):
+        letf(labelled(members), log_weights=labelled(weights.set_axis(RUNS[1:5])))

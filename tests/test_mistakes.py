@@ -74,6 +74,7 @@ MISTAKES = {
     r"no option 'inflaton'; did you mean 'inflation'": lambda: tl.ESRF(inflaton=1.1),
     r"no option 'aplha'; did you mean 'alpha'": lambda: tl.Hybrid(aplha=0.1),
     r"no option 'lam'; give it to a solver": lambda: tl.SecondOrderETPF(lam=10),
+    r"Sinkhorn\(reach=": lambda: tl.SecondOrderETPF(reach=None),
     r"truth has shape \(4, 3\).*\(4, 1, 3\)": lambda: tl.metrics.rmse(Z[:, :1], Z[:, 0]),
     r"rotation is 'optimum'; choose from 'optimal'": lambda: tl.NETF("optimum"),
     r"transport is 'exact'; pass Exact": lambda: tl.ETPF("exact"),

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_letf.core.arrays import ArrayLike, as_ensemble, as_tensor
 from torch_letf.core.batch import checked_generator
 from torch_letf.core.faults import report
+from torch_letf.core.labels import axes_of, lined_up
 from torch_letf.core.linalg import identity
 from torch_letf.core.memory import check_matrices
 from torch_letf.core.modes import capturing
@@ -109,7 +110,7 @@ class EnsembleFilter(Configurable):
             known = {"localization", "bounds", *self._shown}
             close = difflib.get_close_matches(name, known, 1)
             advice = f"did you mean {close[0]!r}?" if close else f"use {', '.join(sorted(known))}"
-            if name in ("lam", "tol", "max_iter"):
+            if name in ("lam", "tol", "max_iter", "reach"):
                 advice = f"give it to a solver, as in SecondOrderETPF(Sinkhorn({name}=...))"
             raise TypeError(f"{type(self).__name__} has no option {name!r}; {advice}")
         self.localization, self.fused, self.capturable = localization, fused, capturable
@@ -152,7 +153,8 @@ class EnsembleFilter(Configurable):
             ensemble: ``(..., M, Nz)``. Each batch entry is an independent filter.
             observation: What to assimilate.
             log_weights: Unnormalised, ``(..., M)``; in place of the observation's log-likelihood,
-                or added to it.
+                or added to it. Relaxation, rejuvenation and jitter take the members as passed,
+                unweighted, for the forecast.
             generator: The source of randomness, by default torch's global one.
 
         Returns:
@@ -296,6 +298,8 @@ class EnsembleFilter(Configurable):
                 observation = pending.observation
         if isinstance(observation, Observation) and not isinstance(ensemble, Tensor):
             observation.check_against(ensemble)
+        if log_weights is not None and not isinstance(ensemble, Tensor):
+            log_weights = lined_up(log_weights, axes_of(ensemble)[:-1], "log_weights", "ensemble")
         given = as_ensemble(ensemble), observation, log_weights, checked_generator(generator)
         return prepare_step(self, *given, scored=scored, replace=self._replaces(), alone=True)
 
