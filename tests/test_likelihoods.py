@@ -66,6 +66,7 @@ NESTED = {
 
 @pytest.mark.parametrize("name", NESTED)
 @pytest.mark.parametrize("second", [0.9, np.nan])
+@pytest.mark.filterwarnings("ignore:the likelihood.s support moves")
 def test_a_support_counts_at_any_depth(name, second):
     (likelihood, density), letf = NESTED[name], tl.NETF()
     values = np.array([0.3, 0.5 if name == "independent" else second])
