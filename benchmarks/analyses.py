@@ -30,13 +30,13 @@ def against_numpy():
     )
     sites = peers.neighbourhoods(4)
     for lam in (10, 40):
-        letf = tl.SecondOrderETPF(tl.Sinkhorn(lam))
+        letf = tl.SecondOrderETPF(tl.Sinkhorn(lam, reach=None))
         peer = partial(peers.second_order_etpf, variance=VARIANCE, lam=lam)
         _compare(f"second order, λ = {lam}", letf, peer, *lorenz63(1024), 0.02)
         _one_at_a_time(f"second order, λ = {lam}", letf, peer)
     peer = partial(peers.letkf, variance=VARIANCE, sites=sites)
     _compare("LETKF", tl.ESRF(localization=RING), peer, *lorenz96(16), 1e-10)
-    letf = tl.Hybrid(tl.SecondOrderETPF(tl.Sinkhorn(10)), localization=RING)
+    letf = tl.Hybrid(tl.SecondOrderETPF(tl.Sinkhorn(10, reach=None)), localization=RING)
     peer = partial(peers.local_hybrid, variance=VARIANCE, sites=sites, lam=10, alpha=0.5)
     _compare("localized hybrid, λ = 10", letf, peer, *lorenz96(16), 0.02)
 
@@ -109,7 +109,7 @@ def against_pot():
     forecast, observation = lorenz63(1024)
     weights = tl.NETF().analyse(forecast, observation).weights
     for lam in (10, 40):
-        ours = partial(tl.Sinkhorn(lam, tol=1e-8), forecast, weights)
+        ours = partial(tl.Sinkhorn(lam, tol=1e-8, reach=None), forecast, weights)
         ways = {
             f"{method}, {name}": (method, convert)
             for method in ("sinkhorn", "log_sinkhorn")

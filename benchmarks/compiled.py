@@ -124,7 +124,7 @@ def _analyses(compare):
 
     weights = tl.NETF().analyse(forecast, observation).weights
     for lam in (10, 40):
-        ours = partial(tl.Sinkhorn(lam, tol=1e-8), forecast, weights)
+        ours = partial(tl.Sinkhorn(lam, tol=1e-8, reach=None), forecast, weights)
         work = f"Sinkhorn, λ = {lam}, against `ott-jax`", "sinkhorn", (forecast, weights)
         compare(*work, {"tensors": ours}, 1e-4, lam=lam)
 
