@@ -325,3 +325,16 @@ assert (a @ torch.linalg.solve(a, b) - b).abs().max() < 1e-6
 
 def test_a_block_has_one_thread_and_the_users_solves_stay_right():
     python("-c", THREADS, env=os.environ | {"OMP_NUM_THREADS": "2"}, timeout=120)
+
+
+def test_a_block_that_is_refused_leaves_the_folder_as_it_was(tmp_path):
+    def study(repeats, name):
+        def experiment(n, generator):
+            return {name: torch.rand(n, generator=generator)}
+
+        return tl.monte_carlo(experiment, repeats, block=2, checkpoint=tmp_path)
+
+    first = study(2, "error")["error"]
+    with pytest.raises(ValueError, match="same names"):
+        study(4, "other")
+    close(study(4, "error")["error"][:2], first, 0)

@@ -87,6 +87,7 @@ def monte_carlo(
                 with _seeded(seed, index, numbers, device) as generator:
                     results = _checked(experiment(sizes[index], generator), sizes[index])
                 if folder is not None:
+                    _check_alike(done.get(rank, results), results)  # Before it joins the others.
                     folder.save(index, results)
             done[index] = results
             _check_alike(done[rank], results)
