@@ -78,7 +78,8 @@ def monte_carlo(
     folder = None if checkpoint is None else Checkpoint(checkpoint, **own, experiment=settings)
 
     sizes = [min(block, repeats - first) for first in range(0, repeats, block)]
-    mine, done = range(rank, len(sizes), world), {}
+    mine = range(rank, len(sizes), world)
+    done: dict[int, Results] = {}
     with take_turn(), progress_bar(progress if rank == 0 else False, len(mine), "block") as bar:
         for index in mine:
             results = None if folder is None else folder.load(index, sizes[index])
