@@ -111,6 +111,8 @@ def _meeting_time() -> timedelta:
 @cache
 def _own_group(_world: object) -> Any:
     """The user's group may time out long before the slowest rank is done. Results are on CPUs."""
+    # A group that is still held keeps its threads, which can abort the process as Python ends.
+    atexit.register(_own_group.cache_clear)
     return distributed.new_group(backend="gloo", timeout=PATIENCE)
 
 
