@@ -14,7 +14,7 @@ from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable, positive_number
 
 REACH = 5.0
-_LIGHT = 1e-2  # Of an equal weight.
+LIGHT = 1e-2  # Of an equal weight.
 _MARGIN = 1.5  # Times the distance of the farthest member that is not light.
 _STRIDE = 7919  # A prime, so that successive strays get members of unlike weight.
 
@@ -47,7 +47,7 @@ def within_reach(points: Tensor, weights: Tensor, reach: float | None) -> Tensor
     """
     if reach is None:
         return points
-    light = weights[:, None] < _LIGHT / points.shape[1]
+    light = weights[:, None] < LIGHT / points.shape[1]
     looks = points.is_cpu and not traced()  # Another device would have to be waited for.
     if looks and not light.any():
         return points

@@ -8,7 +8,7 @@ arXiv:2106.10314). So log-weights that are all zero must change no value anywher
 from torch import Tensor
 
 from torch_letf.core.batch import Batch
-from torch_letf.core.faults import fault_if_any
+from torch_letf.core.faults import Faults, fault_if_any
 from torch_letf.core.linalg import anomalies_of, finite_part
 from torch_letf.core.modes import needs_grad
 from torch_letf.step.types import Context, Diagnostics, Members, Outcome, Problem, Step
@@ -34,18 +34,12 @@ def with_equal_weights(
     stage: Step, name: str, problem: Problem, members: Members, context: Context
 ) -> Outcome:
     """Take a stage that sees only moments through log-weights that are zero but for a gradient."""
-    log_weights = problem.log_weights
-    assert log_weights is not None
-    unequal = (log_weights != 0).any(1)
     refusal = (
         f"log_weights is given, but {name} does not weigh members; pass only an observation, or "
         "use Hybrid or a particle filter"
     )
-    if not context.batch.traced and unequal.any():
-        raise ValueError(refusal)
-    log_weights = log_weights.masked_fill(unequal[:, None], 0.0)
-    mean = log_weights.mean(1)
-    excess, recorded = log_weights - mean[:, None], needs_grad(log_weights)
+    mean, excess, faults = _split_equal_weights(problem, context.batch, refusal)
+    recorded = needs_grad(excess)
     if recorded:
         ensemble, predicted = (_tilt(x, excess) for x in members[:2])  # type: ignore[arg-type]
         members = members._replace(ensemble=ensemble, predicted=predicted)
@@ -55,25 +49,32 @@ def with_equal_weights(
         diagnostics.carried = excess
     if diagnostics.log_likelihood is not None:
         diagnostics.log_likelihood = diagnostics.log_likelihood + mean + problem.log_offset
-    diagnostics.faults += fault_if_any(unequal, refusal)
+    diagnostics.faults += faults
     return analysis, diagnostics
 
 
 def carry_through_gap(name: str, problem: Problem, gap: Diagnostics, batch: Batch) -> None:
     """For a filter that cannot act on log-weights alone. Equal ones ask nothing of it."""
-    log_weights = problem.log_weights
-    assert log_weights is not None
-    unequal = (log_weights != 0).any(1)
     refusal = (
         f"observation is None, but {name} needs one; pass an Observation, with likelihood= for "
         "errors that are not Gaussian, or for log_weights alone use a particle filter"
     )
+    mean, gap.carried, gap.faults = _split_equal_weights(problem, batch, refusal)
+    gap.log_likelihood = mean + problem.log_offset
+
+
+def _split_equal_weights(
+    problem: Problem, batch: Batch, refusal: str
+) -> tuple[Tensor, Tensor, Faults]:
+    """The log-weights' mean and their excess over it. Unequal ones are refused, or flagged."""
+    log_weights = problem.log_weights
+    assert log_weights is not None
+    unequal = (log_weights != 0).any(1)
     if not batch.traced and unequal.any():
         raise ValueError(refusal)
     log_weights = log_weights.masked_fill(unequal[:, None], 0.0)
     mean = log_weights.mean(1)
-    gap.log_likelihood, gap.carried = mean + problem.log_offset, log_weights - mean[:, None]
-    gap.faults = fault_if_any(unequal, refusal)
+    return mean, log_weights - mean[:, None], fault_if_any(unequal, refusal)
 
 
 def _tilt(values: Tensor, excess: Tensor) -> Tensor:

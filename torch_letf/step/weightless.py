@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torch_letf.core.batch import keep, union
 from torch_letf.core.modes import may_be_true
+from torch_letf.solvers.reach import LIGHT
 from torch_letf.step.types import Problem
 
 _FAR = 20.0  # Times the distance of most members.
-_LIGHT = 1e-2  # Of an equal weight.
 
 
 def padding_of(problem: Problem) -> Tensor | None:
@@ -40,7 +40,7 @@ def with_strays(padding: Tensor | None, forecast: Tensor, log_weights: Tensor) -
         return padding
     usual = distance.masked_fill(~near, 0.0).sum(1, keepdim=True) / number
     far = (stretched & (distance > factor * usual)).any(2, keepdim=True)
-    return union(padding, far & (weights < math.log(_LIGHT / members)))
+    return union(padding, far & (weights < math.log(LIGHT / members)))
 
 
 def without(
