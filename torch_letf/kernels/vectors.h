@@ -3,6 +3,7 @@
 // A kernel is compiled once for each dtype, which is called `number`. It computes in `real`, which
 // is the same unless the source defines PRECISE. It defines `Arguments`, and `run` for a range of
 // independent problems.
+#pragma once
 #include <float.h>
 #include <stdint.h>
 #include <stdlib.h>
