@@ -10,7 +10,7 @@ from torch_letf.core.arrays import ArrayLike, as_tensor
 from torch_letf.core.batch import keep
 from torch_letf.core.labels import call_and_read
 from torch_letf.core.precision import cast_like, own_dtype
-from torch_letf.core.private import tree_map_only
+from torch_letf.core.private import has_hooks, tree_map_only
 from torch_letf.observation.labelled import check_order, names_of
 from torch_letf.step.failures.reruns import call_without_nan_gradients
 
@@ -38,7 +38,7 @@ class Interval(NamedTuple):
 
 
 def propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
-    """Advance the states. The model gets copies, which it may overwrite."""
+    """Advance the states. A user's model may overwrite its argument, and later its result."""
     if interval.empty:
         return states
     if interval.idle is None:
@@ -52,8 +52,10 @@ def propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
     )
 
 
-def arguments_for(model: Callable[..., Any], states: Tensor, interval: Interval) -> list[Any]:
-    """Copies of the states, the span and the inputs, in the model's own dtype."""
+def arguments_for(
+    model: Callable[..., Any], states: Tensor, interval: Interval, copy: bool = True
+) -> list[Any]:
+    """The states or a ``copy``, and copies of the span and the inputs, in the model's own dtype."""
     dtype = own_dtype(model) or states.dtype
 
     def copied(x: Tensor) -> Tensor:
@@ -62,18 +64,26 @@ def arguments_for(model: Callable[..., Any], states: Tensor, interval: Interval)
 
     span = [t.clone() if isinstance(t, Tensor) else t for t in interval.span]
     inputs = interval.inputs and tree_map_only(Tensor, copied, interval.inputs)
-    given = states.clone() if dtype == states.dtype else states.to(dtype)
-    return [given, *span, *inputs]
+    return [states.to(dtype, copy=copy), *span, *inputs]
 
 
 def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
-    result = as_tensor(model(*arguments_for(model, states, interval)), "the model's result")
+    foreign = not _is_built_in(model)
+    result = as_tensor(
+        model(*arguments_for(model, states, interval, foreign)), "the model's result"
+    )
     if result.shape != states.shape:
         raise ValueError(
             f"model maps shape {tuple(states.shape)} to {tuple(result.shape)}; it must return "
             "the shape that it is given, with the components last"
         )
-    return cast_like(result, states)
+    return cast_like(result.clone() if foreign else result, states)
+
+
+def _is_built_in(model: Model) -> bool:
+    """The package's own models write into no tensor that a caller has, so they need no copies."""
+    own = isinstance(model, nn.Module) and type(model).__module__.startswith("torch_letf.models.")
+    return own and not has_hooks(model) and "forward" not in model.__dict__  # type: ignore[arg-type]
 
 
 def keeping_order(model: Model, ensemble: ArrayLike) -> Model:
