@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -64,6 +66,16 @@ def test_a_lorenz_members_result_has_the_same_bits_in_any_batch_and_with_a_gradi
             torch.testing.assert_close(few, many[rows], rtol=0, atol=0, equal_nan=True)
             assert few.is_contiguous()
     torch.testing.assert_close(states, given, rtol=0, atol=0, equal_nan=True)
+
+
+def test_lorenz_calls_in_threads_and_with_changed_constants_leave_each_other_alone():
+    model, states = Lorenz63(steps=40), 5 * randn(16, 30, 3)
+    with torch.inference_mode():
+        model(states[0])
+    for model.rho in (28.0, 20.0):
+        with ThreadPoolExecutor(4) as pool:
+            found = [model(states[0]), *pool.map(model, states[1:])]
+        close(torch.stack(found), model(states.clone().requires_grad_()), 0)
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")

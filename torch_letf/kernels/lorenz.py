@@ -11,15 +11,15 @@ from torch_letf.kernels.launch import call, launch
 
 def advance(states: Tensor, constants: Sequence[float | Tensor], dt: float, steps: int) -> Tensor:
     """Runge–Kutta steps of ``(..., Nz)``. Three constants are Lorenz-63's, and one Lorenz-96's."""
-    states = states.resolve_neg()
+    rows = states.resolve_neg().reshape(-1, states.shape[-1])
     if any(isinstance(x, Tensor) for x in constants):
         each = [states.new_zeros(states.shape[:-1]) + x for x in constants]
-        table = torch.stack(each, -1)
+        table = torch.stack(each, -1).view(-1, len(constants))
     else:
-        table = torch.tensor(constants, dtype=states.dtype, device="cpu")
-        table = table.expand(*states.shape[:-1], -1)
-    inputs = states.reshape(-1, states.shape[-1]), table.reshape(-1, len(constants))
-    return call(fused_lorenz, lambda rows, _: [rows], inputs, dt, steps)[0].view(states.shape)
+        table = rows.new_tensor(constants).expand(rows.shape[0], -1)
+    return call(fused_lorenz, lambda rows, _: [rows], (rows, table), dt, steps)[0].view(
+        states.shape
+    )
 
 
 @routine

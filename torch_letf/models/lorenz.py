@@ -1,6 +1,8 @@
 """Lorenz's two chaotic models, stepped by the classical Runge–Kutta method."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import TypeAlias
 
 import torch
@@ -129,30 +131,17 @@ class Lorenz63(_Flow):
 
     def _advance_in_place(self, state: Tensor) -> Tensor:
         """The bits of `_step` in fewer calls. Those of a matrix product depend on the batch."""
-        rows = state.reshape(-1, 3).T
-        now, first, second, third = map(_Stage, rows.new_empty(4, 5, rows.shape[1]))
-
-        def euler(h: float) -> Callable[[Tensor, _Stage, _Stage], None]:
-            linear = rows.new_tensor([[h * self.sigma], [h * self.rho], [-h * self.beta]])
-            signed, factors = rows.new_tensor([[h], [-h]]), rows.new_full(rows.shape, -h)
-            from_x, of_y, of_z = factors[1:], factors[:2], factors[2]
-
-            def move(start: Tensor, at: _Stage, to: _Stage) -> None:
-                torch.sub(at.y, at.x, out=at.gap)
-                torch.mul(signed, at.x, out=from_x)  # The factors are now −h, h x and −h x.
-                torch.addcmul(start, linear, at.gap_xz, out=to.xyz)
-                to.yz.addcmul_(of_y, at.y)
-                to.y.addcmul_(of_z, at.z)
-
-            return move
-
-        half, whole, sixth = map(euler, (self.dt / 2, self.dt, self.dt / 6))
-        start = now.xyz.copy_(rows)
+        rows, constants = state.reshape(-1, 3).T, (self.dt, self.sigma, self.rho, self.beta)
+        owner = threading.get_ident(), torch.is_inference_mode_enabled()
+        make = _stages if state.is_cpu else _stages.__wrapped__  # A stream may still be using them.
+        now, first, second, third = make(owner, rows.shape[1], rows.dtype, rows.device, *constants)
+        start, most = now.xyz.copy_(rows), torch.empty_like(now.xyz)
         for _ in range(self.steps):
-            half(start, now, first)
-            half(start, first, second)
-            whole(start, second, third)
-            sixth((third.xyz - start).add_(first.xyz).lerp_(second.xyz, 2 / 3), third, now)
+            now.euler(start, first)
+            first.euler(start, second)
+            second.euler(start, third)
+            torch.sub(third.xyz, start, out=most).add_(first.xyz).lerp_(second.xyz, 2 / 3)
+            third.euler(most, now)
         return start.T.clone(memory_format=torch.contiguous_format).view(state.shape)
 
 
@@ -189,11 +178,45 @@ class Lorenz96(_Flow):
 
 
 class _Stage:
-    """Views of five rows, in which y − x, x and z are evenly spaced, and so are x, y and z."""
+    """A stage of a Lorenz-63 step, with its rows so placed that one call works on several of them.
 
-    def __init__(self, rows: Tensor) -> None:
-        self.gap, _, self.x, self.y, self.z = rows.unbind()
-        self.gap_xz, self.xyz, self.yz = rows[::2], rows[2:], rows[3:]
+    The rows are y − x, −h, x, y, z, h x, four of zeros, and −h x.
+
+    Args:
+        rows: ``(ROWS, n)``, all zero.
+        factors: h σ, h ρ, −h β, −1, h and −h, ``(6, 1)``.
+    """
+
+    ROWS = 11
+
+    def __init__(self, rows: Tensor, factors: Tensor) -> None:
+        (self.linear, self.of_x), rows[1] = factors.chunk(2), factors[5]
+        self.x, self.y, self.z, self.xyz, self.yz = rows[2], rows[3], rows[4], rows[2:5], rows[3:5]
+        self.y_and_zeros, self.from_x, self.gap_xz = rows[3::3], rows[::5], rows[:5:2]
+        self.of_y, self.of_z = rows[1:6:4], rows[10]
+
+    def euler(self, start: Tensor, to: "_Stage") -> None:
+        """Write start + h f(this stage) into another."""
+        torch.addcmul(self.y_and_zeros, self.of_x, self.x, out=self.from_x)
+        torch.addcmul(start, self.linear, self.gap_xz, out=to.xyz)
+        to.yz.addcmul_(self.of_y, self.y)
+        to.y.addcmul_(self.of_z, self.z)
+
+
+@lru_cache(maxsize=4)
+def _stages(
+    owner: object,
+    count: int,
+    dtype: torch.dtype,
+    device: torch.device,
+    dt: float,
+    *constants: float,
+) -> list[_Stage]:
+    """The four of a step. They take as long to make as three steps, so an ``owner`` keeps them."""
+    (sigma, rho, beta), lengths = constants, (dt / 2, dt / 2, dt, dt / 6)
+    rows = torch.zeros(4, _Stage.ROWS, count, dtype=dtype, device=device)
+    factors = rows.new_tensor([[h * sigma, h * rho, -h * beta, -1, h, -h] for h in lengths])
+    return list(map(_Stage, rows, factors[..., None]))
 
 
 def _plus(start: Tensor, h: float, constant: Constant, field: Tensor) -> Tensor:
