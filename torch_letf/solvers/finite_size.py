@@ -25,8 +25,9 @@ def squared_inflation(y: Tensor, d: Tensor, strength: Tensor, certainty: Tensor)
     if not needs_grad(y, d, strength, certainty):
         return x
     # F stays zero, so dx = −dF / F′. The basis spans the rows of Y, which is all that matters.
-    weights = kalman.update(y, d, strength * x, basis)[0]
-    kept = (basis + kalman.update(y, d, strength, basis)[1]).square().sum((1, 2), keepdim=True)
+    weights = kalman.update(y, d, strength * x, basis).mean(2, keepdim=True)  # T − I has no mean.
+    shrunk = basis + kalman.update(y, torch.zeros_like(d), strength, basis)
+    kept = shrunk.square().sum((1, 2), keepdim=True)
     members = concrete(y.shape[2])
     e, c = _prior(unexplained + (kept - kept.detach()) / members, certainty, members)
     balance = c - e / x - weights.square().sum(1, keepdim=True) / x

@@ -109,7 +109,7 @@ def limit_strength(y: Tensor, c: Tensor, largest: float) -> tuple[Tensor, Tensor
 
 
 def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """`kalman.update`, for a Gram matrix G of at most `largest_norm`.
+    """X w and X (T − I) of `kalman`, for a Gram matrix G of at most `largest_norm`.
 
     With orthonormal columns, I above A becomes R = (I + AᵀA)^(-1/2) above A R.
     """

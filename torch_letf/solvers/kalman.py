@@ -36,15 +36,18 @@ WILD = 1e8
 """Likewise for c |E|², if the method mixes the innovations."""
 
 
-def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -> Tensors:
-    """X w and X (T − I). ``moderate`` says that the squares of Y are far from overflow."""
+def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -> Tensor:
+    """X (D − I): that is X w 1ᵀ + X (T − I), or X w if each member has its own innovation.
+
+    ``moderate`` says that the squares of Y are far from overflow.
+    """
     if y.shape[1] == 1:
-        return _by_one_value(y, e, c, x, moderate)
+        return _by_one_value(y, e, c, x, moderate)[0]
     if capturing():
-        return fixed.kalman_update(y, e, c, x)
+        return _joined(*fixed.kalman_update(y, e, c, x))
     spectral = needs_grad(y, e, c, x) and not traced()
     if spectral and x.shape[1] >= min(y.shape[1:]):  # Polynomials pay only for a few rows.
-        return _by_spectrum(y, e, c, x)
+        return _by_spectrum(y, e, c, x)[0]
     products = gram(y)
     strong = beyond(WEAK, products, c)
 
@@ -58,8 +61,15 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
         return product(inverse, e), product(-shrunk, y)
 
     if spectral:
-        return patch(strong, weak, _by_spectrum, (y, e, c, x))
-    return patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
+        return patch(strong, lambda: [_joined(*weak())], _by_spectrum, (y, e, c, x))[0]
+    return _joined(
+        *patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
+    )
+
+
+def _joined(shift: Tensor, change: Tensor) -> Tensor:
+    """`update`, from X w and X (T − I)."""
+    return shift + change if shift.shape[2] == 1 else shift
 
 
 def scored_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool) -> Tensors:
@@ -69,7 +79,7 @@ def scored_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool) ->
             return _by_one_value(y, e, c, x, moderate, scored=True)
         if needs_grad(y, e, c, x):
             return _by_spectrum(y, e, c, x, scored=True)
-    return *update(y, e, c, x, moderate), negative_log_likelihood(y, e, c, moderate)
+    return update(y, e, c, x, moderate), negative_log_likelihood(y, e, c, moderate)
 
 
 def _by_one_value(
@@ -82,8 +92,8 @@ def _by_one_value(
     found, ratio = [], e / total
     if x is not None:
         cross, root = (x * weighed).sum(2, keepdim=True), total.sqrt()
-        shrink = cross / (total + (root if moderate else unit * root))
-        found = [cross * ratio, -shrink * y]
+        shrink = total + (root if moderate else unit * root)
+        found = [cross * (ratio.addcdiv(y, shrink, value=-1) if e.shape[2] == 1 else ratio)]
     if scored:
         half = total.log().addcmul(ratio, e * c, value=y.shape[2] - 1) / 2
         found.append((half - unit.log() if isinstance(unit, Tensor) else half).view(-1))
@@ -95,20 +105,25 @@ def _by_spectrum(y: Tensor, e: Tensor, c: Tensor, x: Tensor, scored: bool = Fals
     products, eps = gram(to_float64(y.detach())), torch.finfo(y.dtype).eps
     rare = cast_like(_defeats_eigh(products, to_float64(e), to_float64(c)), y)
 
+    if not rare.any():
+        return SpectralUpdate.apply(y, e, c, x, products)[: 1 + scored]
+
     def common() -> Tensors:
-        given = [_unless(rare, part) for part in (y, e, c)] if rare.any() else (y, e, c)
-        return SpectralUpdate.apply(*given, x, products)[: 2 + scored]
+        given = [_unless(rare, part) for part in (y, e, c)]
+        return SpectralUpdate.apply(*given, x, products)[: 1 + scored]
 
     def stiff(y: Tensor, e: Tensor, c: Tensor, x: Tensor) -> Tensors:
-        found = kalman_update(y, e, c, x, 2 * STIFF, eps)
-        return [*found, *kalman_energy(y, e, c, eps)] if scored else found
+        change = _joined(*kalman_update(y, e, c, x, 2 * STIFF, eps))
+        return [change, *kalman_energy(y, e, c, eps)] if scored else [change]
 
     return patch(rare, common, stiff, (y, e, c, x))
 
 
 def _defeats_eigh(products: Tensor, e: Tensor, c: Tensor) -> Tensor:
     """Where a `gram` is stiff, or its eigenvectors would spread one wild innovation's rounding."""
-    return beyond(STIFF, products, c) | (norm(e.detach()).square() * c.detach().view(-1) > WILD)
+    length, c = norm(e.detach()), c.detach().view(-1)
+    size = norm(products.detach()).maximum(length * length * (STIFF / WILD))
+    return (size * c).nan_to_num(torch.inf).gt(STIFF) & c.bool()
 
 
 def mend_stiff(D: Tensor, y: Tensor, e: Tensor, dtype: torch.dtype) -> Tensor:
@@ -131,7 +146,7 @@ def perturbed(y: Tensor, e: Tensor, c: Tensor, noise: Tensor) -> Tensor:
 
 @routine
 def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: float) -> Tensors:
-    """`update` by the method for norms up to ``most``, which hands larger ones on."""
+    """X w and X (T − I) by the method for norms up to ``most``, which hands larger ones on."""
     inputs = y, e, c, x
     y, e, c, x = inputs if most <= MILD else map(to_float64, inputs)
     if most > STIFF:
@@ -150,7 +165,7 @@ def kalman_update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, most: float, eps: 
 
 
 def _apply(y: Tensor, e: Tensor, c: Tensor, x: Tensor, root: Tensor) -> Tensors:
-    """`update`, given R = (I + G)^(-1/2)."""
+    """X w and X (T − I), given R = (I + G)^(-1/2)."""
     if y.shape[1] >= y.shape[2]:  # Then T is R.
         spread = product(x, root)
         return product(product(spread, root), product(y.mT, c * e)), spread - x

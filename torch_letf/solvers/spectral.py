@@ -2,7 +2,8 @@
 
 In the notation of `kalman`, let the Gram matrix be V diag(t − 1) Vᵀ, and write Y = L B. With fewer
 values than members L is V, and otherwise B is Vᵀ. Then w = c Bᵀ ω for ω = Lᵀ E / t, and
-T = I − Bᵀ diag(shrink) B. The derivative has no difference of eigenvalues, so they may repeat.
+T = I − Bᵀ diag(shrink) B. So D − I is Bᵀ W for W = c ω 1ᵀ − diag(shrink) B. The derivative has no
+difference of eigenvalues, so they may repeat.
 """
 
 from typing import Any
@@ -15,7 +16,7 @@ from torch_letf.core.precision import cast_like, to_float64
 
 
 class SpectralUpdate(torch.autograd.Function):
-    """From Y, E, c, X and `kalman.gram` to X w, X (T − I) and one innovation's −log density.
+    """From Y, E, c, X and `kalman.gram` to `kalman.update` and one innovation's −log density.
 
     Both passes are in float64, which neither autocast nor TF32 touches. It is for eager mode.
     """
@@ -23,54 +24,59 @@ class SpectralUpdate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *given: Tensor) -> Any:
         y, e, c, x, gram = map(to_float64, given)
-        (values, vectors), few = eigh(c * gram), y.shape[1] < y.shape[2]
-        (left, basis), t = _split(y, vectors), 1 + values
-        shrink = (c if few else values) / (t + t.sqrt())
-        omega, along = bmm(left.mT, e) / t.mT, bmm(x, basis.mT)
-        weights = c * omega
-        residual = bmm(left, omega) if few else baddbmm(e, left, weights, alpha=-1)  # E − Y w
-        ctx.save_for_backward(*given[:4], vectors, t, along, omega, residual)
+        (values, vectors), (size, members) = eigh(c * gram), y.shape[1:]
+        few, values = size < members, values.mT
+        left, basis = (vectors, bmm(vectors.mT, y)) if few else (bmm(y, vectors), vectors.mT)
+        t = values + 1
+        omega, along, root = bmm(left.mT, e) / t, bmm(basis, x.mT), t.sqrt()
+        weights, phi, residual = c * omega, (t + root).reciprocal(), None
+        if few:
+            misfit = (t * omega * weights).sum((1, 2))
+        else:  # c Eᵀ (E − Y w), as a sum of squares that does not cancel.
+            residual = baddbmm(e, left, weights, alpha=-1)
+            misfit = (c * residual * residual).sum((1, 2)) + (weights * weights).sum((1, 2))
+        score = t.log().sum((1, 2)).add_(misfit, alpha=members - 1).div_(2)
 
-        # c Eᵀ (E − Y w), as a sum of squares that does not cancel.
-        misfit = (c * residual * residual).sum((1, 2))
-        misfit += ((values.mT * omega if few else weights) * weights).sum((1, 2))
-        score = t.log().sum((1, 2)).add_(misfit, alpha=y.shape[2] - 1).div_(2)
-        found = bmm(along, weights), bmm(along * -shrink, basis), score
-        return tuple([cast_like(part, given[0]) for part in found])
+        # With few values this is W / c, so that c has a gradient even where it is zero.
+        mix, shrink = (omega, phi) if few else (weights, values * phi)
+        mix = mix.addcmul(shrink, basis, value=-1) if e.shape[2] == 1 else mix
+        change = _like(x, along, c * mix if few else mix)
+        ctx.save_for_backward(*given[:4], left, basis, t, root, phi, along, omega, mix, residual)
+        return cast_like(change, given[0]), cast_like(score, given[0])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        *given, vectors, t, along, omega, residual = ctx.saved_tensors
-        y, e, c, x, of_shift, of_change, of_score = map(to_float64, (*given, *grads))
-        (left, basis), (size, members) = _split(y, vectors), y.shape[1:]
-        few, root, across = size < members, t.sqrt(), bmm(of_change, basis.mT)
-        phi, sums = (t + root).reciprocal(), root + root.mT
-
-        # The divided differences of −c φ, or of 1 / √t, in forms that do not cancel.
-        slopes = (c * phi * phi.mT * (1 + sums) if few else -1 / (root * root.mT)) / sums
-        pairs = bmm(along.mT, across)
-        of_gram = torch.diag_embed(of_score[:, None] / t[:, 0]).addcmul(slopes, pairs + pairs.mT)
+        *given, left, basis, t, root, phi, along, omega, mix, residual = ctx.saved_tensors
+        y, e, c, x, of_change, of_score = map(to_float64, (*given, *grads))
+        few, of_score, members = residual is None, of_score.view(-1, 1, 1), y.shape[2]
+        of_mix, of_along = bmm(along, of_change), bmm(mix, of_change.mT)
+        of_gram = torch.diag_embed((of_score / t).squeeze(2))
+        if rooted := e.shape[2] == 1:
+            # The divided differences of −c φ, or of 1 / √t, in forms that do not cancel.
+            sums, pairs = root + root.mT, bmm(of_mix, basis.mT)
+            slopes = (c * phi * phi.mT * (1 + sums) if few else -1 / (root * root.mT)) / sums
+            of_gram = of_gram.addcmul(slopes, pairs + pairs.mT)
+        solved = (of_mix.sum(2, keepdim=True) if rooted else of_mix) / t
 
         # The gradients of Y and E are c times `of_y` and `of_e`.
-        solved, shifts = bmm(along.mT, of_shift) / t.mT, bmm(of_shift, omega.mT)
-        of_e = bmm(left, solved).addcmul(of_score[:, None, None], residual, value=members - 1)
-        outer = baddbmm(bmm(left, of_gram), c * of_e, omega.mT, alpha=-1)
-        of_y = bmm(baddbmm(outer, -c * residual if few else residual, solved.mT), basis)
-        if few:  # Then B depends on Y too.
-            of_along = shifts.addcmul(across, phi, value=-1)
-            of_basis = baddbmm(bmm(of_along.mT, x), (along * phi).mT, of_change, alpha=-1)
-            of_y, of_along = baddbmm(of_y, left, of_basis), c * of_along
+        if few:  # Then B depends on Y too. All of this is turned by L only at the end.
+            of_e = solved.addcmul(of_score, omega, value=members - 1)
+            outer = bmm(torch.cat([of_e, omega], 2), torch.cat([omega, solved], 2).mT)
+            of_basis = baddbmm(bmm(of_along, x), of_gram.addcmul(c, outer, value=-1), basis)
+            of_basis = of_basis.addcmul(phi, of_mix, value=-1) if rooted else of_basis
+            of_y, of_e, basis = bmm(left, of_basis), bmm(left, of_e), c * basis
         else:
-            of_along = (c * shifts).addcmul(across, (t - 1) * phi, value=-1)
+            of_e = bmm(left, solved).addcmul(of_score, residual, value=members - 1)
+            outer = baddbmm(bmm(left, of_gram), c * of_e, omega.mT, alpha=-1)
+            of_y = bmm(baddbmm(outer, residual, solved.mT), basis)
 
         of_c = None
         if ctx.needs_input_grad[2]:  # Only √c Y and √c E matter.
             of_c = ((y * of_y).sum((1, 2), True) + (e * of_e).sum((1, 2), True)) / 2
-        found = c * of_y, c * of_e, of_c, bmm(of_along, basis), None
+        found = c * of_y, c * of_e, of_c, _like(x, of_along, basis), None
         return tuple([part if part is None else cast_like(part, given[0]) for part in found])
 
 
-def _split(y: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """L and B."""
-    few = y.shape[1] < y.shape[2]
-    return (vectors, bmm(vectors.mT, y)) if few else (bmm(y, vectors), vectors.mT)
+def _like(rows: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ right, in the same order in memory as the ``rows`` that it will be added to."""
+    return bmm(left.mT, right) if rows.stride(2) == 1 else bmm(right.mT, left).mT

@@ -54,16 +54,16 @@ def kalman_change(
         return product(rows, change), inflation, score
     if variant.noise is not None:
         innovations = kalman.perturbed(y, e, c, variant.noise)
-        return kalman.update(y, innovations, c, rows, moderate)[0], None, None
+        return kalman.update(y, innovations, c, rows, moderate), None, None
     if variant.certainty is not None:
         # Inflating the forecast by l is a strength of l² c, and then l times the anomalies.
         squared = squared_inflation(y, e, c, variant.certainty).clamp_max(variant.largest)
         c, inflation = c * squared, squared.sqrt()
     if scored and inflation is None:
-        shift, change, score = kalman.scored_update(y, e, c, rows, moderate)
+        change, score = kalman.scored_update(y, e, c, rows, moderate)
     else:
-        shift, change = kalman.update(y, e, c, rows, moderate)
+        change = kalman.update(y, e, c, rows, moderate)
     if variant.rotation is not None:
         spread = anomalies_of(rows + change, 2)
         change = change + (rotate(spread, variant.rotation) - spread)
-    return shift + change, inflation, score
+    return change, inflation, score
