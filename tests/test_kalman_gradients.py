@@ -40,10 +40,11 @@ def by_definition(z, value, log_variance):
 @either_way
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-9), (torch.float32, 2e-4)])
 @pytest.mark.parametrize(("members", "size"), [(9, 4), (5, 8), (6, 6), (3, 7), (7, 1)])
-def test_the_gradient_is_that_of_the_definition(members, size, dtype, tol, fused):
-    z, value = randn(6, members, 9).to(dtype), randn(6, size).to(dtype)
+@pytest.mark.parametrize("components", [9, 27])  # The kernel moves many in blocks of twelve.
+def test_the_gradient_is_that_of_the_definition(components, members, size, dtype, tol, fused):
+    z, value = randn(6, members, components).to(dtype), randn(6, size).to(dtype)
     variance = torch.ones_like(value)
-    z[0] = torch.eye(members, 9)  # Repeated eigenvalues,
+    z[0] = torch.eye(members, components)  # Repeated eigenvalues,
     z[1] = 0.5  # all of them zero,
     value[2, 1::2] = torch.nan  # gaps,
     variance[3] = 0.01  # a strong observation,

@@ -1,5 +1,5 @@
 // The Kalman update of one block of sites, in place: x → x + x w + x (T − I), as in kalman.h.
-#include "kalman.h"
+#include "factors.h"
 
 struct Arguments {
     Sites sites;
@@ -9,7 +9,7 @@ struct Arguments {
 
 constexpr real LONGEST_STEP = 0.7;
 
-struct Update : Kalman {
+struct Update : Factors {
     const Arguments& arguments;
 
     // The search of solvers/finite_size.py. Infinite if it does not end.
@@ -44,11 +44,20 @@ struct Update : Kalman {
     void square_root_update() {
         enter(x, one);
         vec shift = dot(one, weights, side);
-        gram.apply(rule->count, few ? rule->shrink : rule->weight, one);
+        gram.apply(rule->count, root_weights(), one);
         gram.leave(one);
         if (few) combine(one, change);  // Then T − I = −Yᵀ φ(G) Y.
         for (whole m = 0; m < members; m++)
             change[m] = few ? shift - change[m] : shift + (one[m] - x[m]);
+    }
+
+    void update_in_blocks(mask moving) {
+        form_factors();
+        for (whole first = 0; first < moved_rows; first += BLOCK) {
+            const whole count = read_block(first);
+            add_product(block.top(count).cleared(), along, c);
+            for (whole r = 0; r < count; r++) row_of(a.values, first + r).add(block[r], moving);
+        }
     }
 
     // change = x w, where each member has its own innovation.
@@ -71,12 +80,13 @@ struct Update : Kalman {
         }
         if (!a.noise && a.values) factorise(sound), gram.solve(all(1), right, weights);
         mask moving = sound & active & ((norm > 0) | (dot(right, right, side) > 0));
-        for_each_row([&](auto row_of) {
-            Rows row = row_of(a.values);
+        if (many) update_in_blocks(moving);
+        for (whole r = 0; r < moved_rows && !many; r++) {
+            Rows row = row_of(a.values, r);
             row.read(x), centre(x);
             a.noise ? perturbed_update() : square_root_update();
             row.add(change, moving);
-        });
+        }
         for (int l = 0; l < LANES; l++) {
             a.solved(entry[l], site[l]) = sound[l] || idle[l];
             a.squared(entry[l], site[l]) = squared[l];

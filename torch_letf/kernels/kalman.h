@@ -30,6 +30,7 @@ struct Kalman {
     whole members = a.values.size[3], sites = a.strength.size[1];
     whole k = a.neighbours ? a.neighbours.size[2] : a.observed.size[1];
     whole components = a.components ? a.components.size[2] : a.values.size[1];
+    whole moved_rows = components * a.values.size[2];
     bool few = k < members;  // Whether G is Y Yᵀ.
     whole side = few ? k : members;
 
@@ -173,6 +174,9 @@ struct Kalman {
         gram.factorise(*rule);
     }
 
+    // Those of φ(G) with few values, and else those of the inverse root.
+    const real* root_weights() const { return few ? rule->shrink : rule->weight; }
+
     // out = Qᵀ Y row, or Qᵀ row: what functions of G act on.
     void enter(const vec* row, vec* out) const {
         if (few) project(row, out);
@@ -190,30 +194,24 @@ struct Kalman {
     }
 
     void centre(vec* row) const {
-        vec start = row[0], sum{};  // So that a constant of any size has anomalies of exactly zero.
-        for (whole m = 0; m < members; m++) sum += row[m] -= start;
+        vec start = row[0];  // So that a constant of any size has anomalies of exactly zero.
+        vec sum = sum_over(members, [&](whole m) { return row[m] -= start; });
         for (whole m = 0; m < members; m++) row[m] -= sum / real(members);
     }
 
-    // Call `use` for each component and time, with a function that finds its row in a tensor.
-    template <class F>
-    void for_each_row(F use) const {
-        for (whole i = 0; i < components; i++) {
-            whole own[LANES];
-            for (int l = 0; l < LANES; l++)
-                own[l] = a.components ? a.components(entry[l], site[l], i) : i;
-            for (whole time = 0; time < a.values.size[2]; time++)
-                use([&](const Tensor<>& values) {
-                    auto start = [&](int l) { return &values(entry[l], own[l], time); };
-                    return rows(values.stride[3], start);
-                });
-        }
+    // The r-th of the `moved_rows`, one for each component and time, in a tensor like the values.
+    Rows row_of(const Tensor<>& values, whole r) const {
+        const whole times = values.size[2], i = times > 1 ? r / times : r;
+        return rows(values.stride[3], [&](int l) {
+            const whole component = a.components ? a.components(entry[l], site[l], i) : i;
+            return &values(entry[l], component, r - i * times);
+        });
     }
 };
 
 template <class K, class A>
 bool run_in_lanes(const A& arguments, whole first, whole last) {
-    K kalman{{arguments.sites}, arguments};
+    K kalman{{{arguments.sites}}, arguments};
     if (!kalman.scratch) return false;
     memset(kalman.y + kalman.k * kalman.members, 0, 3 * kalman.members * sizeof(vec));
     for (whole n = first; n < last; n += LANES) kalman.run(n, last);

@@ -3,7 +3,7 @@
 // Each function of G is a sum of terms (G + pole)⁻¹, whose derivative is −(G + pole)⁻¹ dG
 // (G + pole)⁻¹. So there are no eigenvalues, and it does not matter if they repeat. The work is done
 // in the tridiagonal basis.
-#include "kalman.h"
+#include "factors.h"
 
 struct Arguments {
     Sites sites;                             // With the values before the update.
@@ -13,17 +13,14 @@ struct Arguments {
     double largest;
 };
 
-struct Derivative : Kalman {
+struct Derivative : Factors {
     const Arguments& arguments;
     vec *of_y = scratch.take<vec>(k * members), *of_e = scratch.take<vec>(k);
     vec *of_gram = scratch.take<vec>(side * side), *of_weights = scratch.take<vec>(side);
-    vec* pairs = scratch.take<vec>(side * side);  // Σ u vᵀ, where the loss has vᵀ f(G) u.
     vec *square = scratch.take<vec>(side * side), *third = scratch.take<vec>(side);
     vec *of_change = scratch.take<vec>(members), *of_gain = scratch.take<vec>(k);
-
-    // With many rows, it is cheaper to sum their `pairs` first, and take that through the poles.
-    bool pooled = components * a.values.size[2] > 4;
-    vec* terms = scratch.take<vec>(pooled ? 0 : side * Quadrature::MOST);
+    vec* terms = scratch.take<vec>(many ? 0 : side * Quadrature::MOST);
+    Grid of_b = grid(side, members), of_c = grid(side, members), of_f = grid(side, side);
 
     static void clear(vec* to, whole length) { memset(to, 0, length * sizeof(vec)); }
 
@@ -46,15 +43,14 @@ struct Derivative : Kalman {
         enter(x, u), enter(of_change, v);
         add(of_weights, of_shift, u, side);
         const int count = rule->count;
-        const real* weight = few ? rule->shrink : rule->weight;
-        if (pooled) add_outer(pairs, all(1), u, side, v, side);
-        if (few || !pooled) gram.apply(count, weight, u);
-        for (int j = 0; j < count && !pooled; j++) {
+        const real* weight = root_weights();
+        gram.apply(count, weight, u);
+        for (int j = 0; j < count; j++) {
             real factor = (few ? 1 : -1) / weight[j];
             for (whole i = j; i < side * count; i += count) terms[i] = factor * gram.solutions[i];
         }
         gram.apply(count, weight, v);
-        for (whole i = 0; i < side && !pooled; i++)
+        for (whole i = 0; i < side; i++)
             for (whole j = 0; j < side; j++)
                 of_gram[i * side + j] += dot(terms + i * count, gram.solutions + j * count, count);
         for (whole i = 0; i < side; i++) v[i] = of_shift * weights[i] + (few ? -v[i] : v[i]);
@@ -85,10 +81,26 @@ struct Derivative : Kalman {
         if (few) add_outer(of_y, all(1), of_right, k, x, members), combine(of_right, change);
     }
 
-    // of_gram ± Σ weightⱼ (T + poleⱼ)⁻¹ pairs (T + poleⱼ)⁻¹, or its transpose.
-    void pull_through_root() {
-        for (int j = 0; j < rule->count; j++) {
-            gram.solve_rows(rule->count, j, pairs, square), transpose(square);
+    // The square root update of all rows, through the gradients of B, C and F.
+    void pull_blocks(mask wanted) {
+        form_factors(), of_b.cleared(), of_c.cleared();
+        for (whole first = 0; first < moved_rows; first += BLOCK) {
+            const whole count = read_block(first);
+            for (whole r = 0; r < count; r++) row_of(arguments.of_moved, first + r).read(block[r]);
+            add_product(of_c, along.transposed(), block.top(count));
+            Grid of_along = along.top(count).cleared();
+            add_product(of_along, block, c.transposed());
+            if (few) add_product(of_b, of_along.transposed(), anomalies.top(count));
+            add_product(block.top(count).cleared(), of_along, b);
+            for (whole r = 0; r < count; r++)
+                centre(block[r]), row_of(arguments.of_values, first + r).add(block[r], wanted);
+        }
+        for (whole i = 0; i < side; i++)
+            of_weights[i] = sum_over(members, [&](whole m) { return of_c[i][m]; });
+        if (few) add_product(of_b, f, of_c), add_product({of_y, k, members}, q, of_b);
+        add_product(of_f.cleared(), of_c, b.transposed());
+        for (int j = 0; j < rule->count; j++) {  // (T + poleⱼ)⁻¹ on both sides of that.
+            gram.solve_rows(rule->count, j, of_f.data, square), transpose(square);
             gram.solve_rows(rule->count, j, square, square);
             add(of_gram, all(few ? rule->shrink[j] : -rule->weight[j]), square, side * side);
         }
@@ -122,11 +134,8 @@ struct Derivative : Kalman {
         for (whole i = 0; i < side; i++) gram.leave(square + i * side);
         transpose(square);
         for (whole i = 0; i < side; i++) gram.leave(square + i * side);
-        for (whole j = 0; j < k; j++) {
-            if (few) combine(square + j * side, x);
-            for (whole m = 0; m < members; m++)
-                of_y[j * members + m] += few ? x[m] : dot(square + m * side, y + j * members, side);
-        }
+        Grid symmetric{square, side, side}, rows{y, k, members};
+        add_product({of_y, k, members}, few ? symmetric : rows, few ? rows : symmetric);
         clear(of_gram, side * side), clear(of_weights, side);
     }
 
@@ -176,23 +185,21 @@ struct Derivative : Kalman {
         prepare(first, last);
         mask wanted = active & (at_sites(a.solved) != 0);
         clear(of_y, k * members), clear(of_e, k), clear(of_weights, side);
-        clear(of_gram, side * side), clear(pairs, side * side);
+        clear(of_gram, side * side);
         vec squared = at_sites(a.squared), prior_e{}, prior_c{}, slope{};
         if (a.certainty) {
             find_prior(prior_e, prior_c), find_balance(1 / squared, prior_e, prior_c, slope);
             inflate(squared);
         }
         gram.solve(all(1), right, weights);
-        const bool rooted = !a.noise && a.values;
-        if (rooted) factorise(wanted);
-        for_each_row([&](auto row_of) {
-            row_of(a.values).read(x), centre(x), row_of(arguments.of_moved).read(of_change);
-            vec of_shift{};
-            for (whole m = 0; m < members; m++) of_shift += of_change[m];
+        if (!a.noise && a.values) factorise(wanted);
+        if (many) pull_blocks(wanted);
+        for (whole r = 0; r < moved_rows && !many; r++) {
+            row_of(a.values, r).read(x), centre(x), row_of(arguments.of_moved, r).read(of_change);
+            vec of_shift = sum_over(members, [&](whole m) { return of_change[m]; });
             a.noise ? perturbed_update(of_shift) : square_root_update(of_shift);
-            centre(change), row_of(arguments.of_values).add(change, wanted);
-        });
-        if (rooted && pooled) pull_through_root();
+            centre(change), row_of(arguments.of_values, r).add(change, wanted);
+        }
         if (arguments.of_score) pull_score(at_sites(arguments.of_score));
         pull_back();
         write(wanted, a.certainty ? pull_inflation(squared, prior_e, prior_c, slope) : vec{});

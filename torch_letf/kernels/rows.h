@@ -1,6 +1,14 @@
 // Reading and writing the members of one problem in each lane.
 #include "vectors.h"
 
+// Several sums at a time, since each addition waits for the one before.
+template <class F>
+inline vec sum_over(whole count, F term) {
+    vec even{}, odd{};
+    for (whole m = 1; m < count; m += 2) even += term(m - 1), odd += term(m);
+    return count % 2 ? even + odd + term(count - 1) : even + odd;
+}
+
 // Transpose LANES vectors, by interleaving the first half of them with the second, again and again.
 inline void transpose_lanes(vec* square) {
 #pragma GCC unroll 4

@@ -15,6 +15,7 @@ import numpy as np
 
 Equal = Iterator[tuple[Any, Any]]
 ABSENT = np.empty(0)
+KALMAN_SIZES = (3, 3), (9, 3), (3, 14), (9, 14)  # Fewer and more values than members, and rows.
 
 
 class Trial:
@@ -74,9 +75,9 @@ class Trial:
 
     def kalman(self) -> Equal:
         m, one = self.members, self.full(1)
-        for values in (3, m + 2):
+        for values, rows in KALMAN_SIZES:
             y, e = self.normal(1, values, m), self.normal(1, values)
-            x, squared, score = self.points[:, :, None], self.full(0), self.full(0)
+            x, squared, score = self.normal(1, rows, 1, m), self.full(0), self.full(0)
             sites = moved, *_ = x.copy(), y, e, ABSENT, one, one, *[ABSENT] * 3
             self.call(*sites, squared, self.solved, score, 1e6)
             yield moved, x + _kalman(x, y, e, squared)[0]
@@ -89,9 +90,10 @@ class Trial:
             yield squared * second * mode, first / mode + w.T @ w
 
     def kalman_backward(self) -> Equal:
-        m, one, x = self.members, self.full(1), self.points[:, :, None]
+        m, one = self.members, self.full(1)
         self.solved[:] = True
-        for values in (3, m + 2):
+        for values, rows in KALMAN_SIZES:
+            x = self.normal(1, rows, 1, m)
             inputs = x, self.normal(1, values, m) / 4, self.normal(1, values), one
             grad, found = self.normal(*x.shape), [np.zeros_like(given) for given in inputs]
             sites = *inputs[:3], ABSENT, one, *[ABSENT] * 4, one, self.solved

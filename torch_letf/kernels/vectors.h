@@ -49,8 +49,8 @@ struct Tensor {
 
 // Aligned arrays that live as long as this object. Check it before using any of them.
 class Scratch {
-    void* blocks[32];
-    size_t sizes[32];
+    void* blocks[48];
+    size_t sizes[48];
     int count = 0;
     bool complete = true;
 
