@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_letf.core import products
 from torch_letf.core.batch import Batch
 from torch_letf.core.memory import check_matrices
-from torch_letf.core.modes import capturing, exporting, needs_grad, traced
+from torch_letf.core.modes import capturing, compiling, exporting, needs_grad, traced
 from torch_letf.core.precision import cast_like, has_float64, product, to_float64, to_linalg_device
 from torch_letf.core.tracing import Tensors, constant, patch, routine, with_derivative
 
@@ -36,10 +36,13 @@ def norm(matrices: Tensor, keepdim: bool = False) -> Tensor:
 
 def length_of(vectors: Tensor, dim: int) -> Tensor:
     """Euclidean lengths, with ``dim`` kept. At zero, torch's own has a second derivative of NaN."""
-    if not needs_grad(vectors):
+    if not needs_grad(vectors) and (traced() or vectors.stride(dim) == 1):  # Else it is slow.
         return torch.linalg.vector_norm(vectors, dim=dim, keepdim=True)
-    zero = torch.linalg.vector_norm(vectors.detach(), dim=dim, keepdim=True) == 0
-    return torch.linalg.vector_norm(vectors + zero, dim=dim, keepdim=True).masked_fill(zero, 0.0)
+    squares = (vectors * vectors).sum(dim, keepdim=True)
+    if not needs_grad(squares):
+        return squares.sqrt()
+    zero = squares == 0
+    return (squares + zero).sqrt().masked_fill(zero, 0.0)
 
 
 def hypot(a: Tensor, b: Tensor) -> Tensor:
@@ -69,22 +72,35 @@ def rows_of(values: Tensor, batch: Batch) -> Tensor:
 
 def centred(values: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
     """The members' mean and anomalies. A constant of any size has anomalies of exactly zero."""
-    first = values.narrow(dim, 0, 1)
+    first = _first_member(values, dim)
     shifted = values - first
     total, share = shifted.sum(dim, keepdim=True), 1 / values.shape[dim]  # Faster than mean.
-    return first.add(total, alpha=share), shifted.sub(total, alpha=share)
+    return first.add(total, alpha=share), shifted.sub_(total, alpha=share)
 
 
 def anomalies_of(values: Tensor, dim: int = -2) -> Tensor:
     """The second part of `centred`."""
-    shifted = values - values.narrow(dim, 0, 1)
+    shifted = values - _first_member(values, dim)
     return shifted.sub_(shifted.sum(dim, keepdim=True), alpha=1 / values.shape[dim])
+
+
+def _first_member(values: Tensor, dim: int) -> Tensor:
+    """As a constant. It cancels from the results, so its gradient would only cost time."""
+    return (values.detach() if values.requires_grad else values).narrow(dim, 0, 1)
 
 
 def spread_of(anomalies: Tensor, dim: int = -2) -> Tensor:
     """The standard deviation over M − 1, with ``dim`` kept. Its squares do not overflow."""
-    unit = magnitude(anomalies, dim)
-    return length_of(anomalies / unit, dim) * (unit / (anomalies.shape[dim] - 1) ** 0.5)
+    root = (anomalies.shape[dim] - 1) ** 0.5
+    if anomalies.is_cpu and not traced():  # It is quicker to look whether they have.
+        length, numbers = length_of(anomalies, dim), torch.finfo(anomalies.dtype)
+        in_range = length.clamp(numbers.tiny**0.5 / numbers.eps, numbers.max) == length
+        if in_range.all():
+            return length / root
+        unit = magnitude(anomalies, dim).masked_fill(in_range, 1.0)
+    else:
+        unit = magnitude(anomalies, dim)
+    return length_of(anomalies / unit, dim) / root * unit
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
@@ -138,9 +154,12 @@ def eigh(matrices: Tensor) -> Tensors:
     finite = to_linalg_device(finite_part(matrices))
     if finite.shape[1] > _LARGEST_BATCHED_EIGH:
         finite = finite.cpu()
-    parts = zip(*map(torch.linalg.eigh, finite.split(_MATRICES_A_CALL)), strict=True)
-    values, vectors = (cast_like(torch.cat(part), matrices) for part in parts)
-    return values.clamp_min(0)[:, None], vectors
+    if finite.shape[0] <= _MATRICES_A_CALL:
+        values, vectors = torch.linalg.eigh(finite)
+    else:
+        parts = zip(*map(torch.linalg.eigh, finite.split(_MATRICES_A_CALL)), strict=True)
+        values, vectors = map(torch.cat, parts)
+    return cast_like(values, matrices).clamp_min(0).unsqueeze(1), cast_like(vectors, matrices)
 
 
 def svd(matrices: Tensor) -> Tensors:
@@ -252,6 +271,8 @@ def rotate(anomalies: Tensor, rotation: Tensor) -> Tensor:
 
 def finite_part(tensor: Tensor) -> Tensor:
     """With zero for every number that is not finite."""
+    if compiling():  # The compiler would test for NaN one number at a time, in each loop.
+        return tensor.where(tensor.abs() < torch.inf, 0.0)
     return tensor.nan_to_num(0.0, 0.0, 0.0)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
-from torch_letf.core.modes import compiling, needs_grad
+from torch_letf.core.modes import compiling, exporting, needs_grad
 from torch_letf.core.precision import product
 from torch_letf.core.private import transformed
 from torch_letf.core.tracing import Tensors, constant, routine, with_derivative
@@ -43,7 +43,7 @@ def weak_functions(gram: Tensor, rows: Tensor) -> Tensors:
     *blocks, both = _combinations(low, 0 if across else 1)
     for block in blocks[::-1]:
         both = times(both, high) + block
-    parts = (both.permute(2, 0, 1).contiguous() if across else both).chunk(2, 1)
+    parts = (_laid_out(both.permute(2, 0, 1)) if across else both).chunk(2, 1)
     return [product(rows, part) for part in parts] if many else parts
 
 
@@ -52,17 +52,23 @@ def _pays_across(gram: Tensor, rows: Tensor) -> bool:
 
     A backward pass through that layout loses more than the forward one gains.
     """
-    if compiling() or gram.device.type != "cpu" or needs_grad(gram, rows):
+    if not gram.is_cpu or needs_grad(gram, rows) or exporting() or (compiling() and transformed()):
         return False
-    return gram.shape[1] <= _SMALL and gram.shape[0] >= _LONG
+    return gram.shape[1] <= _SMALL and (compiling() or gram.shape[0] >= _LONG)
 
 
 def _across(matrices: Tensor) -> Tensor:
-    return matrices.flatten(1).T.contiguous().unflatten(0, matrices.shape[1:])
+    return _laid_out(matrices.flatten(1).T).unflatten(0, matrices.shape[1:])
+
+
+def _laid_out(tensor: Tensor) -> Tensor:
+    """Contiguous. The compiler would choose its own order in memory, unless strides are named."""
+    tensor = tensor.contiguous()
+    return tensor.as_strided(tensor.shape, tensor.stride()) if compiling() else tensor
 
 
 def _times_across(left: Tensor, right: Tensor) -> Tensor:
-    if left.shape[0] <= 2:
+    if compiling() or left.shape[0] <= 2:
         return (left.unsqueeze(2) * right).sum(1)
     (first, *columns), (top, *rows) = left.unsqueeze(2).unbind(1), right.unbind()
     total, add = first * top, Tensor.addcmul if transformed() else Tensor.addcmul_
