@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -17,13 +17,16 @@ from torch_letf.kernels import build
 
 _WORK_A_THREAD = 2e6  # Multiplications. Fewer take less time than starting a thread.
 _TENSOR, _NUMBER = struct.Struct("P8q"), struct.Struct("d")  # As in vectors.h.
+_ABSENT = _TENSOR.pack(*[0] * 9)
+
+Field: TypeAlias = Tensor | float | None
 
 
 def usable(name: str, like: Tensor, members: int = 0) -> bool:
     """Whether the kernel can take such tensors, and nothing records torch's operations on them."""
-    if like.device.type != "cpu" or capturing() or (not compiling() and is_watched(like)):
+    if not like.is_cpu or capturing() or (not compiling() and is_watched(like)):
         return False
-    return _built(name, like.dtype, concrete(members))
+    return _built(name, like.dtype, members and concrete(members))
 
 
 def is_watched(like: Tensor) -> bool:
@@ -58,7 +61,7 @@ def finished(solved: Tensor, results: Tensors, by_tensors: Routine, inputs: Tens
 
 
 def launch(
-    name: str, count: int, work: int, *arguments: Tensor | float, grain: int = 1, members: int = 0
+    name: str, count: int, work: int, *arguments: Field, grain: int = 1, members: int = 0
 ) -> bool:
     """Run a kernel on ``count`` problems, if it could be built.
 
@@ -66,7 +69,7 @@ def launch(
         name: Of its source.
         count: The number of problems.
         work: About how many multiplications each takes.
-        arguments: The fields of its ``Arguments``. The first sets the dtype.
+        arguments: The fields of its ``Arguments``. The first sets the dtype. None is absent.
         grain: How many problems must stay together, for a result not to depend on the threads.
         members: M, for a kernel that is built for a size.
     """
@@ -90,10 +93,11 @@ def launch(
     return True
 
 
-def _packed(x: Tensor | float, dtype: torch.dtype) -> bytes:
+def _packed(x: Field, dtype: torch.dtype) -> bytes:
     if not isinstance(x, Tensor):
-        return _NUMBER.pack(x)
+        return _ABSENT if x is None else _NUMBER.pack(x)
     if x.dtype not in (dtype, torch.int64, torch.bool) or not x.is_cpu or x.is_neg():
         raise TypeError(f"a kernel for {dtype} on the CPU was given {x.dtype} on {x.device}")
-    rest = (1,) * (4 - x.ndim)
-    return _TENSOR.pack(x.data_ptr() if x.numel() else 0, *x.shape, *rest, *x.stride(), *rest)
+    shape = x.shape
+    rest = (1,) * (4 - len(shape))
+    return _TENSOR.pack(0 if 0 in shape else x.data_ptr(), *shape, *rest, *x.stride(), *rest)

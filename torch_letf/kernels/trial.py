@@ -107,6 +107,14 @@ class Trial:
             self.tol = max(self.tol, 1e-5)  # That of central differences.
             yield sum(map(np.vdot, found, steps)), slope
 
+    def moments(self) -> Equal:
+        x = self.normal(1, self.members, 1) + 3
+        mean, spread, inflated = self.full(0), self.full(0), np.zeros_like(x)
+        self.call(x, mean, spread, self.full(1.5), inflated)
+        yield mean, x.mean()
+        yield spread, x.std(ddof=1)
+        yield inflated, x.mean() + 1.5 * (x - x.mean())
+
     def lorenz(self) -> Equal:
         def butterfly(z: np.ndarray) -> np.ndarray:
             x, y, height = z[0]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_letf.core.linalg import centred, hypot, spread_of
+from torch_letf.core.linalg import hypot
 from torch_letf.core.modes import may_be_true
+from torch_letf.step.moments import mean_and_spread
 from torch_letf.step.types import Context, Members, Problem
 from torch_letf.step.weightless import padding_of, without
 
@@ -50,8 +51,7 @@ def apply_gate(
     if not context.batch.traced and 0 < predicted.numel() <= _FEW and predicted.is_cpu:
         spread, mean = torch.std_mean(predicted, 1)
     else:
-        mean, anomalies = centred(predicted.mT.contiguous(), 2)
-        spread, mean = spread_of(anomalies, 2).squeeze(2), mean.squeeze(2)
+        mean, spread = mean_and_spread(predicted, context.fused)
     deviation = hypot(spread, data.deviation)
     if gate is not None:
         gate = gate * width

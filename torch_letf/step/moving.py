@@ -19,6 +19,7 @@ from torch_letf.core.precision import product
 from torch_letf.localization.sites import Block, Chunk, SiteLayout
 from torch_letf.step.adaptive import inflate_sites
 from torch_letf.step.innovations import Data, sites_with_values
+from torch_letf.step.moments import WIDE
 from torch_letf.step.types import Members
 
 _WORTH_A_WAIT = 2**22  # Numbers that take longer to pass over than a device takes to answer.
@@ -90,7 +91,9 @@ class Mover:
         self.members, self.layout, self.batch = members, layout, batch
         (self.active, self.edge), self.recorded = activity, recorded
         self.scale, self.copies = scale, copies
-        self.states = rows_of(members.ensemble, batch)  # So that a site is whole rows.
+        # Copied so that a site is whole rows. One wide site would only pay for that in both passes.
+        whole = recorded and layout.site_of is None and members.ensemble.shape[2] >= WIDE
+        self.states = members.ensemble.mT if whole else rows_of(members.ensemble, batch)
 
     def components(self, block: Block) -> int:
         return self.states.shape[1] if block.components is None else block.components.shape[1]

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import anomalies_of, magnitude, spread_of
 from torch_letf.core.noise import mixture
-from torch_letf.step.types import Diagnostics, Problem
+from torch_letf.step.moments import inflate
+from torch_letf.step.types import Context, Diagnostics, Problem
 from torch_letf.step.weightless import padding_of, with_strays, without
 
 NEUTRAL = {"relaxation": 0.0, "inflation": 1.0, "rejuvenation": 0.0, "jitter": 0.0}
@@ -25,17 +25,16 @@ def options_in_use(letf: Any) -> list[str]:
 
 
 def apply_spread(
-    letf: Any, analysis: Tensor, problem: Problem, diagnostics: Diagnostics, batch: Batch
+    letf: Any, analysis: Tensor, problem: Problem, diagnostics: Diagnostics, context: Context
 ) -> Tensor:
     """The filter's options, applied in this order to ensembles ``(batch, M, Nz)``."""
-    ensemble, used = analysis, options_in_use(letf)
+    ensemble, used, batch = analysis, options_in_use(letf), context.batch
     absent = _absent(letf, problem, diagnostics) if used and used != ["inflation"] else None
     forecast = without(absent, diagnostics.forecast)
     if "relaxation" in used:
         ensemble = _relax(ensemble, forecast, batch.option(letf, "relaxation"))
     if "inflation" in used:
-        more = batch.option(letf, "inflation")[:, None, None] - 1
-        ensemble = torch.addcmul(ensemble, anomalies_of(ensemble), more)
+        ensemble = inflate(ensemble, batch.option(letf, "inflation"), context.fused)
     if "rejuvenation" in used:  # Equation 59.
         beta = batch.option(letf, "rejuvenation")
         ensemble = ensemble + mixture(anomalies_of(forecast), beta, batch)

@@ -61,7 +61,7 @@ def update(letf: Any, problem: Problem, given: Members, context: Context) -> Out
     if diagnostics.before_inflation is None:
         diagnostics.before_inflation = analysis.ensemble
     if analysis.transform is None:
-        spread = apply_spread(letf, analysis.ensemble, problem, diagnostics, batch)
+        spread = apply_spread(letf, analysis.ensemble, problem, diagnostics, context)
         if spread is not analysis.ensemble:
             if analysis.past is not None and letf.bounds is not None:  # It gets no inflation.
                 clipped = letf.bounds(analysis.ensemble) if options_in_use(letf) else spread
