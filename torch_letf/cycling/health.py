@@ -107,14 +107,17 @@ def noted(
         "alone": 2 * (ess < 1 + 0.01 * min(members, 50)).sum(-1) > ess.shape[-1],
         "weighed": (ess < members * (1 - 1e-4)).any(-1),
     }
-    recent = {name: torch.cat([health.recent.get(name, x[:0]), x]) for name, x in new.items()}
+    recent = {}
+    for name, x in new.items():
+        kept = (_LONG if name in ("misfit", "used") else _MEMORY + 1) - len(x)
+        recent[name] = torch.cat([health.recent.get(name, x[:0])[-kept:], x])
     if health.streaks.shape[-1] or ((gated or not capturing()) and stack.rejected.any()):
         streaks = _streaks(health.streaks, stack.rejected, stack.used)
         sensors = _sensors(health, stack, gated) if gated else health.sensors
         health = health._replace(streaks=streaks, sensors=sensors)
     return health._replace(
         cycles=health.cycles + len(ess),
-        recent={name: x[-_LONG:].clone() for name, x in recent.items()},
+        recent=recent,
         spreads=_spreads(health, stack),
         wild=_wild(health, recent["misfit"], stack.worst),
     )
@@ -177,11 +180,12 @@ def _symptoms(
         yield "sensor", health.sensors["streaks"][1] >= _SHUT_OUT
     yield "weights", ((2 * alone > weighed) & (weighed >= min(5, health.cycles)))[..., None]
 
-    # A filter that has strayed and found its way back is let off, unless it does so too often.
-    misfit, fifths = recent["misfit"], recent["misfit"].tensor_split(5)
-    sound = 1 + (_MEMORY / used.clamp_min(_MEMORY)).sqrt()  # Three deviations of a fifth's mean.
-    recovered = torch.stack([x.nanmean(0) for x in fifths]).lt(sound).any(0)
-    high = _is_high(recent, _DEVIATIONS) & (~recovered | _is_high(health.recent, _BURST))
+    misfit, high = recent["misfit"], _is_high(recent, _DEVIATIONS)
+    if not high.is_cpu or may_be_true(high):  # Another device would have to be waited for.
+        # A filter that has strayed and found its way back is let off, unless it does so too often.
+        sound = 1 + (_MEMORY / used.clamp_min(_MEMORY)).sqrt()  # Three deviations of a fifth.
+        recovered = torch.stack([x.nanmean(0) for x in misfit.tensor_split(5)]).lt(sound).any(0)
+        high = high & (~recovered | _is_high(health.recent, _BURST))
     yield "misfit", (high & ((~misfit.isnan()).sum(0) >= health.patience))[..., None]
 
     first, last, static, rounding = (spreads[x] for x in ("first", "last", "static", "rounding"))

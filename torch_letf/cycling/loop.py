@@ -27,7 +27,15 @@ from torch_letf.cycling.proposal import Proposal, check_proposal
 from torch_letf.cycling.run import Run, check_restart, check_start, run_of, state_of
 from torch_letf.cycling.smoothing.backward import inflates_within
 from torch_letf.cycling.state import State
-from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, Stack, stacked
+from torch_letf.cycling.statistics import (
+    BYTES_A_STACK,
+    LARGE,
+    Cycle,
+    Stack,
+    bytes_of,
+    stacked,
+    summarised,
+)
 from torch_letf.cycling.time.schedule import Schedule
 from torch_letf.cycling.time.seen import (
     Seen,
@@ -125,6 +133,7 @@ class Loop:
         self.sites = letf._weight_sites(like.shape[-1])
         self._compiled = Compiled(set_up, model, self.sites) if whole else None
         self._capturable = letf._captures()
+        self._fused = compile if letf.fused is None else letf.fused
         self._once, self._period, self._gated = Once(), health.period(like, self._capturable), False
         if self._capturable:
             check_capturable(letf)
@@ -193,6 +202,8 @@ class Loop:
         kept = None
         if ensembles is not None:
             kept = torch.stack(ensembles) if ensembles else state.ensemble[None][:0]
+        if state.ensemble.requires_grad:  # The spread's gradient needs it, whatever the user does.
+            state = state._replace(ensemble=state.ensemble.clone())
         state = state._replace(seen=self._seen._replace(values=tuple(self._values)))
         return run_of(stacks, state, kept, None if times is None else times.kept, self._gated)
 
@@ -222,6 +233,8 @@ class Loop:
     def _cycles(self, observations: Observations) -> Iterator[Cycle]:
         step = self.in_mode(self._compiled or partial(advance, self._set_up))
         waiting, gated, size, due = list[Cycle](), {}, 0, self._until_examined()
+        like = self.state.ensemble  # On another device, fewer launches are worth the memory.
+        large = like.is_cpu and like.nbytes >= LARGE and not self._capturable
         for interval, time, observation in self._schedule.along(observations):
             if self._labelled is not None and isinstance(observation, Observation):
                 observation.check_against(self._labelled)
@@ -237,11 +250,9 @@ class Loop:
             if observation is not None and observation.gate is not None:
                 self._gated, gated[len(waiting)] = True, observation
 
-            ensemble, diagnostics, past = cycle
-            waiting.append(cycle if past is None else Cycle(ensemble, diagnostics))
-            innovation = diagnostics.standardised_innovation
-            size += ensemble.nbytes + (0 if innovation is None else innovation.nbytes)
-            if len(waiting) == due or size >= BYTES_A_STACK:
+            waiting.append(summarised(cycle, self._fused) if large else Cycle(*cycle[:2]))
+            size += bytes_of(waiting[-1])
+            if len(waiting) == due or size >= BYTES_A_STACK * (8 if large else 1):
                 self._take(self._stack(waiting), gated)
                 waiting, gated, size, due = [], {}, 0, self._until_examined()
             yield cycle
@@ -255,7 +266,7 @@ class Loop:
     def _stack(self, cycles: list[Cycle]) -> Stack:
         if self._whole_numbers is not None and self._capturable:  # Its steps could not look.
             self._whole_numbers.note(cycles)
-        return self.in_mode(stacked)(cycles, self.sites)
+        return self.in_mode(stacked)(cycles, self.sites, self._fused)
 
     def _take(self, stack: Stack, gated: dict[int, Observation]) -> None:
         if self._stacks is not None:

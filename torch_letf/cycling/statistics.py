@@ -10,11 +10,15 @@ from torch import Tensor
 
 from torch_letf.core.arrays import at_least_float32
 from torch_letf.core.batch import Batch
-from torch_letf.core.linalg import all_finite, length_of
+from torch_letf.core.linalg import all_finite
 from torch_letf.step.analysis import analysis_of
+from torch_letf.step.moments import mean_and_spread
 from torch_letf.step.types import Diagnostics
 
 BYTES_A_STACK = 2**20
+LARGE = 2**16
+"""The bytes of an ensemble from which on each cycle is `summarised` by itself."""
+
 _SUMMARISED = "log_weights", "log_likelihood", "standardised_innovation", "rejected"
 
 
@@ -24,11 +28,13 @@ class Cycle(NamedTuple):
     Attributes:
         ensemble: Its analysis, in the caller's shape.
         past: The past states as it has moved them, ``(batch, Nz, L, M)``.
+        moments: The first four fields of a `Stack` for a flat batch, if it is `summarised`.
     """
 
     ensemble: Tensor
     diagnostics: Diagnostics
     past: Tensor | None = None
+    moments: Sequence[Tensor] = ()
 
 
 class Stack(NamedTuple):
@@ -53,30 +59,62 @@ class Stack(NamedTuple):
     worst: Tensor
 
 
-def stacked(cycles: Sequence[Cycle], sites: int | None) -> Stack:
+def summarised(cycle: Cycle, fused: bool) -> Cycle:
+    """With no components but their moments, so that the next cycle can use its memory again."""
+    ensemble, found = cycle.ensemble, cycle.diagnostics
+    nothing = ensemble.new_empty(*ensemble.shape[:-1], 0)
+    kept = Diagnostics(found.forecast.new_empty(*found.forecast.shape[:2], 0), found.faults)
+    kept.analysis = found.analysis and replace(found.analysis, ensemble=nothing)
+    for name in _SUMMARISED:
+        setattr(kept, name, getattr(found, name))
+    return Cycle(nothing, kept, None, _flat_moments_of([cycle], fused))
+
+
+def bytes_of(cycle: Cycle) -> int:
+    """About how much memory a cycle holds until it is `stacked`."""
+    ensemble, found, _, known = cycle
+    parts = ensemble, found.standardised_innovation, found.log_weights, *known
+    return sum([part.nbytes for part in parts if part is not None])
+
+
+def stacked(cycles: Sequence[Cycle], sites: int | None, fused: bool = False) -> Stack:
     """``sites`` is the number of the weights' sites, if they are localized."""
-    shape = (len(cycles), *cycles[0].ensemble.shape[:-2], cycles[0].ensemble.shape[-1])
-    after = moments([cycle.ensemble for cycle in cycles])
-    before = [x.view(shape) for x in moments([cycle.diagnostics.forecast for cycle in cycles])]
+    like = cycles[0].ensemble
+    if cycles[0].moments:
+        found = [torch.cat(x) for x in zip(*[cycle.moments for cycle in cycles], strict=True)]
+    else:
+        found = _flat_moments_of(cycles, fused)
+    found = [_in_time(x, len(cycles), like) for x in found]
     if len(cycles) == 1:
-        return Stack(*after, *before, *_scores(cycles, sites))
+        return Stack(*found, *_scores(cycles, sites))
     parts = [_scores(list(alike), sites) for _, alike in itertools.groupby(cycles, _kind)]
-    return Stack(*after, *before, *map(concatenated, zip(*parts, strict=True)))
+    return Stack(*found, *map(concatenated, zip(*parts, strict=True)))
 
 
-def moments(ensembles: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+def moments(ensembles: Sequence[Tensor]) -> list[Tensor]:
     """The means and the spreads of ensembles ``(..., M, Nz)``, as ``(K, ..., Nz)``."""
-    stack = torch.stack([x.mT for x in ensembles]) if len(ensembles) > 1 else ensembles[0].mT[None]
-    rows, sound = at_least_float32(stack.contiguous()), None
-    if rows.requires_grad and not all_finite(rows):  # Keep 0 × NaN out of the others' gradients.
-        sound = rows.isfinite().all(-1)
-        rows = rows.where(sound[..., None], 0.0)
-    shifted = rows - rows[..., :1]
-    offset = shifted.sum(-1, keepdim=True) / rows.shape[-1]
-    spread = length_of(shifted.sub_(offset), -1)[..., 0] / (rows.shape[-1] - 1) ** 0.5
-    found = [rows[..., 0] + offset[..., 0], spread]
-    mean, spread = (x if sound is None else x.where(sound, torch.nan) for x in found)
-    return mean.to(stack.dtype), spread.to(stack.dtype)
+    return [_in_time(x, len(ensembles), ensembles[0]) for x in _flat_moments(ensembles, False)]
+
+
+def _flat_moments_of(cycles: Sequence[Cycle], fused: bool) -> list[Tensor]:
+    after = _flat_moments([cycle.ensemble for cycle in cycles], fused)
+    return [*after, *_flat_moments([cycle.diagnostics.forecast for cycle in cycles], fused)]
+
+
+def _flat_moments(ensembles: Sequence[Tensor], fused: bool) -> Sequence[Tensor]:
+    stack = torch.stack(list(ensembles)) if len(ensembles) > 1 else ensembles[0]
+    values = at_least_float32(stack if stack.ndim == 3 else stack[None].flatten(0, -3))
+    if not values.requires_grad or all_finite(values):
+        found: Sequence[Tensor] = mean_and_spread(values, fused)
+    else:  # Keep 0 × NaN out of the others' gradients.
+        sound = values.isfinite().all(1)
+        found = mean_and_spread(values.where(sound[:, None], 0.0), fused)
+        found = [x.where(sound, torch.nan) for x in found]
+    return found if values.dtype == stack.dtype else [x.to(stack.dtype) for x in found]
+
+
+def _in_time(flat: Tensor, count: int, ensemble: Tensor) -> Tensor:
+    return flat.reshape(count, *ensemble.shape[:-2], flat.shape[1])
 
 
 def concatenated(parts: Sequence[Tensor]) -> Tensor:
@@ -107,7 +145,7 @@ def _kind(cycle: Cycle) -> object:
 
 def _scores(alike: Sequence[Cycle], sites: int | None) -> list[Tensor]:
     """The fields of a `Stack` from ``ess`` on. Time is taken for one more batch dimension."""
-    (ensemble, joined, _), count = alike[0], len(alike)
+    (ensemble, joined, *_), count = alike[0], len(alike)
     if count > 1:
         names = [name for name in _SUMMARISED if getattr(joined, name) is not None]
         parts: Any = {name: torch.cat([getattr(x[1], name) for x in alike]) for name in names}

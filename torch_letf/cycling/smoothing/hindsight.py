@@ -41,7 +41,7 @@ class Hindsight:
 
     def add(self, cycle: Cycle) -> None:
         """Take one cycle's ensembles."""
-        analysis, found, _ = cycle
+        analysis, found = cycle.ensemble, cycle.diagnostics
         self._cycles += 1
         if self._last is not None and self._cycles.bit_count() == 1:
             forecast = Batch(analysis).unflatten(found.forecast.detach())

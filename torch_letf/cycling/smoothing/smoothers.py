@@ -95,7 +95,7 @@ def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Ite
 
 
 def _row_of(cycle: Cycle, letf: EnsembleFilter) -> Row:
-    analysis, diagnostics, past = cycle
+    analysis, diagnostics, past, _ = cycle
     echo = None if past is None else past[:, :, 0].mT
     flat, before_inflation = (
         analysis.reshape(diagnostics.forecast.shape),
