@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 import torch_letf as tl
-from torch_letf.kernels import build
+from torch_letf.kernels import build, reach
+from torch_letf.solvers.reach import search_strays
 
 TROUBLES = "none", "none", "sharp", "zero", "equal", "ties", "nan", "huge", "units", "gaps", "wild"
 FILTERS = {
@@ -28,13 +29,15 @@ FILTERS = {
 }
 # Of the forecast's spread, in float64 and float32. Iterations agree to their tolerance.
 LIMITS = {"sinkhorn": (1e-5, 5e-3), "second-order": (2e-2, 5e-2), "exact": (2e-2, 5e-2)}
-# The places of the result and of `solved` in each kernel's Arguments. Two solve every problem.
+# The places of the result and of `solved` in each kernel's Arguments. Four solve every problem.
 FIELDS = {
     "exact": (2, None),
     "kalman": (0, 10),
     "kalman_backward": (14, 10),
     "lorenz": (2, None),
+    "moments": (1, None),
     "netf": (2, 3),
+    "reach": (2, None),
     "riccati": (4, 6),
     "sinkhorn": (3, 4),
 }
@@ -163,6 +166,18 @@ def check_model(seed, dtype):
     torch.testing.assert_close(found, expected, rtol=0, atol=3000 * torch.finfo(dtype).eps)
 
 
+def check_strays(seed, dtype):
+    rng = np.random.default_rng(seed)
+    shape = 40, int(rng.choice([2, 5, 30, 130])), int(rng.choice([1, 3, 9]))
+    points, weights = rng.standard_cauchy(shape) ** 3, rng.random(shape[:2]) ** 9
+    points[::3, 1], weights[::2, 1] = points[::3, 0], 0  # Copies, zeros, and both: padding.
+    weights[::5] = 1
+    given = [torch.tensor(x, dtype=dtype) for x in (points, weights / weights.sum(1)[:, None])]
+    expected = search_strays(*given, 3.0)
+    assert expected.any(), f"seed {seed}"
+    assert torch.equal(reach.find_strays(*given, 3.0), expected), f"seed {seed}, {dtype}"
+
+
 def check(count, dtypes=(torch.float64, torch.float32)):
     """Returns the share of its problems that each kernel solved, and did not leave to tensors."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning), watch_kernels() as ran:
@@ -172,6 +187,7 @@ def check(count, dtypes=(torch.float64, torch.float32)):
             for seed in range(count // 8):
                 check_model(seed, dtype)
                 check_gradient(seed, dtype)
+                check_strays(seed, dtype)
     assert not build._failures
     return {name: float(np.mean(solved)) for name, solved in ran.items()}
 

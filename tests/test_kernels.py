@@ -147,9 +147,9 @@ def test_random_problems_under_the_sanitizers(tmp_path):
 @pytest.mark.parametrize(
     ("letf", "kernels"),
     [
-        (tl.Hybrid(fused=True), "sinkhorn riccati kalman"),
+        (tl.Hybrid(fused=True), "reach sinkhorn riccati kalman"),
         (tl.Hybrid(tl.ETPF(), tl.EnKF(fused=False), localization=RING, fused=True), "exact"),
-        (tl.Hybrid(tl.NETF(fused=True)), "netf"),
+        (tl.Hybrid(tl.NETF(fused=True)), "reach netf"),
         (tl.Tempered(tl.ESRF(adaptive_inflation=True), 2, fused=True), "kalman"),
         (tl.SecondOrderETPF(tl.Sinkhorn(max_iter=999), fused=True), "riccati"),
         (tl.Hybrid(), ""),

@@ -6,7 +6,9 @@ from torch import Tensor
 from torch_letf.core.modes import needs_grad
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, finished, launch, usable
+from torch_letf.kernels.reach import find_strays
 from torch_letf.solvers import netf
+from torch_letf.solvers.reach import within_reach
 
 _MOST = 9  # Components. From so many on, a library's decompositions are as fast.
 
@@ -29,9 +31,9 @@ def fused_netf(anomalies: Tensor, log_weights: Tensor, reach: float = 0.0) -> Te
 
     count, components, members = anomalies.shape
     change, solved = torch.empty_like(anomalies), anomalies.new_zeros(count, dtype=torch.bool)
-    work = 100 * members * components**2
-    launch("netf", count, work, anomalies, log_weights.softmax(1), change, solved)
-    targets = netf.targets_of(anomalies, log_weights, reach or None)
+    work, weights = 100 * members * components**2, log_weights.softmax(1)
+    launch("netf", count, work, anomalies, weights, change, solved)
+    targets = within_reach(anomalies.mT, weights, reach or None, find_strays).mT
     if targets.data_ptr() != anomalies.data_ptr():  # The kernel knows no other targets.
         solved &= (targets == anomalies).flatten(1).all(1)
     return finished(solved, [change], by_tensors, (anomalies, log_weights, targets))

@@ -10,6 +10,7 @@ from torch_letf.core.modes import needs_grad
 from torch_letf.core.precision import cast_like, product
 from torch_letf.core.tracing import Tensors, routine
 from torch_letf.kernels.launch import call, finished, launch, usable
+from torch_letf.kernels.reach import find_strays
 from torch_letf.solvers.base import Solution, Solver
 from torch_letf.solvers.exact import Exact
 from torch_letf.solvers.reach import within_reach
@@ -34,7 +35,7 @@ def plan(solver: Transport, points: Tensor, weights: Tensor, *options: Tensor) -
     """``solver.solve``."""
     if not isinstance(solver, Sinkhorn):
         return call(fused_exact, _matrices, (points, weights))  # type: ignore[return-value]
-    points = within_reach(points, weights, solver.reach)
+    points = within_reach(points, weights, solver.reach, find_strays)
     recorded = needs_grad(points, weights, *options)
     settings = solver.max_iter, solver.tolerance(weights), not recorded
     found, converged = call(fused_sinkhorn, _matrices, (points, weights, *options), *settings)

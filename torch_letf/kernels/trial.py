@@ -73,6 +73,12 @@ class Trial:
         left, _, right = np.linalg.svd(root.T @ x, full_matrices=False)
         yield x + change[0], (x @ w)[:, None] + root @ left @ right
 
+    def reach(self) -> Equal:
+        self.points[0, 1, 2], self.weights[0, 2] = 1e6, 1e-9
+        stray = np.zeros((1, self.members), bool)
+        self.call(self.points.swapaxes(1, 2), self.weights, stray, 5.0, 1e-6, 1.5)
+        yield 1.0 * stray[0], 1.0 * (np.arange(self.members) == 2)
+
     def kalman(self) -> Equal:
         m, one = self.members, self.full(1)
         for values, rows in KALMAN_SIZES:

@@ -5,6 +5,7 @@ it keeps nearly all of the variance. Any cost gives the same mean and covariance
 cost free to see such a member somewhere else.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,10 +13,13 @@ from torch import Tensor
 
 from torch_letf.core.modes import traced
 from torch_letf.core.options import Configurable, positive_number
+from torch_letf.solvers.iteration import select
+
+Search = Callable[[Tensor, Tensor, float], Tensor | None]
 
 REACH = 5.0
 LIGHT = 1e-2  # Of an equal weight.
-_MARGIN = 1.5  # Times the distance of the farthest member that is not light.
+MARGIN = 1.5  # Times the distance of the farthest member that is not light.
 _STRIDE = 7919  # A prime, so that successive strays get members of unlike weight.
 
 
@@ -40,24 +44,41 @@ class WithReach(Configurable):
         return super().extra_repr() + ("" if usual else f", reach={self.reach}")
 
 
-def within_reach(points: Tensor, weights: Tensor, reach: float | None) -> Tensor:
+def search_strays(points: Tensor, weights: Tensor, reach: float) -> Tensor | None:
+    """The strays ``(n, M)``, or None if there is none. Each test narrows the problems down."""
+    rows = (weights.amin(1) < LIGHT / points.shape[1]).nonzero()[:, 0]
+    if rows.shape[0] == 0:
+        return None
+    cloud = _measure(points.detach()[rows], weights.detach()[rows], reach)
+    some = _may_have_strays(cloud).nonzero()[:, 0]
+    if some.shape[0] == 0:
+        return None
+    none = torch.zeros_like(weights, dtype=torch.bool)
+    return none.index_copy_(0, rows[some], _find_strays(select(some, cloud)))
+
+
+def within_reach(
+    points: Tensor, weights: Tensor, reach: float | None, search: Search = search_strays
+) -> Tensor:
     """Anomalies ``(n, M, d)``, with each stray member at the place of one of the others.
 
     Merely pulling them in would leave many of them in one heap, which the analysis would keep.
     """
     if reach is None:
         return points
-    light = weights[:, None] < LIGHT / points.shape[1]
-    looks = points.is_cpu and not traced()  # Another device would have to be waited for.
-    if looks and not light.any():
-        return points
-    cloud = _measure(points.detach().mT, weights.detach()[:, None], light, reach)
-    if not looks:
+    if not points.is_cpu or traced():  # Another device would have to be waited for.
+        cloud = _measure(points.detach(), weights.detach(), reach)
         return _reseat(points, weights, _find_strays(cloud))
-    if not (some := _may_have_strays(cloud)).any():
+    stray = search(points, weights, reach)
+    if stray is None or not stray.any():
         return points
-    stray = _find_strays(_Cloud(*[x[some] for x in cloud]))
-    return points.index_put((some,), _reseat(points[some], weights[some], stray))
+    some = stray.any(1).nonzero()[:, 0]
+    return points.index_put((some,), _reseat(*select(some, (points, weights, stray))))
+
+
+def widened_for(members: int, reach: float) -> float:
+    """By chance the farthest of very many members is far."""
+    return reach * max(1, members / 100) ** 0.125
 
 
 class _Cloud(NamedTuple):
@@ -72,14 +93,15 @@ class _Cloud(NamedTuple):
     reach: Tensor
 
 
-def _measure(rows: Tensor, weights: Tensor, light: Tensor, reach: float) -> _Cloud:
+def _measure(points: Tensor, weights: Tensor, reach: float) -> _Cloud:
+    rows, weights = points.mT, weights[:, None]
+    rows = rows.contiguous() if rows.is_cpu else rows
     distance = (rows - (rows * weights).sum(2, keepdim=True)).abs()
     zero, repeated = weights == 0, (rows == rows.roll(1, 2)).all(1, keepdim=True)
     skipped, (_, components, members) = zero | repeated, rows.shape
     count = (~skipped).sum(2, keepdim=True)
-    # By chance the median of few members is small, and the farthest of very many is far.
-    chance = ((1e3 * components) ** 2) ** count.reciprocal()
-    widened = chance * (reach * max(1, members / 100) ** 0.125)
+    chance = ((1e3 * components) ** 2) ** count.reciprocal()  # The median of a few may be small.
+    light, widened = weights < LIGHT / members, chance * widened_for(members, reach)
     return _Cloud(distance, light, zero, zero & repeated, skipped, count, widened)
 
 
@@ -94,7 +116,7 @@ def _find_strays(cloud: _Cloud) -> Tensor:
     distance, middle = cloud.distance, (cloud.number // 2).expand(-1, cloud.distance.shape[1], 1)
     median = distance.masked_fill(cloud.skipped, torch.inf).sort(2).values.gather(2, middle)
     # With this, a second mode that has weight is never far, even if the median is zero.
-    weighted = _MARGIN * distance.masked_fill(cloud.light, 0.0).amax(2, keepdim=True)
+    weighted = MARGIN * distance.masked_fill(cloud.light, 0.0).amax(2, keepdim=True)
     far = (distance > weighted.maximum(median * cloud.reach)).any(1, keepdim=True)
     return (far | (cloud.zero & (far | cloud.padding).any(2, keepdim=True)))[:, 0]
 

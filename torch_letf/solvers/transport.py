@@ -46,7 +46,8 @@ class Transport(Solver):
             D, ``(..., M, M)``, with Dᵀ1 = 1 and D1 = Mw. NaN where the input is not finite.
         """
         ensemble = as_ensemble(ensemble)
-        anomalies = anomalies_of(at_least_float32(ensemble))
+        # With the members last in memory, as in a filter, sums over the components are far faster.
+        anomalies = anomalies_of(at_least_float32(ensemble).mT.contiguous(), -1).mT
         return self._solve_batch(anomalies, weights).to(ensemble.dtype)
 
     def _own_costs(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -27,7 +27,9 @@ def with_strays(padding: Tensor | None, forecast: Tensor, log_weights: Tensor) -
     One that is merely light counts: a sharp likelihood leaves little else to take a spread from.
     """
     (_, members, components), values = forecast.shape, forecast.detach()
-    weights = log_weights.detach().amax(1)[..., None]
+    weights, least = log_weights.detach().amax(1)[..., None], math.log(LIGHT / members)
+    if values.is_cpu and not may_be_true(weights < least):
+        return padding
     distance = (values - values.gather(1, weights.argmax(1, True).expand(-1, 1, components))).abs()
     distance = distance if padding is None else distance.masked_fill(padding, 0.0)
     # Copies might be the majority, and by chance most of a few members are near each other.
@@ -40,7 +42,7 @@ def with_strays(padding: Tensor | None, forecast: Tensor, log_weights: Tensor) -
         return padding
     usual = distance.masked_fill(~near, 0.0).sum(1, keepdim=True) / number
     far = (stretched & (distance > factor * usual)).any(2, keepdim=True)
-    return union(padding, far & (weights < math.log(LIGHT / members)))
+    return union(padding, far & (weights < least))
 
 
 def without(
