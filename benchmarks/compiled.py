@@ -95,8 +95,9 @@ def _values(series):
     return torch.stack([observation.value for observation in series], 1)
 
 
-def compare_cycles(compare, batch, compile, cycles):
-    model, letf = tl.models.Lorenz63(fused=True), tl.ESRF(inflation=1.03, fused=True)
+def compare_cycles(compare, batch, compile, cycles, capturable=False):
+    model = tl.models.Lorenz63(fused=not capturable)
+    letf = tl.ESRF(inflation=1.03, fused=not capturable, capturable=capturable)
     ensemble, series = _twin(batch, cycles)
     ours = partial(tl.assimilate, letf, model, ensemble, series, compile=compile, progress=False)
 
@@ -106,6 +107,7 @@ def compare_cycles(compare, batch, compile, cycles):
 
     work = "whole cycles, ESRF on Lorenz-63", "cycles", (ensemble, _values(series))
     mode = "`compile=True`" if compile else "fused"
+    mode += ", capturable" * capturable
     compare(*work, {mode: ours}, 1e-8, difference, count=batch * cycles)
 
 

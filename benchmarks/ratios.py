@@ -25,8 +25,9 @@ def against_rivals():
     with comparison_with_jax(report, ROUNDS) as compare:
         compare_cycles(compare, 256, compile=False, cycles=201)
         compare_cycles(compare, 4096, compile=False, cycles=51)
-        compare_cycles(compare, 256, compile=True, cycles=501)
-        compare_cycles(compare, 1, compile=True, cycles=2001)
+        for capturable in (False, True):
+            compare_cycles(compare, 256, compile=True, cycles=501, capturable=capturable)
+            compare_cycles(compare, 1, compile=True, cycles=2001, capturable=capturable)
         compare_single_analyses(compare, ["fused"])
     against_releases()
 
