@@ -47,10 +47,14 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
             filters: ["!^_"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true
+            show_bases: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
