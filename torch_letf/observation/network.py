@@ -1,6 +1,6 @@
 """Where an observation was made, as a constant that a compiled program can be specialised to."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,11 +10,8 @@ from torch_letf.core.modes import compiling
 from torch_letf.core.private import is_transformed
 from torch_letf.observation.operators import Located, Operator, as_operator
 
-
-class _Observed(Protocol):
-    operator: Operator
-    locations: Tensor | None
-    _network: tuple[Any, Any, Any]
+if TYPE_CHECKING:
+    from torch_letf.observation.observation import Observation
 
 
 class Network(NamedTuple):
@@ -45,7 +42,7 @@ def frozen(given: Any, converted: Any) -> Any:
     return kind, np.array(converted.tolist(), kind).tobytes(), tuple(converted.shape)
 
 
-def network_of(observation: _Observed) -> Any:
+def network_of(observation: "Observation") -> Any:
     """The observation's `frozen` network, unless that has been replaced since."""
     operator, locations, network = observation._network
     if isinstance(observation.operator, slice) and observation.locations is None:

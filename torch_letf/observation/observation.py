@@ -140,10 +140,8 @@ class Observation:
                 have time as their first dimension.
             **keywords: The other arguments of `Observation`, shared by all times unless varying.
         """
-        values, names = (
-            time_first(values, variance),
-            [varying] if isinstance(varying, str) else varying,
-        )
+        values = time_first(values, variance)
+        names = [varying] if isinstance(varying, str) else varying
         keywords = in_order(values, keywords | {"variance": variance}, names)
         others = {name: x for name, x in keywords.items() if name != "variance"}
         found = series(cls, values, keywords["variance"], varying, others)

@@ -2,8 +2,8 @@
 
 import datetime
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, Protocol, Self, TypeVar, overload
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from torch import Tensor
@@ -17,29 +17,18 @@ from torch_letf.core.warnings import warn
 from torch_letf.observation.collating import collate_series
 from torch_letf.observation.operators import as_operator
 
+if TYPE_CHECKING:
+    from torch_letf.observation.observation import Observation
+
 _CAN_VARY = ("variance", "covariance", "operator", "locations")
 
 
-class _Whole(Protocol):
-    """What a series needs of an `Observation`."""
-
-    value: Tensor
-    variance: Tensor | None
-    gate: float | None
-
-    def with_numbers(self, value: Tensor, variance: Tensor | None = None) -> Self: ...
-    def to(self, *arguments: Any, **keywords: Any) -> Self: ...
-
-
-Observation = TypeVar("Observation", bound=_Whole)
-
-
-class _Series(Sequence[Observation]):
+class _Series(Sequence["Observation"]):
     """The times of one checked observation, made one by one as they are needed."""
 
     def __init__(
         self,
-        whole: Observation,
+        whole: "Observation",
         split_variance: bool,
         times: range,
         varying: Mapping[str, Any],
@@ -55,10 +44,10 @@ class _Series(Sequence[Observation]):
         return len(self._times)
 
     @overload
-    def __getitem__(self, index: int) -> Observation: ...
+    def __getitem__(self, index: int) -> "Observation": ...
     @overload
-    def __getitem__(self, index: slice) -> Sequence[Observation]: ...
-    def __getitem__(self, index: int | slice) -> Observation | Sequence[Observation]:
+    def __getitem__(self, index: slice) -> "_Series": ...
+    def __getitem__(self, index: int | slice) -> "Observation | _Series":
         time = self._times[index]
         if isinstance(time, range):
             return self._with(self._whole, time, self._varying)
@@ -67,7 +56,7 @@ class _Series(Sequence[Observation]):
             setattr(observation, name, record[time])
         return observation
 
-    def to(self, *arguments: Any, **keywords: Any) -> "_Series[Observation]":
+    def to(self, *arguments: Any, **keywords: Any) -> "_Series":
         """As `Observation.to`."""
 
         def moved(name: str, record: Any) -> Any:
@@ -81,7 +70,7 @@ class _Series(Sequence[Observation]):
         varying = {name: moved(name, record) for name, record in self._varying.items()}
         return self._with(whole, self._times, varying)
 
-    def _with(self, whole: Observation, times: range, varying: Any) -> "_Series[Observation]":
+    def _with(self, whole: "Observation", times: range, varying: Any) -> "_Series":
         return _Series(whole, self._split_variance, times, varying, self._dates, self.labels)
 
     @property
@@ -117,12 +106,12 @@ collators[_Series] = collate_series
 
 
 def series(
-    make: Callable[..., Observation],
+    make: type["Observation"],
     values: ArrayLike,
     variance: ArrayLike | None,
     varying: str | Collection[str],
     keywords: dict[str, Any],
-) -> _Series[Observation]:
+) -> _Series:
     """`Observation.series`."""
     dates, values = _dates_of(values), as_tensor(values, "values")
     if values.ndim == 0:
