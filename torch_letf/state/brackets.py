@@ -22,6 +22,7 @@ class Bracket(NamedTuple):
 
     Attributes:
         place: The point itself in the grid's convention, on an axis of numbers.
+        reason: What a point is that is outside.
     """
 
     below: np.ndarray
@@ -29,6 +30,7 @@ class Bracket(NamedTuple):
     weight: np.ndarray
     outside: np.ndarray
     place: np.ndarray | None
+    reason: str
 
 
 def as_numbers(field: Field, name: str, points: np.ndarray) -> np.ndarray:
@@ -73,7 +75,7 @@ def bracket(field: Field, name: str, x: np.ndarray) -> Bracket:
     kind = axes.kind_of(labels)
     if kind == "labels":
         index = np.nan_to_num(x).astype(int)
-        return Bracket(index, index, np.zeros(len(x)), np.isnan(x), None)
+        return Bracket(index, index, np.zeros(len(x)), np.isnan(x), None, _no_label(field, labels))
     grid, circular = as_numbers(field, name, labels), axes.is_longitude(field, name)
     nodes, order = _around(grid) if circular else np.unique(grid, return_index=True)
     if np.isnan(grid).any() or (not circular and len(nodes) < len(grid)):
@@ -89,8 +91,11 @@ def bracket(field: Field, name: str, x: np.ndarray) -> Bracket:
     outside = ~((at >= low - slack) & (at <= high + slack))
     if circular:  # Such as -999, a code for a missing one.
         outside |= (x < min(-360, grid.min())) | (x > max(720, grid.max()))
+    first, last = labels[order[[0, -1]]]
+    reason = f"outside the grid of {field.name!r}, which runs from {first} to {last}"
     if axes.is_identifier(field, name):
         outside |= ~np.isin(x, grid)
+        reason = _no_label(field, labels)
     at = np.where(outside, nodes[0], at)
     below = (np.searchsorted(nodes, at + slack, "right") - 1).clip(0, len(nodes) - 1)
     above, offset = np.minimum(below + 1, len(nodes) - 1), at - nodes[below]
@@ -99,17 +104,11 @@ def bracket(field: Field, name: str, x: np.ndarray) -> Bracket:
     place = grid[order[below]] + offset if kind == "numbers" else None
     if place is not None and axes.meaning(field, name) == "latitude" and max(-low, high) <= 90:
         place = place.clip(-90, 90)
-    return Bracket(order[below], order[above], weight, outside, place)
+    return Bracket(order[below], order[above], weight, outside, place, reason)
 
 
-def why_outside(field: Field, name: str) -> str:
-    labels = field.coordinates[name][1]
-    if axes.kind_of(labels) == "labels" or axes.is_identifier(field, name):
-        return f"no label of {field.name!r}, which has {labels.tolist()!r:.80}"
-    grid = as_numbers(field, name, labels)
-    order = _around(grid)[1] if axes.is_longitude(field, name) else grid.argsort()
-    first, last = labels[order[[0, -1]]]
-    return f"outside the grid of {field.name!r}, which runs from {first} to {last}"
+def _no_label(field: Field, labels: np.ndarray) -> str:
+    return f"no label of {field.name!r}, which has {labels.tolist()!r:.80}"
 
 
 def _edges(field: Field, name: str, nodes: np.ndarray, order: np.ndarray) -> tuple[float, float]:

@@ -24,7 +24,7 @@ from torch_letf.state.axes import (
     meaning,
     shortest,
 )
-from torch_letf.state.brackets import as_numbers, bracket, why_outside
+from torch_letf.state.brackets import as_numbers, bracket
 from torch_letf.state.fields import Field, checked_state
 
 
@@ -159,7 +159,7 @@ def stencil_of(
 ) -> tuple[Stencil, list[Miss]]:
     """For ``count`` points from `as_numbers`. Dimensions not named are taken whole, for each."""
     brackets = {name: bracket(field, name, x) for name, x in points.items()}
-    misses = [Miss(b.outside, [name], why_outside(field, name)) for name, b in brackets.items()]
+    misses = [Miss(b.outside, [name], b.reason) for name, b in brackets.items()]
     strides = {dim: math.prod(field.shape[axis + 1 :]) for axis, dim in enumerate(field.dims)}
     sides = []
     for name, b in brackets.items():
