@@ -118,6 +118,7 @@ def to_numpy(value: object, name: str) -> np.ndarray:
     return readable(as_tensor(value, name).detach().cpu().to(torch.float64, copy=True))
 
 
+@torch.inference_mode(False)  # Its tensors may later take part in training.
 def pack(
     site_of: np.ndarray,
     is_global: np.ndarray,

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torch_letf.core.warnings import warn
 from torch_letf.localization import tapers
@@ -98,8 +97,7 @@ def _searched(
     site_of, sites = group(places.of_state(components))
     is_global, pairs = unplaced(sites), pairs_within(places.geometry, query, sites, observed)
     reached = len(pairs[0]) > 0 or is_global.all() or unplaced(observed).all()
-    with torch.inference_mode(False):  # Its tensors may later take part in training.
-        layout = pack(site_of, is_global, pairs, np.inf if query.taper is None else 0.0, *form)
+    layout = pack(site_of, is_global, pairs, np.inf if query.taper is None else 0.0, *form)
     return layout, bool(reached)
 
 

@@ -55,10 +55,9 @@ def _searched(
         more = np.meshgrid(numbers, numbers[unplaced(points)])
         later, earlier = np.append(later, more[0]), np.append(earlier, more[1])
         apart = np.pad(apart, [(0, more[0].size), (0, 0)])
-    with torch.inference_mode(False):  # Its tensors may later take part in training.
-        kept = _before(*map(torch.from_numpy, (points, earlier, later))).numpy()
-        pairs = later[kept], earlier[kept], apart[kept]
-        layout = pack(numbers, np.zeros(len(points), bool), pairs, np.inf, *form)
+    kept = _before(*map(torch.from_numpy, (points, earlier, later))).numpy()
+    pairs = later[kept], earlier[kept], apart[kept]
+    layout = pack(numbers, np.zeros(len(points), bool), pairs, np.inf, *form)
     _LAST[owner] = key, layout
     return layout
 
