@@ -41,8 +41,8 @@ def localization_of(
     every = (*axes, *height)
     points = np.concatenate([field.places(every, field.cells(free=True)) for field in fields])
     for axis in every:
-        _check_units(fields, axis)
-        _check_numbered(fields, axis)
+        _check_units(_users(fields, axis))
+        _check_numbered(_users(fields, axis))
         _check_left_out(fields, axis, every)
     grid = Grid(points, every, swapped, frozenset(field.arrangement for field in fields))
     return Localization(radius, grid, vertical=vertical, **keywords)
@@ -134,9 +134,8 @@ def _check_left_out(fields: Sequence[Field], axis: Sequence[str], every: Axes) -
                 )
 
 
-def _check_numbered(fields: Sequence[Field], axis: Sequence[str]) -> None:
+def _check_numbered(users: Sequence[tuple[Field, str]]) -> None:
     """A dimension that has only indices cannot share an axis with a coordinate that measures."""
-    users = _users(fields, axis)
     steps = [np.diff(f.coordinates[n][1].astype(float).ravel()) for f, n in users]
     units = next(filter(None, (f.coordinates[n][2].get("units") for f, n in users)), None)
     units = units or any((np.abs(step) != 1).any() for step in steps)
@@ -147,9 +146,8 @@ def _check_numbered(fields: Sequence[Field], axis: Sequence[str]) -> None:
             check_measured(field, name, units)
 
 
-def _check_units(fields: Sequence[Field], axis: Sequence[str]) -> None:
-    users = [(field, name) for field, name in _users(fields, axis) if not meaning(field, name)]
-    attrs = [(name, field.coordinates[name][2]) for field, name in users]
+def _check_units(users: Sequence[tuple[Field, str]]) -> None:
+    attrs = [(name, f.coordinates[name][2]) for f, name in users if not meaning(f, name)]
     units = {name: x["units"] for name, x in attrs if x.get("units")}
     if not all(same_units(x, other) for x in units.values() for other in units.values()):
         object_to(units.values(), f"one axis has several units, {units}; convert them to one")

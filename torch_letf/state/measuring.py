@@ -43,7 +43,7 @@ class Measuring(nn.Module):
         self.wrapped_function, self._fields = function, fields
         self._single, self._merge = single, merge
         self._named, self.points = _by_name(locations, fields)
-        self.locations = None if self._named or locations is None else locations
+        self.locations = None if self._named else locations
 
     def forward(self, z: ArrayLike, read: Read = unchanged) -> Tensor:
         states = checked_state(z, self._fields[-1].stop)
@@ -76,15 +76,14 @@ class Measuring(nn.Module):
         """``(Ny, d)`` along axes that go by these names, and NaN along any not given."""
         if not self._named:
             return None
-        columns = [
-            next((self._named[name] for name in map(plain_name, axis) if name in self._named), None)
-            for axis in axes or [[name] for name in self._named]
-        ]
-        for axis, column in zip(axes or (), columns, strict=False):
-            if column is None:
-                self._check_unused(axis, axes or ())
         nowhere = np.full_like(next(iter(self._named.values())), np.nan)
-        return np.stack([nowhere if column is None else column for column in columns], 1)
+        columns = []
+        for axis in axes or [[name] for name in self._named]:
+            given = [self._named[name] for name in map(plain_name, axis) if name in self._named]
+            if axes and not given:
+                self._check_unused(axis, axes)
+            columns.append(given[0] if given else nowhere)
+        return np.stack(columns, 1)
 
     def _check_unused(self, missing: Sequence[str], axes: Sequence[Sequence[str]]) -> None:
         """Refuse a coordinate that is no axis, if an axis that was left out runs along with it."""

@@ -135,9 +135,8 @@ def _owners(table: Table, fields: Sequence[Field]) -> np.ndarray:
     known = {name: n for n, name in enumerate(plain) if plain.count(name) == 1}
     codes, texts = table.texts(column)
     known |= {name: names.index(name) for name in names}
-    found = np.array([known.get(x, known.get(x.casefold().replace(" ", ""), -1)) for x in texts])[
-        codes
-    ]
+    owners = [known.get(x, known.get(x.casefold().replace(" ", ""), -1)) for x in texts]
+    found = np.array(owners)[codes]
     table.fault(found < 0, [column], f"no field of the layout; use one of {names}")
     return found
 

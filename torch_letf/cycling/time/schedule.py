@@ -62,19 +62,17 @@ class Schedule:
                     f"{name} has length {length} but {what} has {count}; pass one for each "
                     "observation, and the ensemble's own time as start="
                 )
-        names = [
-            "z",
-            *["t0", "t1"] * (self.times is not None),
-            *["u"] * (self._inputs is not None),
-        ]
-        signature = signature_of(model)
+        if (signature := signature_of(model)) is None:
+            return
+        names = ["z"] if self.times is None else ["z", "t0", "t1"]
+        if self._inputs is not None:
+            names.append("u")
         try:
-            signature is None or signature.bind(*names)
+            signature.bind(*names)
         except TypeError:
             raise TypeError(
-                f"model takes ({', '.join(signature.parameters) if signature else ''}) but will be "
-                f"called as model({', '.join(names)}); t0 and t1 come with times=, and u with "
-                "inputs="
+                f"model takes ({', '.join(signature.parameters)}) but will be called as "
+                f"model({', '.join(names)}); t0 and t1 come with times=, and u with inputs="
             ) from None
 
     def along(self, items: Iterable[T]) -> Iterator[tuple[Interval, Any, T]]:
