@@ -377,3 +377,17 @@ def test_log_weights_go_to_the_members_that_they_name(labelled, hooked, options)
     same(letf(labelled(members), log_weights=labelled(np.log(weights)[::-1])).mean(), 1.0)
     with pytest.raises(ValueError, match="log_weights has the labels"):
         letf(labelled(members), log_weights=labelled(weights.set_axis(RUNS[1:5])))
+
+
+def test_columns_are_checked_against_the_names_of_the_points():
+    wells = ["upper", "middle", "lower"]
+    prior = xr.Dataset({"head": (("member", "well"), randn(5, 3).numpy())}, {"well": wells})
+    layout, table = tl.StateLayout(prior), pd.DataFrame([[1.0, 2, 3]], columns=wells)
+    with pytest.raises(ValueError, match="operator gives well"):
+        tl.Observation.series(table, 1.0, operator=layout.at("head", well=wells[::-1]))
+    for columns in (wells[::-1], ["a", "b", "c"]):
+        operator = layout.at("head", well=wells[::-1])
+        (reading,) = tl.Observation.series(
+            table.set_axis(columns, axis=1), 1e-12, operator=operator
+        )
+        close(tl.ESRF()(layout.flatten(prior), reading).mean(0), [3, 2, 1], 1e-6)

@@ -136,3 +136,10 @@ def test_draws_have_gradients():
         return observation.draw(ensemble, generator=seeded())
 
     assert torch.autograd.gradcheck(drawn, [randn(*s).requires_grad_() for s in [(3, 2), (2, 4)]])
+
+
+def test_times_that_are_named_set_the_noise_whatever_else_is_passed():
+    z = torch.zeros(20_000, 1)
+    model = tl.StateLayout(z).wrap(lambda x, u, t0, t1: x, noise=1.0, per=1.0)
+    close(model(z, 3.0, t0=100.0, t1=104.0).std(), 2, 0.05)
+    close(model(z, 3.0, 100.0, t1=104.0).std(), 2, 0.05)

@@ -260,3 +260,11 @@ def test_a_day_beside_months_and_dates_in_ten_digits_are_noticed():
         with pytest.raises(ValueError, match="dates in digits"):
             read(time=digits)
     assert len(read(time=[1709251200, 1709337600])) == 2  # Seconds since 1970.
+
+
+def test_a_field_without_units_takes_rows_of_one_unit_only():
+    layout = tl.StateLayout({"level": np.arange(4.0), "flow": np.arange(4.0)})
+    rows = {"time": [1, 2, 3, 4], "variable": ["level"] * 3 + ["flow"], "value": 1.5, "error": 0.1}
+    assert len(layout.observations(pd.DataFrame(rows | {"units": ["m", "metres", "", "mm"]}))) == 4
+    with pytest.raises(ValueError, match=r"'level' in the units \['m', 'ft'\]"):
+        layout.observations(pd.DataFrame(rows | {"units": ["m", "m", "ft", "mm"]}))

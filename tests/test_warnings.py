@@ -154,6 +154,18 @@ def test_training_on_short_windows_is_quiet_but_a_long_run_is_not():
         tl.assimilate(tl.ESRF(), lambda z: z, ensemble, far)
 
 
+def test_a_wild_value_is_named_early_in_training_too():
+    values = randn(8) / 2
+    values[4] = 1e4
+    with pytest.warns(tl.DivergenceWarning, match="in cycle 5 "):
+        tl.assimilate(
+            tl.ESRF(),
+            lambda z: z,
+            randn(20, 1).requires_grad_(),
+            tl.Observation.series(values, 1.0),
+        )
+
+
 def test_one_wild_value_is_named_by_its_cycle_whatever_it_ruins():
     values = randn(90)
     values[60] = -99.9

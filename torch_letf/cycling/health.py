@@ -25,6 +25,7 @@ _DEVIATIONS = 13  # Of a mean of independent values. Real ones come in bursts, w
 _BURST = 25  # Likewise, over the longer time. Sound filters stray for dozens of cycles.
 _WILD = 20.0  # Standard deviations of one innovation.
 _CALM = 5  # Sound cycles after a wild value, from which on another is a new fault.
+_PROVEN = 3  # Sound cycles that show a model in training to be right enough to blame a value.
 _SHUT_OUT = 20  # Rejections in a row.
 _FORGOTTEN = 1000  # Cycles after its last rejection, for a sensor that may have gone.
 _GROWTH = 3.0, 100.0  # Of a parameter's spread, and of another's, which the flow changes too.
@@ -292,7 +293,7 @@ def _wild(health: Health, misfits: Tensor, worst: Tensor) -> Tensor:
         total, known = sums[-len(far) :].unbind(-1)
         return ~(total / known >= 3) & (known >= least)
 
-    least = health.patience if health.training else 0
+    least = _PROVEN if health.training else 0
     cycles = (
         torch.arange(len(far), device=far.device).view(-1, *[1] * (far.ndim - 1))
         + health.cycles

@@ -94,17 +94,20 @@ class Interpolation(Located):
     def check_value(self, value: Any) -> None:
         check_units("value", value.attrs if is_xarray(value) else {}, self._field.attrs)
         name, labels = axes_of(value)[-1] if axes_of(value) else (None, None)
-        if self._whole is None or labels is None or is_numbering(labels):
+        if labels is None or is_numbering(labels):
             return
-        index = np.unravel_index(self._nearest, self._field.shape)
-        cells = self._field.coordinates[self._whole][1][index[self._field.dims.index(self._whole)]]
-        given, own = (_comparable(x) for x in (labels.to_numpy(), cells))
-        named = self._whole in (name, labels.name)
-        if given != own and (named or Counter(given) == Counter(own)):
-            raise ValueError(
-                f"value has the labels {given!r:.60}, but the operator gives {self._whole} = "
-                f"{own!r:.60}; reindex the value, or give at() its {self._whole}"
-            )
+        field, given = self._field, _comparable(labels.to_numpy())
+        index = np.unravel_index(self._nearest, field.shape or (1,))
+        for coordinate, (dims, cells, *_) in field.coordinates.items():
+            whole, named = coordinate == self._whole, coordinate in (name, labels.name)
+            if len(dims) != 1 or not (whole or named or kind_of(cells) == "labels"):
+                continue
+            own = _comparable(cells[index[field.dims.index(dims[0])]])
+            if given != own and ((whole and named) or Counter(given) == Counter(own)):
+                raise ValueError(
+                    f"value has the labels {given!r:.60}, but the operator gives {coordinate} = "
+                    f"{own!r:.60}; reindex the value, or give at() its {coordinate} in that order"
+                )
 
     def orders(self) -> list[list[str]]:
         names = self._given or self._field.dims

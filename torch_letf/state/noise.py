@@ -39,13 +39,15 @@ def noise_of(field: Field, deviation: Tensor, share: Any, part: Tensor) -> Tenso
 
 def share_of(per: Span, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> Any:
     """The interval of a call of the model, in units of ``per``."""
-    times = [*arguments[:2], *[keywords[name] for name in ("t0", "t1") if name in keywords]]
+    named = [keywords[name] for name in ("t0", "t1") if name in keywords]
+    # Beside a named t1, t0 is the last of the other arguments.
+    times = [*arguments, *named][-2:] if named else arguments[:2]
     if len(times) < 2:
         raise TypeError(
             "noise per unit of time needs the interval; give the run times=, so that it calls "
             "model(z, t0, t1)"
         )
-    length, dated = between(*times[:2])
+    length, dated = between(*times)
     if dated != per.dated:
         raise TypeError(
             'the times are dates but per is a number; pass a time span, as in per="1D"'

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_letf.core.labels import plain_name
 from torch_letf.core.spans import Span
-from torch_letf.core.units import same_units
+from torch_letf.core.units import object_to, same_units
 from torch_letf.core.warnings import warn
 from torch_letf.state import axes
 from torch_letf.state.brackets import as_numbers
@@ -160,9 +160,7 @@ def _readings(
         reason = f"a coordinate that {field.name!r} does not have; leave it empty for this variable"
         table.fault(mine & ~table.blank(column), [column], reason)
     if (given := table.find("units", "unit")) is not None:
-        (codes, texts), units = table.texts(given), field.attrs.get("units")
-        differs = np.array([not same_units(text, units) for text in texts])[codes]
-        table.fault(mine & differs, [given], f"not the field's unit, {units!r}; convert the row")
+        _check_units(table, field, given, mine)
     _check_scalars(table, field, mine)
     points = {name: _points(table, field, name, column, mine) for name, column in columns.items()}
     rows = np.flatnonzero(mine & table.open)
@@ -173,6 +171,16 @@ def _readings(
         blamed = [columns[name] for name in miss.names] or [table.need("value")]
         table.fault(missed, blamed, f"{miss.reason}; check the place and its unit")
     return Readings(field, rows, stencil)
+
+
+def _check_units(table: Table, field: Field, column: int, mine: np.ndarray) -> None:
+    """The rows must have the field's unit, and if it has none, at least all the same."""
+    (codes, texts), units = table.texts(column), field.attrs.get("units")
+    differs = np.array([not same_units(text, units) for text in texts])[codes]
+    table.fault(mine & differs, [column], f"not the field's unit, {units!r}; convert the row")
+    used = [texts[code] for code in np.unique(codes[mine & table.open]) if texts[code]]
+    if not all(same_units(text, used[0]) for text in used):
+        object_to(used, f"the table has {field.name!r} in the units {used}; convert them to one")
 
 
 def _check_scalars(table: Table, field: Field, mine: np.ndarray) -> None:
