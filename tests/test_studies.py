@@ -14,7 +14,7 @@ import torch
 from support import close, torchrun
 
 import torch_letf as tl
-from torch_letf.studies import lorenz, lorenz_report, recordings, scenewalk, scoreboard
+from torch_letf.studies import lorenz, recordings, scenewalk, scoreboard
 from torch_letf.studies.cli import main
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SET_UPS
@@ -189,7 +189,7 @@ def test_repeats_that_lose_track_or_blow_up_are_counted_and_kept():
     close(lost.rmse_se, (19 / 3) ** 0.5, 1e-6)
     assert (blown.rmse, blown.rmse_median, blown.lost, blown.blown_up) == (math.inf, 9, 1, 1)
     study = lorenz.Study("lorenz63", ["netf"], [5], [0.5, 1], None, 3, 1, 0, 3, 0, "float64", "cpu")
-    lorenz_report.report(study, [lost, blown], Path())
+    lorenz.report(study, [lost, blown], Path())
     assert "netf,5,1,inf" in Path("results.csv").read_text()
 
 

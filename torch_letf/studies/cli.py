@@ -12,15 +12,7 @@ import torch
 
 from torch_letf import __version__
 from torch_letf.montecarlo import ranks
-from torch_letf.studies import (
-    learning,
-    lorenz,
-    lorenz_report,
-    recordings,
-    scenewalk,
-    scenewalk_report,
-    scoreboard,
-)
+from torch_letf.studies import learning, lorenz, recordings, scenewalk, scoreboard
 from torch_letf.studies.names import EULER_NOTE, EXACT_NOTE, NAMES, is_kalman, named_filter
 from torch_letf.studies.output import open_folder
 from torch_letf.studies.setups import SET_UPS
@@ -81,7 +73,7 @@ def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
     folder, begun = open_folder(out, study.settings())
     scores = study.run(folder / "blocks", fused, begun)
     if ranks.position()[0] == 0:
-        lorenz_report.report(study, scores, folder)
+        lorenz.report(study, scores, folder)
 
 
 def _run_scoreboard(out: Path | None, settings: dict[str, Any]) -> None:
@@ -132,7 +124,7 @@ def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
         like=torch.empty(0, dtype=dtype, device=device),
         **{name: settings[name] for name in ("filters", "paths", "seed")},
     )
-    scenewalk_report.report(estimate, folder)
+    scenewalk.report(estimate, folder)
 
 
 def _check_scenewalk(settings: dict[str, Any]) -> None:
