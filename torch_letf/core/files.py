@@ -69,3 +69,10 @@ def verified(path: Path) -> Any:
             raise
         except Exception:  # Damage can raise nearly any kind.
             return None
+
+
+def check_format(found: object, known: int, file: object) -> None:
+    if found != known:
+        raise ValueError(
+            f"{file} has format {found!r} and this release reads {known}; upgrade torch-letf"
+        )

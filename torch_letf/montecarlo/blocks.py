@@ -75,7 +75,7 @@ def monte_carlo(
     rank, world = (0, 1) if group is None else ranks.position()
     described = {name: json.dumps(x, default=repr) for name, x in (settings or {}).items()}
     _check_same_settings(ranks.gather(own | {"settings": described}, group))
-    folder = None if checkpoint is None else Checkpoint(checkpoint, **own, experiment=settings)
+    folder = None if checkpoint is None else Checkpoint(checkpoint, own, settings)
 
     sizes = [min(block, repeats - first) for first in range(0, repeats, block)]
     mine = range(rank, len(sizes), world)

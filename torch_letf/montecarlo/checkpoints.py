@@ -9,32 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_letf.core.files import check_writable, verified, write_atomically
+from torch_letf.core.files import check_format, check_writable, verified, write_atomically
 
 FORMAT = 1
 
 Results = dict[str, Tensor]
+Settings = Mapping[str, Any]
 
 
 class Checkpoint:
-    """``settings.json``, which says whose folder this is, and one ``block-N.pt`` for each block."""
+    """``settings.json``, which says whose folder this is, and one ``block-N.pt`` for each block.
+
+    Args:
+        own: The repeats, block, seed and kind of device.
+    """
 
     def __init__(
-        self,
-        folder: str | os.PathLike[str],
-        repeats: int,
-        block: int,
-        seed: int,
-        device: str | torch.device,
-        experiment: Mapping[str, Any] | None,
+        self, folder: str | os.PathLike[str], own: Settings, experiment: Settings | None
     ) -> None:
-        own = {
-            "repeats": repeats,
-            "block": block,
-            "seed": seed,
-            "device": torch.device(device).type,
-        }
-        self._folder, self._settings = Path(folder), _plain(own | {"experiment": experiment})
+        self._folder, self._settings = Path(folder), _plain({**own, "experiment": experiment})
         self.signed = self._claim().get("signed", False)  # Before release 0.4, no block was.
 
     def load(self, index: int, size: int) -> Results | None:
@@ -57,7 +50,7 @@ class Checkpoint:
         stored, remedy = verified(path), "delete it to run it again"
         if not isinstance(stored, dict) or not stored.keys() >= {"format", "results"}:
             raise ValueError(f"checkpoint file {path} is damaged or is not a block; {remedy}")
-        _check_format(stored["format"], path)
+        check_format(stored["format"], FORMAT, path)
         owner = stored.get("owner", {} if self.signed else self._owner(index))
         if changes := _changes(owner, self._owner(index)):
             raise ValueError(f"checkpoint file {path} is from other settings ({changes}); {remedy}")
@@ -73,7 +66,7 @@ class Checkpoint:
         return self._folder / f"block-{index:06d}.pt"
 
 
-def claim(folder: Path, settings: Mapping[str, Any], *products: str) -> dict[str, Any]:
+def claim(folder: Path, settings: Settings, *products: str) -> dict[str, Any]:
     """Mark a folder with ``settings``, unless it has others or unmarked files like ``products``.
 
     The mark, which it returns, is never changed. So it has the repeats that were first asked for.
@@ -95,7 +88,7 @@ def claim(folder: Path, settings: Mapping[str, Any], *products: str) -> dict[str
     return read_mark(folder, settings)
 
 
-def read_mark(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
+def read_mark(folder: Path, settings: Settings) -> dict[str, Any]:
     """The folder's ``settings.json``, which must have these settings or fewer repeats."""
     path = folder / "settings.json"
     try:
@@ -103,7 +96,7 @@ def read_mark(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
         version, before = stored["format"], dict(stored["settings"])
     except (ValueError, LookupError, TypeError) as error:
         raise ValueError(f"{path} is not a checkpoint's settings; choose another folder") from error
-    _check_format(version, path)
+    check_format(version, FORMAT, path)
     then, now = before.get("repeats"), settings.get("repeats")
     if not (isinstance(then, int) and isinstance(now, int) and now < then):
         before["repeats"] = now
@@ -115,7 +108,7 @@ def read_mark(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
     return stored
 
 
-def _plain(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _plain(settings: Settings) -> dict[str, Any]:
     try:
         return json.loads(json.dumps(settings, allow_nan=False))
     except (TypeError, ValueError) as error:
@@ -124,13 +117,6 @@ def _plain(settings: Mapping[str, Any]) -> dict[str, Any]:
         ) from error
 
 
-def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+def _changes(before: Settings, now: Settings) -> str:
     names = [name for name in {**before, **now} if before.get(name) != now.get(name)]
     return "; ".join(f"{name} was {before.get(name)!r}, now {now.get(name)!r}" for name in names)
-
-
-def _check_format(version: object, path: Path) -> None:
-    if version != FORMAT:
-        raise ValueError(
-            f"{path} has format {version!r} and this release reads {FORMAT}; upgrade torch-letf"
-        )

@@ -93,7 +93,8 @@ def repeat(
 
     The ``later`` results are left out in a folder from before release 0.4, whose blocks lack them.
     """
-    signed = Checkpoint(folder, settings["repeats"], block, seed, device, settings).signed
+    own = {"repeats": settings["repeats"], "block": block, "seed": seed}
+    signed = Checkpoint(folder, own | {"device": torch.device(device).type}, settings).signed
 
     def stored(count: int, generator: torch.Generator) -> dict[str, Tensor]:
         return {k: x for k, x in experiment(count, generator).items() if signed or k not in later}

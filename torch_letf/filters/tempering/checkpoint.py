@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_letf.core.files import verified, write_atomically
+from torch_letf.core.files import check_format, verified, write_atomically
 from torch_letf.core.linalg import finite_part
 from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like
@@ -49,19 +49,16 @@ class Journal:
             )
         self._path = Path(path, "tempered.pt") if Path(path).is_dir() else Path(path)
         self._operator, self._count = problem.predictor.apply, 0
-        self._cheap = isinstance(getattr(problem.observation, "operator", None), Located)
+        operator = getattr(problem.observation, "operator", None)
+        self._cheap = isinstance(operator, Located)
         prior = finite_part(members.ensemble)
         self._centre, self._unit = prior.mean(1, keepdim=True), prior.std(1, keepdim=True)
-        own = (
-            [context.batch.generator]
-            if isinstance(context.batch.generator, torch.Generator)
-            else []
-        )
+        generator = context.batch.generator
+        own = [generator] if isinstance(generator, torch.Generator) else []
         self._generators = [*own, *default_generators(context.batch.device)]
         self._identity = _identity(letf, problem, members, [x.initial_seed() for x in own])
         stored = self._stored() if self._path.exists() else None
         self._calls: list[dict[str, Any]] = [] if stored is None else stored["calls"]
-        operator = getattr(problem.observation, "operator", None)
         self._simulator = _digest(*traits_of(None if self._cheap else operator))
         if stored is not None:
             self._rewind(stored["generators"])
@@ -119,11 +116,7 @@ class Journal:
         stored = verified(self._path)
         if not isinstance(stored, dict) or not {"format", "identity"} <= stored.keys():
             raise self._refusal("something else, or is damaged")
-        if stored["format"] != FORMAT:
-            raise ValueError(
-                f"checkpoint {self._path} has format {stored['format']!r} and this release reads "
-                f"{FORMAT}; upgrade torch-letf"
-            )
+        check_format(stored["format"], FORMAT, f"checkpoint {self._path}")
         changed = [what for what, x in self._identity.items() if stored["identity"].get(what) != x]
         if changed and stored["calls"]:
             raise self._refusal(" and ".join(changed))
