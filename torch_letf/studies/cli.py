@@ -1,24 +1,18 @@
 """The ``torch-letf`` command."""
 
 import argparse
-import hashlib
 import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-import torch
-
 from torch_letf import __version__
 from torch_letf.montecarlo import ranks
-from torch_letf.studies import learning, lorenz, recordings, scenewalk, scoreboard
-from torch_letf.studies.names import EULER_NOTE, EXACT_NOTE, NAMES, is_kalman, named_filter
-from torch_letf.studies.output import open_folder
+from torch_letf.studies import learning, lorenz, scenewalk, scoreboard
+from torch_letf.studies.names import EULER_NOTE, EXACT_NOTE, NAMES
 from torch_letf.studies.setups import SET_UPS
 from torch_letf.studies.training import RECIPES
-
-_SIZES = "repeats", "cycles", "spin_up"
 
 # Each runs in under a minute on one core.
 _LORENZ_DEFAULTS = {
@@ -67,85 +61,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run_lorenz(out: Path | None, settings: dict[str, Any]) -> None:
-    fused = settings.pop("fused")  # It changes digits, but not what is estimated.
-    study = lorenz.Study(**settings)
-    folder, begun = open_folder(out, study.settings())
-    scores = study.run(folder / "blocks", fused, begun)
-    if ranks.position()[0] == 0:
-        lorenz.report(study, scores, folder)
-
-
-def _run_scoreboard(out: Path | None, settings: dict[str, Any]) -> None:
-    names, given = settings.pop("only"), _given_sizes(settings)  # Any choice shares one folder.
-    rest = settings["seed"], settings["dtype"], settings["device"], settings.pop("fused")
-    scoreboard.run(*open_folder(out, settings), names, given, *rest)
-
-
-def _run_learn(out: Path | None, settings: dict[str, Any]) -> None:
-    if ranks.position()[1] > 1:
-        raise ValueError("learn runs on one process; start one for each --only NAME instead")
-    if settings["trained"] and settings["steps"] is not None:
-        raise ValueError("--trained and --steps are both given; leave one out")
-    steps, fused = 0 if settings["trained"] else settings["steps"], settings.pop("fused")
-    folder, _ = open_folder(out, {k: x for k, x in settings.items() if k not in ("only", *_SIZES)})
-    learning.run(folder, settings["only"], steps, _given_sizes(settings), settings["seed"], fused)
-
-
-def _given_sizes(settings: dict[str, Any]) -> dict[str, int]:
-    return {name: settings[name] for name in _SIZES if settings[name] is not None}
-
-
-def _run_scenewalk(out: Path | None, settings: dict[str, Any]) -> None:
-    if ranks.position()[0] != 0:
-        return  # It is one analysis, with nothing to share.
-    _check_scenewalk(settings)
-    extent = settings["extent"] or scenewalk.SIMULATED_EXTENT
-    images = [
-        scenewalk.Image(recordings.read_saliency(grid), recordings.read_scan_paths(table, extent))
-        for grid, table in zip(settings["saliency"], settings["fixations"], strict=True)
-    ]
-    for name in ("fixations", "saliency"):  # A changed file is another setting.
-        settings[name] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in settings[name]]
-    folder, _ = open_folder(out, settings)
-    if images:
-        bits, count = scenewalk.bits_per_fixation(images, extent)
-        print(
-            f"Read {sum(len(image.paths) for image in images):,} scan paths; --paths says how many "
-            f"to use. At the fitted constants their {count:,} scored fixations average "
-            f"{bits:.3f} bits above a uniform guess."
-        )
-    device, dtype = ranks.own_device(settings["device"]), getattr(torch, settings["dtype"])
-    estimate = scenewalk.estimate(
-        images,
-        extent,
-        members=settings["members"][0],
-        prior=settings["prior"] or (scenewalk.WIDE_PRIOR if images else scenewalk.PAPER_PRIOR),
-        like=torch.empty(0, dtype=dtype, device=device),
-        **{name: settings[name] for name in ("filters", "paths", "seed")},
-    )
-    scenewalk.report(estimate, folder)
-
-
-def _check_scenewalk(settings: dict[str, Any]) -> None:
-    for name in settings["filters"]:
-        named_filter(name)
-        if is_kalman(name):
-            raise ValueError(f"--filters has {name}, which takes no weights; name particle filters")
-    if len(settings["members"]) > 1:
-        raise ValueError(f"--members is {settings['members']}; scenewalk takes one size")
-    tables, maps = len(settings["fixations"]), len(settings["saliency"])
-    if tables != maps or bool(tables) != bool(settings["extent"]):
-        raise ValueError(
-            f"--fixations has {tables} file(s), --saliency {maps}, and --extent is "
-            f"{settings['extent']}; give one file of each for every image and the extent, or none"
-        )
-    for name, least in (("extent", -math.inf), ("prior", 0)):
-        ends = settings[name]
-        if ends and not all(least < a < b < math.inf for a, b in (ends[:2], ends[2:])):
-            raise ValueError(f"--{name} is {ends}; give two rising pairs, above {least}")
-
-
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         formatter = argparse.ArgumentDefaultsHelpFormatter
@@ -165,23 +80,23 @@ def _parser() -> argparse.ArgumentParser:
         _add_common_flags(study.add_argument)
         _add_lorenz_flags(study.add_argument)
         study.epilog = _LORENZ_HELP
-        study.set_defaults(run=_run_lorenz, **defaults, **lorenz.LATER_FLAGS)
+        study.set_defaults(run=lorenz.run, **defaults, **lorenz.LATER_FLAGS)
     study = studies.add_parser("scenewalk", help="estimate two constants of a scan-path model")
     _add_common_flags(study.add_argument)
     _add_scenewalk_flags(study.add_argument)
     study.epilog = _SCENEWALK_HELP
     filters = ["etpf", "second-order", "netf", "netf-symmetric"]
-    study.set_defaults(run=_run_scenewalk, filters=filters, members=[500])
+    study.set_defaults(run=scenewalk.run, filters=filters, members=[500])
     study = studies.add_parser("scoreboard", help="published set-ups, and the best settings found")
     _add_board_flags(study.add_argument, list(scoreboard.BOARDS))
     _add_run_flags(study.add_argument)
-    study.set_defaults(run=_run_scoreboard)
+    study.set_defaults(run=scoreboard.run)
     study = studies.add_parser(
         "learn", help="train the scoreboard's learned filters, and score them"
     )
     _add_learn_flags(study.add_argument)
     study.epilog = _LEARN_HELP
-    study.set_defaults(run=_run_learn, device="cpu")
+    study.set_defaults(run=learning.run, device="cpu")
     return parser
 
 

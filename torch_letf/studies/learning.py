@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,15 @@ from torch import Tensor
 
 import torch_letf as tl
 from torch_letf.core.progress import progress_bar
-from torch_letf.studies.output import report_table
-from torch_letf.studies.scoreboard import BOARDS, Board
+from torch_letf.montecarlo import ranks
+from torch_letf.montecarlo.checkpoints import Settings
+from torch_letf.studies.output import open_folder, report_table
+from torch_letf.studies.scoreboard import BOARDS, SIZES
 from torch_letf.studies.setups import SET_UPS, SetUp
 from torch_letf.studies.training import RECIPES, Recipe, train
 from torch_letf.studies.twin import Method
+
+Line = dict[str, Any]
 
 # For the recipes' ensemble sizes, and chosen on other seeds than the default one.
 _TUNED = {
@@ -28,44 +32,39 @@ _CONSTANTS = {"lorenz63": ("rho", 24.0, 35.0), "lorenz96": ("forcing", 6.0, 10.0
 _SHORTER = 4  # The changed set-ups are scored on this many times fewer cycles.
 
 
-def run(
-    folder: Path,
-    names: Sequence[str],
-    steps: int | None,
-    sizes: dict[str, int],
-    seed: int,
-    fused: bool,
-) -> None:
-    """Train the named recipes and report. With ``steps=0`` they are the package's own."""
-    table: list[dict[str, Any]] = []
-    for name in names:
-        recipe = dataclasses.replace(RECIPES[name], steps=steps or RECIPES[name].steps)
-        if steps == 0:
+def run(out: Path | None, flags: Settings) -> None:
+    """Train the chosen recipes, or take the package's own networks, and report."""
+    if ranks.position()[1] > 1:
+        raise ValueError("learn runs on one process; start one for each --only NAME instead")
+    if flags["trained"] and flags["steps"] is not None:
+        raise ValueError("--trained and --steps are both given; leave one out")
+    folder, _ = open_folder(out, {name: x for name, x in flags.items() if name not in SIZES})
+    table: list[Line] = []
+    for name in flags["only"]:
+        recipe = dataclasses.replace(RECIPES[name], steps=flags["steps"] or RECIPES[name].steps)
+        if flags["trained"]:
             letf = tl.networks.pretrained(name)
         else:
-            letf, seconds = train(recipe, folder / f"{name}-training.pt", seed)
+            letf, seconds = train(recipe, folder / f"{name}-training.pt", flags["seed"])
             torch.save(letf.state_dict(), folder / f"{name}.pt")
             print(f"Trained {name} in {recipe.steps:,} steps and {seconds:,.0f} processor seconds.")
-        board = BOARDS[recipe.set_up]._replace(**sizes)  # type: ignore[arg-type]
-        table += _lines(name, recipe, letf, board, seed, fused)
+        table += _lines(name, recipe, letf, flags)
     report_table(folder, table)
 
 
-def _lines(
-    name: str, recipe: Recipe, letf: tl.Learned, board: Board, seed: int, fused: bool
-) -> Iterator[dict[str, Any]]:
-    changes = list(_changes(recipe))
+def _lines(name: str, recipe: Recipe, letf: tl.Learned, flags: Settings) -> Iterator[Line]:
+    board, changes = BOARDS[recipe.set_up].sized(flags), list(_changes(recipe))
     with progress_bar(None, len(changes), "set-up", desc=name) as bar:
         for change, set_up, members in changes:
-            line: dict[str, Any] = {"name": name, "change": change}
+            line: Line = {"name": name, "change": change}
             cycles = board.cycles if change == "none" else -(-board.cycles // _SHORTER)
             for prefix, rival in (("", letf), ("tuned_", _TUNED[recipe.set_up].build(set_up))):
-                rival.fused, lookback = fused, recipe.base.lookback if rival is letf else 0
+                rival.fused, lookback = flags["fused"], recipe.base.lookback if rival is letf else 0
                 experiment = partial(
                     _experiment, set_up, rival, lookback, members, board.spin_up, cycles
                 )
                 found = tl.monte_carlo(
-                    experiment, board.repeats, block=board.block, seed=seed, progress=False
+                    experiment, board.repeats, block=board.block, seed=flags["seed"], progress=False
                 )
                 line |= {prefix + key: x for key, x in _summary(found, set_up).items()}
             yield line
@@ -116,7 +115,7 @@ def _experiment(
     return {name: score[spin_up:].mean(0)[:, 0] for name, score in scores.items()}
 
 
-def _summary(found: dict[str, Tensor], set_up: SetUp) -> dict[str, Any]:
+def _summary(found: dict[str, Tensor], set_up: SetUp) -> Line:
     rmse = found["rmse"].nan_to_num(torch.inf, torch.inf)
     return {
         "rmse": rmse.mean().item(),

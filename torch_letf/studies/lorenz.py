@@ -7,14 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
+from torch_letf.montecarlo.checkpoints import Settings
 from torch_letf.studies import twin
 from torch_letf.studies.names import is_kalman, label_of
-from torch_letf.studies.output import report_table, write_figure
+from torch_letf.studies.output import open_folder, report_table, write_figure
 from torch_letf.studies.setups import SET_UPS, SetUp
 
 _LABELS = {"rmse": "RMSE", "crps": "CRPS of the observed components"}
@@ -105,33 +104,29 @@ class Study:
         flags = {name: getattr(self, name) for name in LATER_FLAGS}
         return twin.Method(point.name, None if pure else point.alphas, self.set_up.radius, **flags)
 
-    def run(self, folder: Path, fused: bool = False, begun: int | None = None) -> list[Score]:
-        """Score every point, and keep its blocks in ``folder``, ``begun`` with so many repeats."""
-        begun = begun or self.repeats
-        points, (rank, world) = self.points(), ranks.position()
-        steps, scores = self.spin_up + self.cycles, []
-        cycles = steps * len(range(0, self.repeats, self.block * world))
-        with progress_bar(None if rank == 0 else False, cycles * len(points), "cycle") as bar:
-            for number, point in enumerate(points, 1):
-                bar.set_description(f"{point.name}, M = {point.members}")
-                method = self.method(point)
-                letf = method.build(self.set_up).to(ranks.own_device(self.device))
-                given = method, self.set_up, point.members, steps, self.dtype
-                experiment = twin.as_experiment(
-                    *given, letf=letf, spin_up=self.spin_up, fused=fused, tick=bar.update
-                )
-                blocks = folder / f"{number}-{point.name.replace(':', '-')}-{point.members}"
-                settings = self.settings() | vars(point) | {"device": None, "repeats": begun}
-                sizes = self.repeats, self.block, self.seed, self.device
-                experiment = torch.inference_mode()(experiment)
-                results = twin.repeat(experiment, blocks, settings, *sizes, later=("alarmed",))
-                scores += summarise(point, results, self.set_up.lost_above)
-                bar.update(number * cycles - bar.n)  # For the blocks that an earlier run finished.
-        return scores
-
 
 LATER_FLAGS = {x.name: x.default for x in fields(Study) if x.default is not MISSING}
 """Release 0.1 had none of these. At these defaults they are no part of a folder's settings."""
+
+
+def run(out: Path | None, flags: Settings) -> None:
+    """Score every point, keep its blocks, and report."""
+    study = Study(**{field.name: flags[field.name] for field in fields(Study)})
+    folder, begun = open_folder(out, study.settings())
+    shared = study.settings() | {"device": None, "repeats": begun or study.repeats}
+    points, scores = study.points(), []
+    with twin.cycles_bar(flags, len(points)) as bar:
+        for number, point in enumerate(points, 1):
+            bar.set_description(f"{point.name}, M = {point.members}")
+            method, settings = study.method(point), shared | vars(point)
+            given = method, method.build(study.set_up), study.set_up, point.members
+            blocks = folder / "blocks" / f"{number}-{point.name.replace(':', '-')}-{point.members}"
+            results = twin.repeat(*given, flags, blocks, settings, bar.update, later=("alarmed",))
+            scores += summarise(point, results, study.set_up.lost_above)
+            # For the blocks that an earlier run finished.
+            bar.update(bar.total * number // len(points) - bar.n)
+    if ranks.position()[0] == 0:
+        report(study, scores, folder)
 
 
 def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> list[Score]:

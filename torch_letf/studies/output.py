@@ -14,20 +14,22 @@ import torch
 
 from torch_letf.core.files import write_atomically
 from torch_letf.core.warnings import require
-from torch_letf.montecarlo.checkpoints import claim, read_mark
+from torch_letf.montecarlo.checkpoints import Settings, claim, read_mark
 from torch_letf.studies.names import EXACT_NOTE, is_exact
 
 Rows = Sequence[Mapping[str, object]]
 
 
-def open_folder(out: Path | None, settings: Mapping[str, Any]) -> tuple[Path, int | None]:
+def open_folder(out: Path | None, settings: Settings) -> tuple[Path, int | None]:
     """The folder for these settings, and the repeats that it was begun with, if it says."""
-    settings = {**settings, "device": torch.device(settings["device"]).type}
+    # The kernels change digits, but not what is estimated. Any choice of set-ups shares one folder.
+    settings = {name: x for name, x in settings.items() if name not in ("fused", "only")}
+    settings["device"] = torch.device(settings["device"]).type
     out = out or _default_folder(settings)
     return out, claim(out, settings, "*.csv", "*.png")["settings"].get("repeats")
 
 
-def _default_folder(settings: Mapping[str, Any]) -> Path:
+def _default_folder(settings: Settings) -> Path:
     """One named after the settings, so any command resumes. Or that of a study of fewer repeats."""
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
     own, smaller = Path("results") / f"{settings['study']}-{digest[:8]}", []

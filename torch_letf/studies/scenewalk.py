@@ -1,5 +1,6 @@
 """Estimating two of SceneWalk's constants in one step, with and without bounds."""
 
+import hashlib
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,10 +16,11 @@ from torch import Tensor
 import torch_letf as tl
 from torch_letf.core.progress import progress_bar
 from torch_letf.models import SceneWalk
+from torch_letf.montecarlo import ranks
 from torch_letf.step.weights import effective_size
-from torch_letf.studies.names import label_of, named_filter
-from torch_letf.studies.output import report_table, write_figure
-from torch_letf.studies.recordings import ScanPath
+from torch_letf.studies.names import is_kalman, label_of, named_filter
+from torch_letf.studies.output import open_folder, report_table, write_figure
+from torch_letf.studies.recordings import ScanPath, read_saliency, read_scan_paths
 
 FITTED = {
     "omega_a": 1e30,
@@ -74,22 +76,57 @@ class Estimate:
         return ((samples < self.low) | (samples > self.high)).any(1)
 
 
-def estimate(
-    images: Sequence[Image],
-    extent: Sequence[float],
-    *,
-    filters: Sequence[str],
-    members: int,
-    prior: Sequence[float],
-    paths: int | None,
-    seed: int,
-    like: Tensor,
-) -> Estimate:
+def run(out: Path | None, flags: dict[str, Any]) -> None:
+    if ranks.position()[0] != 0:
+        return  # It is one analysis, with nothing to share.
+    _check(flags)
+    extent = flags["extent"] or SIMULATED_EXTENT
+    images = [
+        Image(read_saliency(grid), read_scan_paths(table, extent))
+        for grid, table in zip(flags["saliency"], flags["fixations"], strict=True)
+    ]
+    for name in ("fixations", "saliency"):  # A changed file is another setting.
+        flags[name] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in flags[name]]
+    folder, _ = open_folder(out, flags)
+    if images:
+        bits, count = bits_per_fixation(images, extent)
+        print(
+            f"Read {sum(len(image.paths) for image in images):,} scan paths; --paths says how many "
+            f"to use. At the fitted constants their {count:,} scored fixations average "
+            f"{bits:.3f} bits above a uniform guess."
+        )
+    report(estimate(images, extent, flags), folder)
+
+
+def _check(flags: dict[str, Any]) -> None:
+    for name in flags["filters"]:
+        named_filter(name)
+        if is_kalman(name):
+            raise ValueError(f"--filters has {name}, which takes no weights; name particle filters")
+    if len(flags["members"]) > 1:
+        raise ValueError(f"--members is {flags['members']}; scenewalk takes one size")
+    tables, maps = len(flags["fixations"]), len(flags["saliency"])
+    if tables != maps or bool(tables) != bool(flags["extent"]):
+        raise ValueError(
+            f"--fixations has {tables} file(s), --saliency {maps}, and --extent is "
+            f"{flags['extent']}; give one file of each for every image and the extent, or none"
+        )
+    for name, least in (("extent", -math.inf), ("prior", 0)):
+        ends = flags[name]
+        if ends and not all(least < a < b < math.inf for a, b in (ends[:2], ends[2:])):
+            raise ValueError(f"--{name} is {ends}; give two rising pairs, above {least}")
+
+
+def estimate(images: Sequence[Image], extent: Sequence[float], flags: dict[str, Any]) -> Estimate:
     """Weigh prior samples by scan paths, simulated if there are no ``images``, and transform them.
 
-    Unless ``paths`` says how many to take, they are added until the ESS is near 18 % of M.
+    Unless ``--paths`` says how many to take, they are added until the ESS is near 18 % of M.
     """
-    generator = torch.Generator().manual_seed(seed)
+    members, paths = flags["members"][0], flags["paths"]
+    prior = flags["prior"] or (WIDE_PRIOR if images else PAPER_PRIOR)
+    device, dtype = ranks.own_device(flags["device"]), getattr(torch, flags["dtype"])
+    like = torch.empty(0, dtype=dtype, device=device)
+    generator = torch.Generator().manual_seed(flags["seed"])
     low, high = like.new_tensor(prior).view(2, 2).T
     samples = low + (high - low) * torch.rand(members, 2, generator=generator).to(like)
     constants = _STUDIED | dict(zip(TRUTH, samples.T, strict=True))
@@ -116,7 +153,7 @@ def estimate(
     posteriors = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tl.ConvergenceWarning)  # The table shows it.
-        for name in filters:
+        for name in flags["filters"]:
             state = generator.get_state()
             for bounds in (None, (low, high)):
                 analysis = named_filter(name, bounds=bounds).analyse(

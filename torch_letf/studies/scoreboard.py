@@ -1,23 +1,25 @@
 """Published scores beside the library's own."""
 
 import dataclasses
-import hashlib
 import json
 from collections.abc import Sequence
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
+from torch_letf.montecarlo.checkpoints import Settings
 from torch_letf.networks.designs import pretrained, weights_of
 from torch_letf.studies import twin
 from torch_letf.studies.lorenz import Point, summarise
-from torch_letf.studies.output import report_table
+from torch_letf.studies.output import open_folder, report_table
 from torch_letf.studies.setups import SET_UPS
 from torch_letf.studies.training import RECIPES
 from torch_letf.studies.twin import Method
+
+SIZES = "repeats", "cycles", "spin_up"
 
 
 class Row(NamedTuple):
@@ -42,6 +44,10 @@ class Board(NamedTuple):
     cycles: int = 1000
     spin_up: int = 100
     block: int = 32
+
+    def sized(self, flags: Settings) -> "Board":
+        """With the sizes that the command line gives in place of its own."""
+        return self._replace(**{name: flags[name] for name in SIZES if flags[name] is not None})
 
 
 def _learned(name: str) -> Row:
@@ -160,45 +166,28 @@ BOARDS = {
 }
 
 
-def run(
-    folder: Path,
-    begun: int | None,
-    names: Sequence[str],
-    sizes: dict[str, int],
-    seed: int,
-    dtype: str,
-    device: str,
-    fused: bool = False,
-) -> None:
-    """Score the named set-ups, with ``sizes`` in place of a `Board`'s own, and report.
-
-    The folder was ``begun`` with so many repeats, or with each board's own.
-    """
-    boards = {name: BOARDS[name]._replace(**sizes) for name in names}  # type: ignore[arg-type]
-    work = [(name, board, row) for name, board in boards.items() for row in board.rows]
-    (rank, world), table = ranks.position(), []
-    for name, board, row in work:
-        settings = {"set_up": name, "members": row.members, **_changed(row.method), "dtype": dtype}
-        settings |= {key: x for key, x in board._asdict().items() if key != "rows"}
-        settings["repeats"] = min(begun or BOARDS[name].repeats, board.repeats)
-        if row.network is not None:
-            settings["network"] = hashlib.sha256(weights_of(row.network).read_bytes()).hexdigest()
-        digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
-        letf = row.method.build(SET_UPS[name]) if row.network is None else pretrained(row.network)
-        letf = letf.to(ranks.own_device(device))
-        steps = board.spin_up + board.cycles
-        total = steps * len(range(0, board.repeats, board.block * world))
-        label = f"{name}, {row.method.filter}"
-        with progress_bar(None if rank == 0 else False, total, "cycle", desc=label) as bar:
-            given = row.method, SET_UPS[name], row.members, steps, dtype
-            options = {"letf": letf, "spin_up": board.spin_up, "fused": fused, "tick": bar.update}
-            experiment = twin.as_experiment(*given, **options)
+def run(out: Path | None, flags: Settings) -> None:
+    """Score the chosen set-ups, and report."""
+    folder, begun = open_folder(out, flags)
+    table = []
+    for name in flags["only"]:
+        board, set_up = BOARDS[name].sized(flags), SET_UPS[name]
+        sizes = {key: x for key, x in board._asdict().items() if key != "rows"}
+        own = {**flags, **sizes}
+        for row in board.rows:
+            settings = {"set_up": name, "members": row.members, **_changed(row.method)}
+            settings |= {"dtype": flags["dtype"], **sizes}
+            settings["repeats"] = min(begun or BOARDS[name].repeats, board.repeats)
+            if row.network is not None:
+                settings["network"] = sha256(weights_of(row.network).read_bytes()).hexdigest()
+            digest = sha256(json.dumps(settings).encode()).hexdigest()[:8]
             blocks = folder / "blocks" / f"{name}-{digest}"
-            results = twin.repeat(
-                experiment, blocks, settings, board.repeats, board.block, seed, device
-            )
-        table.append(_line(name, board, row, results))
-    if rank == 0:
+            letf = row.method.build(set_up) if row.network is None else pretrained(row.network)
+            with twin.cycles_bar(own, desc=f"{name}, {row.method.filter}") as bar:
+                given = row.method, letf, set_up, row.members
+                results = twin.repeat(*given, own, blocks, settings, bar.update)
+            table.append(_line(name, board, row, results))
+    if ranks.position()[0] == 0:
         report_table(folder, table)
 
 
@@ -222,7 +211,7 @@ def _line(name: str, board: Board, row: Row, results: dict[str, Tensor]) -> dict
         "rmse_se": score.rmse_se,
         "rmse_median": score.rmse_median,
         "lost": score.lost + score.blown_up,
-        "alarmed": int(results["alarmed"].sum()),
+        "alarmed": score.diverged,
         "repeats": score.repeats,
         "cycles": board.cycles,
     }

@@ -12,11 +12,12 @@ from torch import Tensor
 
 import torch_letf as tl
 from torch_letf.core.faults import affected
+from torch_letf.core.progress import progress_bar
 from torch_letf.cycling.loop import Loop
 from torch_letf.cycling.smoothing.smoothers import smoothed
 from torch_letf.cycling.statistics import Cycle
-from torch_letf.montecarlo.blocks import Experiment
-from torch_letf.montecarlo.checkpoints import Checkpoint
+from torch_letf.montecarlo import ranks
+from torch_letf.montecarlo.checkpoints import Checkpoint, Settings
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SetUp, Twin
 
@@ -65,42 +66,47 @@ class Method:
         return 1 + self.lookback * evaluations
 
 
-def as_experiment(
-    method: Method, set_up: SetUp, members: int, steps: int, dtype: str, **options: Any
-) -> Experiment:
-    """`scores` of new twins, ``(repeats, alphas)``, with its other arguments as ``options``."""
-
-    def experiment(count: int, generator: torch.Generator) -> dict[str, Tensor]:
-        twin = set_up.twin(count, members, steps, generator)
-        ensemble = twin.ensemble.expand(-1, np.size(method.alpha), -1, -1)
-        twin = twin._replace(ensemble=ensemble.to(getattr(torch, dtype)))
-        return scores(method, set_up=set_up, twin=twin, generator=generator, **options)
-
-    return experiment
+def cycles_bar(flags: Settings, methods: int = 1, **style: Any) -> Any:
+    """A bar on the first rank, for the cycles that it takes to `repeat` so many methods."""
+    rank, world = ranks.position()
+    blocks = len(range(0, flags["repeats"], flags["block"] * world))
+    total = methods * blocks * (flags["spin_up"] + flags["cycles"])
+    return progress_bar(None if rank == 0 else False, total, "cycle", **style)
 
 
 def repeat(
-    experiment: Experiment,
+    method: Method,
+    letf: tl.EnsembleFilter,
+    set_up: SetUp,
+    members: int,
+    flags: Settings,
     folder: Path,
-    settings: dict[str, Any],
-    repeats: int,
-    block: int,
-    seed: int,
-    device: str,
+    settings: Settings,
+    tick: Callable[[], object],
     later: tuple[str, ...] = (),
 ) -> dict[str, Tensor]:
-    """`monte_carlo` in a folder that serves any repeats from those in its ``settings`` on.
+    """`scores` of new twins, ``(repeats, alphas)``, as the command line's ``flags`` ask for them.
 
-    The ``later`` results are left out in a folder from before release 0.4, whose blocks lack them.
+    The blocks' folder serves any repeats from those in its ``settings`` on. The ``later`` results
+    are left out in a folder from before release 0.4, whose blocks lack them.
     """
-    own = {"repeats": settings["repeats"], "block": block, "seed": seed}
-    signed = Checkpoint(folder, own | {"device": torch.device(device).type}, settings).signed
+    letf = letf.to(ranks.own_device(flags["device"]))
+    own = {name: flags[name] for name in ("block", "seed", "device")}
+    begun = {"repeats": settings["repeats"], **own, "device": torch.device(own["device"]).type}
+    absent = () if Checkpoint(folder, begun, settings).signed else later
+    options = {"spin_up": flags["spin_up"], "fused": flags["fused"], "tick": tick}
 
-    def stored(count: int, generator: torch.Generator) -> dict[str, Tensor]:
-        return {k: x for k, x in experiment(count, generator).items() if signed or k not in later}
+    @torch.inference_mode()
+    def experiment(count: int, generator: torch.Generator) -> dict[str, Tensor]:
+        twin = set_up.twin(count, members, flags["spin_up"] + flags["cycles"], generator)
+        ensemble = twin.ensemble.expand(-1, np.size(method.alpha), -1, -1)
+        twin = twin._replace(ensemble=ensemble.to(getattr(torch, flags["dtype"])))
+        found = scores(method, letf, set_up, twin, generator=generator, **options)
+        return {name: x for name, x in found.items() if name not in absent}
 
-    options: dict[str, Any] = {"checkpoint": folder, "settings": settings, "progress": False}
-    return tl.monte_carlo(stored, repeats, block=block, seed=seed, device=device, **options)
+    return tl.monte_carlo(
+        experiment, flags["repeats"], checkpoint=folder, settings=settings, progress=False, **own
+    )
 
 
 @torch.no_grad()
