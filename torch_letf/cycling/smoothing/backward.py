@@ -12,16 +12,18 @@ import torch
 from torch import Tensor
 
 from torch_letf.core.arrays import at_least_float32
-from torch_letf.core.batch import Batch
+from torch_letf.core.batch import Batch, choose
 from torch_letf.core.linalg import all_finite, anomalies_of, finite_part, magnitude
 from torch_letf.core.precision import without_autocast
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.core.warnings import name_entries, warn
 from torch_letf.cycling.smoothing.regression import Fit, regressed, sites_of, survivors
+from torch_letf.cycling.statistics import Cycle
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.filters.wrapper import Wrapper
 from torch_letf.localization import Localization
 from torch_letf.localization.sites import SiteLayout
+from torch_letf.step.bounds import confined_by
 from torch_letf.step.failures.crashes import too_few
 
 _RIDGE = 1e-6  # Of the spread. The gradient of a singular fit is off by eps over its square.
@@ -51,22 +53,23 @@ def inflates_within(letf: EnsembleFilter) -> bool:
     )
 
 
-def row_of(
-    forecast: Tensor,
-    before_inflation: Tensor,
-    analysis: Tensor,
-    replaced: Tensor | None,
-    uninflated: Tensor | None = None,
-) -> Row:
-    """``uninflated`` is the forecast as the step's transforms would move a past state."""
-    inflation = None
-    if uninflated is not None:
-        pair = (
-            anomalies_of(finite_part(at_least_float32(x))) for x in (before_inflation, uninflated)
-        )
-        inflation = _above_one(_slope(*pair))
-    some = replaced is not None and bool(replaced.any())
-    return Row(forecast, before_inflation, analysis, replaced if some else None, inflation)
+def row_of(cycle: Cycle, letf: EnsembleFilter) -> Row:
+    analysis, found, past, _ = cycle
+    batch, flat = Batch(analysis), analysis.reshape(found.forecast.shape)
+    before_inflation = found.before_inflation
+    if before_inflation is not None:  # Clipping is no error of the model's.
+        before_inflation = confined_by(letf, before_inflation)
+    # In a gap the three are one. Replacing members can leave them a rounding apart.
+    forecast = batch.unflatten(choose(found.observed, found.forecast, flat))
+    before_inflation = batch.unflatten(choose(found.observed, before_inflation, flat))
+    replaced = inflation = None
+    if found.replaced is not None and found.replaced.any():
+        replaced = batch.unflatten(found.replaced)
+    if past is not None:  # It is the forecast, as the step's transforms would move a past state.
+        pair = before_inflation, batch.unflatten(past[:, :, 0].mT)
+        inflated, plain = (anomalies_of(finite_part(at_least_float32(x))) for x in pair)
+        inflation = _above_one(_slope(inflated, plain))
+    return Row(forecast, before_inflation, analysis, replaced, inflation)
 
 
 def backward_pass(rows: list[Row], localization: Localization | None) -> Iterator[Tensor]:
@@ -95,12 +98,9 @@ def backward_pass(rows: list[Row], localization: Localization | None) -> Iterato
 
 
 def _flat(row: Row, batch: Batch) -> Row:
-    return Row._make(
-        None if x is None else x.reshape(batch.size, *x.shape[len(batch.shape) :])
-        for x in row._replace(
-            **{name: at_least_float32(getattr(row, name)) for name in Row._fields[:3]}
-        )
-    )
+    parts = *map(at_least_float32, row[:3]), row.replaced, row.inflation
+    lead = len(batch.shape)
+    return Row._make(None if x is None else x.reshape(batch.size, *x.shape[lead:]) for x in parts)
 
 
 def _step(row: Row, later: Row, smoothed: Tensor, layout: SiteLayout) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch_letf.core.progress import progress_bar
 from torch_letf.core.tracing import differentiable_once
 from torch_letf.cycling.loop import Loop
 from torch_letf.cycling.run import Run, with_results
-from torch_letf.cycling.smoothing.backward import Row, backward_pass, row_of
+from torch_letf.cycling.smoothing.backward import backward_pass, row_of
 from torch_letf.cycling.smoothing.hindsight import Hindsight
 from torch_letf.cycling.statistics import BYTES_A_STACK, Cycle, moments
 from torch_letf.filters.base import EnsembleFilter
@@ -51,9 +51,9 @@ def smoothed_run(loop: Loop, keep: bool, progress: bool | None) -> Run:
     mean, spread = (x.flip(0) if order < 0 else x for x in map(torch.cat, zip(*parts, strict=True)))
     result = with_results(run, mean=mean, spread=spread)
     entries = hindsight.examine(run, result)
-    return (
-        result if entries is None else with_results(result, diverged=union(entries, run.diverged))
-    )
+    if entries is None:
+        return result
+    return with_results(result, diverged=union(entries, run.diverged))
 
 
 def smoothed(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
@@ -87,34 +87,11 @@ def _from_past(past: Tensor, slot: int, like: Tensor, letf: EnsembleFilter) -> T
 
 def _backward(loop: Loop, cycles: Iterable[Cycle], progress: bool | None) -> Iterator[Tensor]:
     cycles = loop.within_memory(cycles, 3, "pass lag=, which keeps only so many")
-    rows = [_row_of(cycle, loop.letf) for cycle in cycles]
+    rows = [row_of(cycle, loop.letf) for cycle in cycles]
     with progress_bar(progress, len(rows), "cycle", desc="backward") as bar:
         for ensemble in backward_pass(rows, _localization_of(loop.letf)):
             yield ensemble
             bar.update()
-
-
-def _row_of(cycle: Cycle, letf: EnsembleFilter) -> Row:
-    analysis, diagnostics, past, _ = cycle
-    echo = None if past is None else past[:, :, 0].mT
-    flat, before_inflation = (
-        analysis.reshape(diagnostics.forecast.shape),
-        diagnostics.before_inflation,
-    )
-    if before_inflation is not None:  # Clipping is no error of the model's.
-        before_inflation = confined_by(letf, before_inflation)
-    # In a gap the three are one. Replacing members can leave them a rounding apart.
-    ensembles = [
-        choose(diagnostics.observed, x, flat) for x in (diagnostics.forecast, before_inflation)
-    ]
-    forecast, before_inflation, *rest = _shaped(cycle, *ensembles, diagnostics.replaced, echo)
-    return row_of(forecast, before_inflation, analysis, *rest)
-
-
-def _shaped(cycle: Cycle, *parts: Tensor | None) -> list[Any]:
-    """Parts of a cycle's diagnostics in the caller's batch shape."""
-    batch = Batch(cycle.ensemble)
-    return [None if part is None else batch.unflatten(part) for part in parts]
 
 
 def _localization_of(letf: EnsembleFilter) -> Localization | None:
