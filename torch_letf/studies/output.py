@@ -44,29 +44,28 @@ def report_table(folder: Path, rows: Rows, shown: Rows | None = None) -> None:
     _print_table(shown or rows)
     if any(is_exact(str(row.get("filter"))) for row in rows):
         print(EXACT_NOTE)
-    _write_table(folder / "results.csv", rows)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(_cells(rows, ".6g"))
+    write_atomically(folder / "results.csv", lambda new: new.write_text(text.getvalue()))
+    print(f"Wrote {folder / 'results.csv'}")
 
 
 def _print_table(rows: Rows) -> None:
     """Aligned columns: the first to the left, the others to the right."""
-    lines = [list(rows[0]), *(list(map(_cell, row.values())) for row in rows)]
+    lines = _cells(rows, ".3f")
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     for label, *cells in lines:
         print(label.ljust(first), *map(str.rjust, cells, widths), sep="  ")
     print()
 
 
-def _cell(value: object) -> str:
-    return f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value)
+def _cells(rows: Rows, digits: str) -> list[list[str]]:
+    """The headings and the rows as text, with floats in the format ``digits``."""
 
+    def text(x: object) -> str:
+        return format(x, digits) if isinstance(x, float) else "" if x is None else str(x)
 
-def _write_table(path: Path, rows: Rows) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(rows[0])
-    writer.writerows([f"{x:.6g}" if isinstance(x, float) else x for x in r.values()] for r in rows)
-    write_atomically(path, lambda temporary: temporary.write_text(text.getvalue()))
-    print(f"Wrote {path}")
+    return [list(rows[0]), *(list(map(text, row.values())) for row in rows)]
 
 
 def write_figure(path: Path, draw: Callable[[Any], None]) -> None:
