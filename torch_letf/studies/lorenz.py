@@ -1,19 +1,22 @@
-"""Twin experiments on the two Lorenz models."""
+"""Twin experiments on the two Lorenz models, with their table and their figure."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
+from torch_letf.montecarlo.checkpoints import Settings
 from torch_letf.studies import twin
-from torch_letf.studies.names import is_kalman
+from torch_letf.studies.names import is_kalman, label_of
+from torch_letf.studies.output import open_folder, report_table, write_figure
 from torch_letf.studies.setups import SET_UPS, SetUp
+
+_LABELS = {"rmse": "RMSE", "crps": "CRPS of the observed components"}
 
 
 @dataclass(frozen=True)
@@ -101,33 +104,29 @@ class Study:
         flags = {name: getattr(self, name) for name in LATER_FLAGS}
         return twin.Method(point.name, None if pure else point.alphas, self.set_up.radius, **flags)
 
-    def run(self, folder: Path, fused: bool = False, begun: int | None = None) -> list[Score]:
-        """Score every point, and keep its blocks in ``folder``, ``begun`` with so many repeats."""
-        begun = begun or self.repeats
-        points, (rank, world) = self.points(), ranks.position()
-        steps, scores = self.spin_up + self.cycles, []
-        cycles = steps * len(range(0, self.repeats, self.block * world))
-        with progress_bar(None if rank == 0 else False, cycles * len(points), "cycle") as bar:
-            for number, point in enumerate(points, 1):
-                bar.set_description(f"{point.name}, M = {point.members}")
-                method = self.method(point)
-                letf = method.build(self.set_up).to(ranks.own_device(self.device))
-                given = method, self.set_up, point.members, steps, self.dtype
-                experiment = twin.as_experiment(
-                    *given, letf=letf, spin_up=self.spin_up, fused=fused, tick=bar.update
-                )
-                blocks = folder / f"{number}-{point.name.replace(':', '-')}-{point.members}"
-                settings = self.settings() | vars(point) | {"device": None, "repeats": begun}
-                sizes = self.repeats, self.block, self.seed, self.device
-                experiment = torch.inference_mode()(experiment)
-                results = twin.repeat(experiment, blocks, settings, *sizes, later=("alarmed",))
-                scores += summarise(point, results, self.set_up.lost_above)
-                bar.update(number * cycles - bar.n)  # For the blocks that an earlier run finished.
-        return scores
-
 
 LATER_FLAGS = {x.name: x.default for x in fields(Study) if x.default is not MISSING}
 """Release 0.1 had none of these. At these defaults they are no part of a folder's settings."""
+
+
+def run(out: Path | None, flags: Settings) -> None:
+    """Score every point, keep its blocks, and report."""
+    study = Study(**{field.name: flags[field.name] for field in fields(Study)})
+    folder, begun = open_folder(out, study.settings())
+    shared = study.settings() | {"device": None, "repeats": begun or study.repeats}
+    points, scores = study.points(), []
+    with twin.cycles_bar(flags, len(points)) as bar:
+        for number, point in enumerate(points, 1):
+            bar.set_description(f"{point.name}, M = {point.members}")
+            method, settings = study.method(point), shared | vars(point)
+            given = method, method.build(study.set_up), study.set_up, point.members
+            blocks = folder / "blocks" / f"{number}-{point.name.replace(':', '-')}-{point.members}"
+            results = twin.repeat(*given, flags, blocks, settings, bar.update, later=("alarmed",))
+            scores += summarise(point, results, study.set_up.lost_above)
+            # For the blocks that an earlier run finished.
+            bar.update(bar.total * number // len(points) - bar.n)
+    if ranks.position()[0] == 0:
+        report(study, scores, folder)
 
 
 def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> list[Score]:
@@ -158,3 +157,94 @@ def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> li
 def _mean_and_error(values: Tensor) -> tuple[float, float]:
     error = values.std().item() / len(values) ** 0.5 if len(values) > 1 else math.nan
     return values.mean().item(), error
+
+
+def report(study: Study, scores: Sequence[Score], folder: Path) -> None:
+    title = f"{study.set_up.title}: {study.repeats:,} repeats of {study.cycles:,} cycles"
+    flags = [f"{name} {x:g}" for name, x in study.settings().items() if name in LATER_FLAGS]
+    title += f" ({', '.join(flags)})" if flags else ""
+    print(f"{title}, with standard errors. Lost: RMSE above {study.set_up.lost_above:g}.\n")
+    report_table(folder, list(map(vars, scores)), shown=list(map(_row, scores)))
+    write_figure(folder / "scores.png", partial(_draw, study, scores, title))
+
+
+def _row(score: Score) -> dict[str, object]:
+    return {
+        "filter": score.filter,
+        "members": score.members,
+        "alpha": f"{score.alpha:g}",
+        "RMSE": f"{score.rmse:.3f} +/- {score.rmse_se:.3f}",
+        "CRPS": f"{score.crps:.3f} +/- {score.crps_se:.3f}",
+        "lost": score.lost,
+        "blown up": score.blown_up,
+        "unconverged": score.unconverged,
+        "diverged": score.diverged,
+    }
+
+
+def _draw(study: Study, scores: Sequence[Score], title: str, figure: Any) -> None:
+    """RMSE and CRPS against M or, if there are several alphas, against alpha for each filter."""
+    hybrids = [name for name in study.filters if not is_kalman(name) and len(study.alpha) > 1]
+    if hybrids:
+        figure.set_size_inches(max(8, 3.6 * len(hybrids)), 7.5)
+        grid = figure.subplots(2, len(hybrids), sharex=True, sharey="row", squeeze=False)
+    else:
+        figure.set_size_inches(11, 5.5)
+        grid = figure.subplots(1, 2)[:, None]
+    for row, metric in zip(grid, _LABELS, strict=True):
+        for axes, name in zip(row, hybrids, strict=False):
+            _against_alpha(axes, study, scores, metric, name)
+        if not hybrids:
+            _against_members(row[0], study, scores, metric)
+        for axes in row:
+            _finish(axes, study, scores, metric)
+        row[0].set_ylabel(_LABELS[metric])
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
+    figure.suptitle(
+        f"{title}\nBars are standard errors, numbers count the repeats that lost track or blew up",
+        fontsize=11,
+    )
+
+
+def _against_members(axes: Any, study: Study, scores: Sequence[Score], metric: str) -> None:
+    for name in study.filters:
+        line = [s for s in scores if s.filter == name and s.members in study.members]
+        hybrid = f", α = {line[0].alpha:g}" if 0 < line[0].alpha < 1 else ""
+        _line(axes, line, "members", metric, label_of(name) + hybrid)
+    axes.set(xlabel="members", xticks=study.members)
+
+
+def _against_alpha(
+    axes: Any, study: Study, scores: Sequence[Score], metric: str, name: str
+) -> None:
+    for members in study.members:
+        line = [s for s in scores if s.filter in (name, "esrf") and s.members == members]
+        _line(axes, line, "alpha", metric, f"M = {members}")
+    axes.set(xlabel="α", title=label_of(name))
+
+
+def _line(axes: Any, line: Sequence[Score], along: str, metric: str, label: str) -> None:
+    line = sorted(line, key=lambda score: getattr(score, along))
+    x, y, error = ([getattr(s, name) for s in line] for name in (along, metric, f"{metric}_se"))
+    y = [value if math.isfinite(value) else math.nan for value in y]
+    colour = axes.errorbar(x, y, error, marker="o", ms=3, capsize=2, label=label)[0].get_color()
+    style = {"color": colour, "size": 7}
+    for score, *place in zip(line, x, y, strict=True):
+        if score.blown_up:  # Its mean is infinite, so it is marked at the top edge.
+            edge, count = axes.get_xaxis_transform(), score.lost + score.blown_up
+            axes.plot(place[0], 0.96, "^", color=colour, transform=edge)
+            axes.annotate(count, (place[0], 0.96), (5, -3), edge, "offset points", **style)
+        elif score.lost and metric == "rmse":
+            axes.annotate(score.lost, place, (3, 3), "data", "offset points", **style)
+
+
+def _finish(axes: Any, study: Study, scores: Sequence[Score], metric: str) -> None:
+    """The SIR line, and a logarithmic scale, on which a lost filter does not flatten the rest."""
+    for score in scores:
+        if (score.filter, score.members, score.alpha) == ("sir", study.sir_baseline, 1):
+            label = f"sir, M = {score.members:,}"
+            axes.axhline(getattr(score, metric), color="black", linestyle="--", label=label)
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("{x:g}")
+    axes.grid(which="both", alpha=0.25)
