@@ -14,7 +14,7 @@ import torch
 from support import close, torchrun
 
 import torch_letf as tl
-from torch_letf.studies import lorenz, recordings, scenewalk, scoreboard
+from torch_letf.studies import learning, lorenz, recordings, scenewalk, scoreboard
 from torch_letf.studies.cli import main
 from torch_letf.studies.names import named_filter
 from torch_letf.studies.setups import SET_UPS
@@ -76,6 +76,7 @@ def test_the_scoreboard_meets_published_scores_and_resumes():
     command = "scoreboard --repeats 2 --cycles 60 --spin-up 30 --only raanes2016"
     first = results(command)
     close([float(row["rmse"]) / float(row["published"]) for row in first], 1, 0.15)
+    close(*([float(row[name]) for row in first] for name in ("rmse_median", "rmse")), 1e-5)  # Of 2.
     finished = {path: path.stat().st_mtime_ns for path in Path().glob("out/blocks/*/*.pt")}
     assert results(command) == first
     assert [path.stat().st_mtime_ns for path in finished] == list(finished.values()) != []
@@ -187,6 +188,8 @@ def test_repeats_that_lose_track_or_blow_up_are_counted_and_kept():
     assert (lost.rmse, lost.lost, lost.blown_up, lost.unconverged) == (4, 1, 0, 3)
     assert (lost.diverged, blown.diverged) == (2, 1)
     close(lost.rmse_se, (19 / 3) ** 0.5, 1e-6)
+    alone = dict.fromkeys(["rmse", "crps", "variance", "squared_error"], torch.ones(1))
+    assert math.isnan(learning._summary(alone, SET_UPS["lorenz63"])["rmse_se"])
     assert (blown.rmse, blown.rmse_median, blown.lost, blown.blown_up) == (math.inf, 9, 1, 1)
     study = lorenz.Study("lorenz63", ["netf"], [5], [0.5, 1], None, 3, 1, 0, 3, 0, "float64", "cpu")
     lorenz.report(study, [lost, blown], Path())

@@ -14,6 +14,7 @@ import torch_letf as tl
 from torch_letf.core.progress import progress_bar
 from torch_letf.montecarlo import ranks
 from torch_letf.montecarlo.checkpoints import Settings
+from torch_letf.studies.lorenz import mean_and_error
 from torch_letf.studies.output import open_folder, report_table
 from torch_letf.studies.scoreboard import BOARDS, SIZES
 from torch_letf.studies.setups import SET_UPS, SetUp
@@ -117,9 +118,10 @@ def _experiment(
 
 def _summary(found: dict[str, Tensor], set_up: SetUp) -> Line:
     rmse = found["rmse"].nan_to_num(torch.inf, torch.inf)
+    mean, error = mean_and_error(rmse)
     return {
-        "rmse": rmse.mean().item(),
-        "rmse_se": (rmse.var(correction=len(rmse) > 1) / len(rmse)).sqrt().item(),
+        "rmse": mean,
+        "rmse_se": error,
         "crps": found["crps"].mean().item(),
         "spread_over_error": (found["variance"].sum() / found["squared_error"].sum()).sqrt().item(),
         "lost": int((rmse > set_up.lost_above).sum()),

@@ -1,6 +1,7 @@
 """Twin experiments on the two Lorenz models, with their table and their figure."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields
 from functools import partial
@@ -141,9 +142,9 @@ def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> li
                 point.name,
                 point.members,
                 alpha,
-                *_mean_and_error(rmse),
-                *_mean_and_error(crps),
-                rmse_median=rmse.median().item(),
+                *mean_and_error(rmse),
+                *mean_and_error(crps),
+                rmse_median=statistics.median(rmse.tolist()),
                 repeats=len(rmse),
                 lost=int(((rmse > lost_above) & ~blown_up).sum()),
                 blown_up=int(blown_up.sum()),
@@ -154,7 +155,8 @@ def summarise(point: Point, results: dict[str, Tensor], lost_above: float) -> li
     return scores
 
 
-def _mean_and_error(values: Tensor) -> tuple[float, float]:
+def mean_and_error(values: Tensor) -> tuple[float, float]:
+    """The mean and its standard error, which one value does not have."""
     error = values.std().item() / len(values) ** 0.5 if len(values) > 1 else math.nan
     return values.mean().item(), error
 
