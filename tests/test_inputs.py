@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 from support import DEFAULT, KALMAN, PARTICLE, close, moments, problem, randn, seeded
-from torch.distributions import Laplace, MultivariateNormal, Poisson, Uniform
+from torch.distributions import Laplace, MultivariateNormal, Normal, Poisson, Uniform
 
 import torch_letf as tl
 
@@ -200,3 +200,18 @@ def test_a_matrix_operator_ignores_autocast_when_it_draws():
     with torch.autocast("cpu", torch.bfloat16):
         found = observation.draw(ensemble)
     close(found[:, 0], ensemble.numpy() @ [0.25, 0.75], 1e-4)
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+@pytest.mark.parametrize("where", ["operator", "likelihood"])
+def test_an_operator_or_a_likelihood_may_work_in_place(where, recorded):
+    def reading(add):
+        if where == "operator":
+            return tl.Observation(5.0, 1.0, operator=lambda z: add(z[..., :1], 5))
+        return tl.Observation([5.0] * 3, 1.0, likelihood=lambda h: Normal(add(h, 5), 1.0))
+
+    plain = randn(12, 3)
+    forecast = plain.clone().requires_grad_(recorded)
+    close(tl.Hybrid()(forecast, reading(torch.Tensor.add_)), tl.Hybrid()(plain, reading(torch.add)))
+    reading(torch.Tensor.add_).draw(forecast)
+    close(forecast, plain, 0)

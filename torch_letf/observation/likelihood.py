@@ -31,7 +31,8 @@ def log_densities(likelihood: Likelihood, predicted: Tensor, value: Tensor) -> t
     missing = value.isnan()
     # The compiler switches validation off by itself.
     with nullcontext() if torch.compiler.is_dynamo_compiling() else _VALIDATION.off():
-        distribution = checked(likelihood(predicted), predicted, value.shape[-1])
+        # A copy, because the function may work in place.
+        distribution = checked(likelihood(predicted.clone()), predicted, value.shape[-1])
         joint = len(distribution.event_shape) == 1
         if joint and not traced() and (missing.any(-1) != missing.all(-1)).any():
             raise ValueError(
@@ -72,7 +73,7 @@ def _with_safe_gradient(
     broken = ~terms.isfinite()
 
     def evaluate(given: Tensor) -> Tensor:
-        distribution = likelihood(given)
+        distribution = likelihood(given.clone())
         distribution = _masked(distribution, broken[..., 0] if distribution.event_shape else broken)
         found = _columns(distribution, value.where(~broken, torch.nan))
         return found.to(terms.dtype).where(~broken, 0.0)

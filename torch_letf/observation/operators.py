@@ -162,7 +162,8 @@ def predict(operator: Operator, states: Tensor, read: Read | None = None) -> Ten
             flat = product(rows, upload_once(operator, states).mT[None])
         return flat.view(*states.shape[:-1], len(operator))
     assert callable(operator)
-    given = states.to(own_dtype(operator) or states.dtype)
+    # A user's function may work in place. The library's own make their copies themselves.
+    given = states.to(own_dtype(operator) or states.dtype, copy=not isinstance(operator, Located))
     result = operator(given) if read is None else call_and_read(operator, read, given)
     predicted = as_tensor(result, "the operator's result")
     if predicted.ndim != states.ndim or predicted.shape[:-1] != states.shape[:-1]:
