@@ -3,13 +3,12 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.private import below_autograd, has_fake_tensors, in_forward_mode, transformed
+from torch_letf.core.private import has_fake_tensors, in_forward_mode, transformed
 
 T = TypeVar("T")
 
@@ -74,17 +73,6 @@ def needs_grad(*tensors: Tensor | None) -> bool:
             return True
     # A capturable filter's exported program may be differentiated, whatever its example was.
     return transformed() or (_CAPTURE.on and (exporting() if compiling() else in_forward_mode()))
-
-
-def skip_autograd(*tensors: Tensor | None) -> AbstractContextManager[Any]:
-    """A context for work on these tensors alone, which is a sixth faster if they are small.
-
-    If none needs a gradient, it skips autograd's bookkeeping as inference mode does. But its
-    results are ordinary tensors, which may later take part in training.
-    """
-    if traced() or needs_grad(*tensors) or type(tensors[0]) is not Tensor:
-        return nullcontext()
-    return below_autograd()
 
 
 def concrete(value: Any) -> Any:

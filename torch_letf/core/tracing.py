@@ -6,23 +6,16 @@ opaque operator, and ``vmap`` folds its dimension into the rows.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_letf.core.modes import (
-    capturing,
-    compiling,
-    exporting,
-    needs_grad,
-    skip_autograd,
-    traced,
-    transformed,
-)
+from torch_letf.core.modes import capturing, compiling, exporting, needs_grad, traced, transformed
 from torch_letf.core.precision import cast_like, needs_widening, without_autocast
-from torch_letf.core.private import in_forward_mode, is_vectorized
+from torch_letf.core.private import below_autograd, in_forward_mode, is_vectorized
 
 Tensors: TypeAlias = Sequence[Tensor]
 Routine: TypeAlias = Callable[..., Tensors]
@@ -70,7 +63,10 @@ def constant(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
     wide = needs_widening(like)
     if compiling():  # An exported program may be run with gradients on.
         arguments = tuple([x.detach() if isinstance(x, Tensor) else x for x in arguments])
-    with torch.no_grad(), without_autocast(like.device), skip_autograd(like):
+    # Skipping autograd's bookkeeping, as inference mode does, makes small tensors a sixth faster.
+    # But these results are ordinary tensors, which may later take part in training.
+    skip = below_autograd if not traced() and type(like) is Tensor else nullcontext
+    with torch.no_grad(), without_autocast(like.device), skip():
         if not wide:
             return function(*arguments)
         floats = (isinstance(x, Tensor) and x.is_floating_point() for x in arguments)
