@@ -13,7 +13,7 @@ from torch_letf.core.options import choice
 from torch_letf.filters.base import EnsembleFilter
 from torch_letf.kernels import netf as kernel
 from torch_letf.solvers import fixed, netf
-from torch_letf.solvers.reach import REACH, WithReach, as_reach
+from torch_letf.solvers.reach import REACH, WithReach, as_reach, within_reach
 from torch_letf.step.particle import Route, Weighted
 
 _NODES = 100  # About so many has the quadrature of the symmetric root.
@@ -70,7 +70,7 @@ class NETF(WithReach, EnsembleFilter):
         anomalies, log_weights = problem.anomalies, problem.log_weights
         if problem.fused and rows is anomalies and kernel.takes(anomalies, log_weights):
             return kernel.optimal_change(anomalies, log_weights, self.reach)
-        targets = netf.targets_of(anomalies, log_weights, self.reach)
+        targets = within_reach(anomalies.mT, log_weights.softmax(1), self.reach).mT
         change = netf.optimal_change(anomalies, log_weights, rows, targets)
         if capturing():
             now, moved = (x[:, : anomalies.shape[1]] for x in (rows, rows + change))

@@ -24,7 +24,6 @@ from torch_letf.core.precision import cast_like, has_float64, product
 from torch_letf.core.products import smallest_resolved
 from torch_letf.core.tracing import Tensors, constant
 from torch_letf.core.uploads import upload_once
-from torch_letf.solvers.reach import within_reach
 
 ROTATIONS = "optimal", "symmetric", "random"
 
@@ -33,13 +32,11 @@ def deviations_of(rows: Tensor, log_weights: Tensor) -> Tensor:
     return rows - (rows * log_weights.softmax(1)[:, None]).sum(2, keepdim=True)
 
 
-def targets_of(anomalies: Tensor, log_weights: Tensor, reach: float | None) -> Tensor:
-    """Where the optimal Q tries to leave each of the ``anomalies`` ``(n, d, M)``."""
-    return within_reach(anomalies.mT, log_weights.softmax(1), reach).mT
-
-
 def optimal_change(anomalies: Tensor, log_weights: Tensor, rows: Tensor, targets: Tensor) -> Tensor:
-    """``rows`` times D − I for the optimal Q. They may be the ``anomalies`` ``(n, d, M)``."""
+    """``rows`` times D − I, for the Q that leaves the ``anomalies`` nearest to the ``targets``.
+
+    Those two are ``(n, d, M)``. The rows may be the anomalies themselves.
+    """
     like, own = rows, rows is anomalies
     if capturing() and has_float64(rows.device.type):  # In float32, `_resolvable` is too coarse.
         anomalies, rows, targets = anomalies.double(), rows.double(), targets.double()
