@@ -141,19 +141,19 @@ def log_density_table(
 def sum_by_site(data: Data, table: Tensor, layout: SiteLayout, correlated: bool) -> list[Tensor]:
     """Tapered sums of log densities, or of correlated residuals' with the constants left out."""
 
-    def local(chunk: Chunk) -> tuple[Tensor, Tensor]:
+    def local(chunk: Chunk) -> list[Tensor]:
         if correlated:
             (residuals,), log_root = whiten(data, chunk, table)
             terms, least = _relative(residuals)
-            return terms.sum(1), least[:, 0] if log_root is None else least[:, 0] - log_root
+            return [terms.sum(1), least[:, 0] if log_root is None else least[:, 0] - log_root]
         if chunk.block.weigh is not None:
-            return _weighed(chunk.block.weigh(chunk), table[chunk.first : chunk.last])
+            return [_weighed(chunk.block.weigh(chunk), table[chunk.first : chunk.last])]
         (terms,), taper = window(chunk, table)
         if taper is None:
-            return terms.sum(1), terms[:, :0, 0].sum(1)
+            return [terms.sum(1)]
         zero = terms.isneginf()  # Times a taper it would be NaN, or have such a gradient.
         total = (terms.masked_fill(zero, 0.0) * taper).sum(1)
-        return total.masked_fill((zero & (taper > 0)).any(1), -torch.inf), total[:, 0]
+        return [total.masked_fill((zero & (taper > 0)).any(1), -torch.inf)]
 
     def elements(block: Block) -> int:
         return data.elements(block, table.shape[2] if correlated or not block.weigh else 8)
@@ -161,14 +161,14 @@ def sum_by_site(data: Data, table: Tensor, layout: SiteLayout, correlated: bool)
     return map_sites(local, layout, table, elements, needs_grad(table, *layout.weights()))
 
 
-def _weighed(weights: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+def _weighed(weights: Tensor, terms: Tensor) -> Tensor:
     """The sums for sites that all see the same ``(entries, Ny, M)``, as one product."""
     zero = terms.isneginf()
     total = product(weights, terms.masked_fill(zero, 0.0)).flatten(0, 1)
     if may_be_true(zero):
         excluded = product(weights.detach(), zero.to(weights.dtype)).flatten(0, 1) > 0
-        return total.masked_fill(excluded, -torch.inf), total[:, 0]
-    return total, total[:, 0]
+        return total.masked_fill(excluded, -torch.inf)
+    return total
 
 
 def _unsplittable(what: str) -> ValueError:
