@@ -83,11 +83,8 @@ def at_least_float32(tensor: Tensor) -> Tensor:
 
 def to_numpy_copy(tensor: Tensor) -> np.ndarray:
     """The numbers in an array of their own, with half precision as float32."""
-    return (
-        (at_least_float32(tensor) if tensor.is_floating_point() else tensor)
-        .numpy(force=True)
-        .copy()
-    )
+    numbers = at_least_float32(tensor) if tensor.is_floating_point() else tensor
+    return numbers.numpy(force=True).copy()
 
 
 def readable(tensor: Tensor) -> np.ndarray:

@@ -73,9 +73,8 @@ def report(faults: Faults, source: object, batch: Batch, advice: str = "") -> No
     """Warn of the first failure, which the others may follow from, and of each doubt."""
     if batch.traced:
         return
-    failures = sorted(
-        (x for x in faults if x.kind != "doubtful"), key=lambda x: x.kind == "inexact"
-    )
+    failures = [x for x in faults if x.kind != "doubtful"]
+    failures.sort(key=lambda x: x.kind == "inexact")
     if failures:
         kind = failures[0].kind
         warn(

@@ -143,9 +143,8 @@ def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
     """`solve` for symmetric positive definite matrices."""
     if capturing():
         return product(inverse(matrices), right)
-    widen = (
-        to_float64 if needs_grad(matrices, right) else to_linalg_device
-    )  # The backward pass has products.
+    # The backward pass has products.
+    widen = to_float64 if needs_grad(matrices, right) else to_linalg_device
     return cast_like(torch.cholesky_solve(widen(right), cholesky(widen(matrices))), right)
 
 
@@ -172,10 +171,8 @@ def svd(matrices: Tensor) -> Tensors:
         else:
             basis = orthonormal_basis(matrices)
             small = product(basis.mT, matrices)
-    u, s, vh = (
-        cast_like(x, matrices)
-        for x in torch.linalg.svd(to_linalg_device(small), full_matrices=False)
-    )
+    factors = torch.linalg.svd(to_linalg_device(small), full_matrices=False)
+    u, s, vh = (cast_like(x, matrices) for x in factors)
     return u if basis is None else product(basis, u), s[:, None], vh
 
 
@@ -204,9 +201,8 @@ def _cholesky_qr(columns: Tensor) -> Tensor:
 
 def _cholesky_basis(columns: Tensor) -> Tensors:
     basis = _cholesky_qr(columns)
-    deficient = ~(norm(basis.mT @ basis - identity(basis.shape[2], basis)) < 1e-13).to(
-        columns.device
-    )
+    error = norm(basis.mT @ basis - identity(basis.shape[2], basis))
+    deficient = ~(error < 1e-13).to(columns.device)
     return patch(deficient, lambda: [cast_like(basis, columns)], householder_basis, [columns])
 
 

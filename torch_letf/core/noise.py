@@ -16,12 +16,10 @@ def mixture(
     Its covariance is right to within ``ridge``. Rows of low rank have roundings of eps / √ridge.
     """
     members, components = rows.shape[1:]
-    scaled = (_condensed(rows, ridge, least) if components < members else rows) * beta[
-        :, None, None
-    ]
-    return product(
-        batch.random(torch.randn, members, scaled.shape[1]), scaled / (members - 1) ** 0.5
-    )
+    if components < members:
+        rows = _condensed(rows, ridge, least)
+    scaled = rows * beta[:, None, None] / (members - 1) ** 0.5
+    return product(batch.random(torch.randn, members, scaled.shape[1]), scaled)
 
 
 def _condensed(rows: Tensor, ridge: float, least: Tensor | None) -> Tensor:

@@ -42,10 +42,8 @@ class Range:
             learned, found = False, value
         if remedy is None and learned:
             remedy = "keep a learned option there with torch.nn.utils.parametrize"
-        raise ValueError(
-            f"{name} must be {self.words}, found {found:g}; "
-            + (remedy or "pass a value in that range")
-        )
+        remedy = remedy or "pass a value in that range"
+        raise ValueError(f"{name} must be {self.words}, found {found:g}; {remedy}")
 
 
 FINITE = Range("finite", lambda x: abs(x) < math.inf)

@@ -64,11 +64,9 @@ def needs_widening(tensor: Tensor) -> bool:
 
     Widening leaves torch's setting alone, which is global, and so shared with other threads.
     """
-    return (
-        tensor.dtype == torch.float32
-        and _products_are_rounded(tensor.device.type)
-        and has_float64(tensor.device.type)
-    )
+    if tensor.dtype != torch.float32:
+        return False
+    return _products_are_rounded(tensor.device.type) and has_float64(tensor.device.type)
 
 
 def moved_to(tensor: Tensor, device: torch.device) -> Tensor:
@@ -98,13 +96,8 @@ def bmm(left: Tensor, right: Tensor) -> Tensor:
     """``torch.bmm``, in the form that is fastest."""
     (count, rows, inner), columns = left.shape, right.shape[2]
     # Below 400 terms torch's own kernel is a plain loop, which is slow along a strided axis.
-    if (
-        not compiling()
-        and rows == 1
-        and count > 64
-        and 100 < inner * columns < 400
-        and right.stride(2) == 1
-    ):
+    many_vectors = not compiling() and rows == 1 and count > 64
+    if many_vectors and 100 < inner * columns < 400 and right.stride(2) == 1:
         return (left.unsqueeze(3) * right.unsqueeze(1)).sum(2)
     return torch.bmm(left, right)
 
@@ -143,10 +136,9 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
         (left, right), (for_left, for_right) = ctx.saved_tensors, ctx.needs_input_grad
         with without_autocast(grad.device):
-            return (
-                product(grad, right.mT) if for_left else None,
-                product(left.mT, grad) if for_right else None,
-            )
+            of_left = product(grad, right.mT) if for_left else None
+            of_right = product(left.mT, grad) if for_right else None
+        return of_left, of_right
 
 
 def own_dtype(function: object) -> torch.dtype | None:

@@ -44,11 +44,10 @@ def routine(function: F) -> F:
     name = function.__name__
     _ROUTINES[name] = function
     for overload in (name, name + "_backward"):
-        _library.define(f"patch.{overload}(Tensor rare, {', '.join(_SLOTS)}) -> ()", tags=_TAGS)
-        _library.impl(
-            f"patch.{overload}", partial(_operator, overload), "CompositeExplicitAutograd"
-        )
-        _library.impl(f"patch.{overload}", lambda *_: None, "Meta")
+        operator = f"patch.{overload}"
+        _library.define(f"{operator}(Tensor rare, {', '.join(_SLOTS)}) -> ()", tags=_TAGS)
+        _library.impl(operator, partial(_operator, overload), "CompositeExplicitAutograd")
+        _library.impl(operator, lambda *_: None, "Meta")
     return function
 
 
@@ -69,11 +68,10 @@ def constant(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
     with torch.no_grad(), without_autocast(like.device), skip():
         if not wide:
             return function(*arguments)
-        floats = (isinstance(x, Tensor) and x.is_floating_point() for x in arguments)
-        wide_arguments = [
-            x.double() if real else x for x, real in zip(arguments, floats, strict=True)
+        widened = [
+            x.double() if isinstance(x, Tensor) and x.is_floating_point() else x for x in arguments
         ]
-        return [cast_like(result, like) for result in function(*wide_arguments)]
+        return [cast_like(result, like) for result in function(*widened)]
 
 
 def patch(
@@ -113,9 +111,8 @@ def with_derivative(
         return value
     if not traced():
         saved = [x.clone() if x.is_inference() else x for x in saved]
-    return _Derived.apply(
-        derivative.__name__, settings, len(inputs), *_distinct(value, *inputs, *saved)
-    )
+    tensors = _distinct(value, *inputs, *saved)
+    return _Derived.apply(derivative.__name__, settings, len(inputs), *tensors)
 
 
 def differentiable_once(result: Tensor) -> Tensor:
@@ -182,9 +179,8 @@ def _operator(name: str, rare: Tensor, *slots: Any) -> None:
         return
     groups = slots[:_INPUTS], slots[_INPUTS:][:_SETTINGS], slots[_INPUTS + _SETTINGS :]
     inputs, settings, results = ([x for x in group if x is not None] for group in groups)
-    function = _ROUTINES.get(name) or partial(
-        _gradients, name.removesuffix("_backward"), len(results)
-    )
+    forward = name.removesuffix("_backward")
+    function = _ROUTINES.get(name) or partial(_gradients, forward, len(results))
     with without_autocast(rare.device):
         if count < rare.numel():
             _with_rows(rare.nonzero()[:, 0], results, function, inputs, settings, copy=False)
@@ -290,9 +286,8 @@ class _Derived(torch.autograd.Function):
                 "build it with capturable=True"
             )
         saved, like = ctx.saved_tensors, [grad.new_empty(shape) for shape in ctx.shapes]
-        found = constant(
-            partial(_derivative, ctx.routine, ctx.settings, len(like)), *like, grad, *saved
-        )
+        derivative = partial(_derivative, ctx.routine, ctx.settings, len(like))
+        found = constant(derivative, *like, grad, *saved)
         return None, None, None, None, *found, *(None for _ in saved)
 
 

@@ -99,12 +99,10 @@ def advance(
         members = members._replace(past=past)
 
     with context.full_precision():
-        analysis, diagnostics = letf._step(problem, members, context)
+        analysis, diagnostics = outcome = letf._step(problem, members, context)
     present = analysis.ensemble
     if window is not None:
-        window, present = _carry_to_present(
-            set_up, window, members, (analysis, diagnostics), context
-        )
+        window, present = _carry_to_present(set_up, window, members, outcome, context)
     if diagnostics.faults:
         lost = forecast.requires_grad and not set_up.replace
         report(diagnostics.faults, letf, context.batch, _LOST_GRADIENTS if lost else "")
@@ -125,11 +123,11 @@ def advance(
 
 def _without(observation: Observation | None, entries: Tensor) -> Observation | None:
     """The observation with no value in some entries. A mistake is left for the filter to name."""
-    if not isinstance(observation, Observation) or not fits(
-        observation.value.shape[:-1], entries.shape
-    ):
+    if not isinstance(observation, Observation):
         return observation
     value = observation.value
+    if not fits(value.shape[:-1], entries.shape):
+        return observation
     return observation.with_numbers(value.where(~entries.to(value.device)[..., None], torch.nan))
 
 

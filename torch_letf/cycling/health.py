@@ -150,9 +150,8 @@ def examined(
         warned = health.cycles
         words = f"first by cycle {warned}: {_SYMPTOMS[name].format(*index.tolist())}"
     if routine:
-        sensors = health.sensors and health.sensors | {
-            "streaks": _restart(health.sensors["streaks"])
-        }
+        sensors = health.sensors
+        sensors = sensors and sensors | {"streaks": _restart(sensors["streaks"])}
         health = health._replace(streaks=_restart(health.streaks), sensors=sensors)
     alarmed = health.alarmed | masks.any(0)
     warned = 0 if routine and not found else warned
@@ -170,9 +169,8 @@ def _symptoms(
     recent = {name: x[-_MEMORY:] for name, x in health.recent.items()}
     spreads, longest = health.spreads, health.streaks[1]
     yield "wild", _is_recent(health.wild, health.cycles)[..., None]
-    used, rejected, alone, weighed = (
-        recent[x].sum(0) for x in ("used", "rejected", "alone", "weighed")
-    )
+    used, rejected = recent["used"].sum(0), recent["rejected"].sum(0)
+    alone, weighed = recent["alone"].sum(0), recent["weighed"].sum(0)
     if longest.shape[-1]:
         most = (rejected > used) & (rejected + used >= 10)
         yield "gate", most[..., None] & (longest == longest.amax(-1, keepdim=True))
@@ -281,12 +279,8 @@ def _wild(health: Health, misfits: Tensor, worst: Tensor) -> Tensor:
         return health.wild
     # Running totals give the sum and the number of the misfits in the memory before each cycle.
     terms = torch.stack([misfits.nan_to_num(0.0), (~misfits.isnan()).to(misfits.dtype)], -1)
-    totals = torch.cat(
-        [
-            terms.new_zeros(_MEMORY + 1, *terms.shape[1:]),
-            running_total(terms.movedim(0, -1)).movedim(-1, 0),
-        ]
-    )
+    totals = running_total(terms.movedim(0, -1)).movedim(-1, 0)
+    totals = torch.cat([terms.new_zeros(_MEMORY + 1, *terms.shape[1:]), totals])
 
     def was_well(span: int, least: int) -> Tensor:
         sums = totals[_MEMORY:-1] - totals[_MEMORY - span : -span - 1]
@@ -294,11 +288,8 @@ def _wild(health: Health, misfits: Tensor, worst: Tensor) -> Tensor:
         return ~(total / known >= 3) & (known >= least)
 
     least = _PROVEN if health.training else 0
-    cycles = (
-        torch.arange(len(far), device=far.device).view(-1, *[1] * (far.ndim - 1))
-        + health.cycles
-        + 1
-    )
+    rows = torch.arange(len(far), device=far.device).view(-1, *[1] * (far.ndim - 1))
+    cycles = rows + health.cycles + 1
     first = was_well(_MEMORY, least) & ~_is_recent(health.wild, cycles)
     reported = (health.wild > 0) & (health.wild <= health.warned)
     wild = far & (first | (reported & was_well(_CALM, 0)))

@@ -66,10 +66,8 @@ class Window(NamedTuple):
         if not self.intervals:
             return True
         found = _where_sound(partial(forecast, interval=self.intervals[-1]), self.path[-2])
-        present = self.path[-1]
-        near = (
-            found.requires_grad and not ((found - present).abs().mean(-2) > present.std(-2)).any()
-        )
+        present, trained = self.path[-1], found.requires_grad
+        near = trained and not ((found - present).abs().mean(-2) > present.std(-2)).any()
         if near or not _differs(found, present, torch.float32):
             return True
         warn(

@@ -77,9 +77,8 @@ def _call(proposal: Proposal, interval: Interval, seen: Observation, states: Ten
     """The members, with their log-weights as one more component."""
     given, *further = arguments_for(proposal, states, interval)
     found = proposal(given, seen, *further)
-    parts = (
-        [as_tensor(x, "the proposal's result") for x in found] if isinstance(found, tuple) else []
-    )
+    returned = found if isinstance(found, tuple) else ()
+    parts = [as_tensor(x, "the proposal's result") for x in returned]
     shapes, wanted = [tuple(x.shape) for x in parts], tuple(states.shape)
     if shapes != [wanted, wanted[:-1]]:
         raise ValueError(

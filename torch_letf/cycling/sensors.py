@@ -16,11 +16,8 @@ def identify_sensors(observation: Observation, components: int) -> Tensor:
 
     A function must not be run for this, and is known by its locations, or else by their order.
     """
-    operator, places, size = (
-        observation.operator,
-        observation.locations,
-        observation.value.shape[-1],
-    )
+    operator, places = observation.operator, observation.locations
+    size = observation.value.shape[-1]
     found = None
     if not callable(operator) or isinstance(operator, Located):
         found = predict(operator, torch.from_numpy(_random_state(components))[None])[0]

@@ -1,6 +1,6 @@
 """All that a run carries from one cycle to the next."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,20 +48,12 @@ class State(NamedTuple):
 
     def like(self, ensemble: Tensor) -> "State":
         """With the dtype and device of ``ensemble``. Times keep their dtype."""
-
-        def each(change: Callable[[Tensor], Tensor], parts: Any) -> Any:
-            return tree_map_only(Tensor, change, parts)
-
-        def moved(x: Tensor) -> Tensor:
-            return moved_to(x, ensemble.device)
-
-        def cast(x: Tensor) -> Tensor:
-            return cast_like(x, ensemble)
-
+        each = partial(tree_map_only, Tensor)
+        cast, moved = partial(cast_like, like=ensemble), partial(moved_to, device=ensemble.device)
         window = self.window
         if window is not None:
             intervals = [
-                x._replace(inputs=each(cast, x.inputs)) if x.cast else x for x in window[1]
+                x._replace(inputs=each(cast, x.inputs)) if x.cast else x for x in window.intervals
             ]
             window = Window(each(cast, window.path), each(moved, tuple(intervals)))
         health = each(lambda x: cast_like(x, at_least_float32(ensemble[..., :0])), self.health)

@@ -40,8 +40,7 @@ def check_capturable(letf: Any) -> None:
     if getattr(letf, "steps", 0) is None and hasattr(letf, "max_steps"):
         raise ValueError(f"{name} cannot choose its steps with capturable=True; pass steps=")
     for part in letf._inner:
-        inner: nn.Module = getattr(letf, part)
-        check_capturable(inner)
+        check_capturable(getattr(letf, part))
 
 
 def report_unconverged(letf: nn.Module, converged: Tensor) -> None:

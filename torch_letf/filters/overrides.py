@@ -151,10 +151,8 @@ class PendingStep:
             )
         faults = problem.faults + tuple(x for _, found in self.outcomes for x in found.faults)
         present = None if problem.data is None else problem.data.present
-        unknown, observed = (
-            self.context.batch.full(torch.nan),
-            None if present is None else present.any(1),
-        )
+        observed = None if present is None else present.any(1)
+        unknown = self.context.batch.full(torch.nan)
         return members, Diagnostics(members.ensemble, faults, unknown, observed=observed)
 
     def _states(self) -> list[Tensor]:
@@ -182,13 +180,11 @@ def call_override(
     pending, batch = PendingStep(letf, problem, members, context), context.batch
     shown = None if problem.unseen else problem.log_weights
     prior = None if shown is None else batch.unflatten(shown)
-    generator = None if context.unseen_generator else batch.generator
+    keywords = _given(prior, None if context.unseen_generator else batch.generator)
     token = _pending.set(pending)
     try:
         with context.autocast():
-            result = (call or letf)(
-                pending.ensemble, pending.observation, **_given(prior, generator)
-            )
+            result = (call or letf)(pending.ensemble, pending.observation, **keywords)
     finally:
         _pending.reset(token)
     return pending.conclude(result)

@@ -50,10 +50,8 @@ def solve(y: Tensor, weights: Tensor, x: Tensor, tol: float, root: bool) -> tupl
     steps = len(diagonal)
     shifts, factors = (x.new_tensor(part) for part in _quadrature(root))
     columns = _first_columns(diagonal, beside[:steps], shifts)
-    mixtures = torch.stack(
-        [torch.cat([column[..., :1], column @ factors], 2) for column in columns], 3
-    )
-    found = length.unsqueeze(3) * (mixtures @ torch.stack(basis[:steps], 2))
+    mixtures = [torch.cat([column[..., :1], column @ factors], 2) for column in columns]
+    found = length.unsqueeze(3) * (torch.stack(mixtures, 3) @ torch.stack(basis[:steps], 2))
     return found[:, :, 0], found[:, :, 1], (mild & ~going).squeeze(2)
 
 

@@ -154,9 +154,8 @@ class Riccati(Correction):
         D = torch.addcmul(weights.unsqueeze(2), root, unit)
         if points is None:
             rounding = (torch.finfo(D.dtype).eps / unit.view(-1)).square() * plan.shape[1]
-            return D, norm(multiply_add(target, root, root.mT, 1, -1)) <= self.tol * norm(
-                target
-            ) + rounding
+            error = norm(multiply_add(target, root, root.mT, 1, -1))
+            return D, error <= self.tol * norm(target) + rounding
         rows, tol = points.mT, _COVARIANCE_SLACK * self.tol
         return D, fixed.has_covariance(rows, product(rows, D), weights, tol)
 

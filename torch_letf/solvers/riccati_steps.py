@@ -137,9 +137,8 @@ def begin_doubling(start: Tensor, target: Tensor, eye: Tensor, invert: Invert) -
     # Adding 11ᵀ / M to both B and S leaves Δ alone and removes the null vector that they share.
     members = start.shape[1]
     shifted = start + (SHIFT * eye + 1 / members)
-    gram = (target + 1 / members).add(
-        torch.sub(shifted + shifted.mT, eye, alpha=SHIFT), alpha=SHIFT
-    )
+    cross = torch.sub(shifted + shifted.mT, eye, alpha=SHIFT)
+    gram = (target + 1 / members).add(cross, alpha=SHIFT)
     dual = invert(gram) * (2 * SHIFT)
     both = product(dual, shifted)
     return eye - both, dual, multiply_add(eye, shifted.mT, both, 2 * SHIFT, -1)

@@ -4,6 +4,7 @@ from functools import reduce
 
 import numpy as np
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from torch_letf.core.linalg import eigh, identity
@@ -94,10 +95,7 @@ def _fit(side: int) -> np.ndarray:
     """
     sines = np.append(1.0, np.sin((np.arange(200) + 0.5) * np.pi / 200) ** 2)
     ratio = sines * WEAK / (2 + sines * WEAK)
-    terms, chebyshev = (
-        2 / WEAK * ratio * (-ratio) ** np.arange(120)[:, None],
-        np.polynomial.chebyshev,
-    )
+    terms = 2 / WEAK * ratio * (-ratio) ** np.arange(120)[:, None]
     taylor = terms[:, 0], terms[:, 1:].mean(1)
     cut = [chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: side**2]) for series in taylor]
     return np.reshape(cut, (2, side, side)).swapaxes(0, 1).reshape(-1, side)

@@ -110,11 +110,8 @@ def analysis_of(ensemble: Tensor, diagnostics: Diagnostics, sites: int | None) -
     """
     if diagnostics.analysis is not None:
         return replace(diagnostics.analysis, ensemble=ensemble)
-    batch, like, innovation = (
-        Batch(ensemble),
-        diagnostics.forecast,
-        diagnostics.standardised_innovation,
-    )
+    batch, like = Batch(ensemble), diagnostics.forecast
+    innovation = diagnostics.standardised_innovation
     size, members = like.shape[:2]
     if diagnostics.log_weights is not None and diagnostics.log_weights.shape[1] > 1:
         sites = diagnostics.log_weights.shape[1]  # They may be those of a wrapper.
@@ -124,9 +121,8 @@ def analysis_of(ensemble: Tensor, diagnostics: Diagnostics, sites: int | None) -
     else:
         weights = differentiable_once(diagnostics.log_weights.softmax(2).view(shape))
         ess = effective_size(weights)
-    score = (
-        like.new_zeros(size) if diagnostics.log_likelihood is None else diagnostics.log_likelihood
-    )
+    score = diagnostics.log_likelihood
+    score = like.new_zeros(size) if score is None else score
     misfit = like.new_full((size,), torch.nan) if innovation is None else misfit_of(innovation)
     numbers = [weights, ess, differentiable_once(score), misfit]
     if diagnostics.alpha is not None:
@@ -135,11 +131,8 @@ def analysis_of(ensemble: Tensor, diagnostics: Diagnostics, sites: int | None) -
     if (broken := affected(diagnostics.faults, "broken")) is not None:
         numbers = [keep(~broken, x, torch.nan) for x in numbers]
 
-    flagged, rejected, replaced = (
-        affected(diagnostics.faults),
-        diagnostics.rejected,
-        diagnostics.replaced,
-    )
+    flagged = affected(diagnostics.faults)
+    rejected, replaced = diagnostics.rejected, diagnostics.replaced
     converged = like.new_ones(size, dtype=torch.bool) if flagged is None else ~flagged
     if rejected is None:
         rejected = converged.new_zeros(size, 0 if innovation is None else innovation.shape[1])

@@ -56,13 +56,10 @@ def prepare_step(
     if log_weights is not None:
         prior, offset, invalid = _log_weights(log_weights, batch)
         faults += invalid
-    return (
-        Problem(observation, data, predictor, prior, offset, faults),
-        Members(batch.flatten(batch.like, "ensemble", 2)),
-        Context(
-            batch, ensemble.dtype, autocast, scored, replace, fused, alone and not batch.traced
-        ),
-    )
+    members = Members(batch.flatten(batch.like, "ensemble", 2))
+    alone = alone and not batch.traced
+    context = Context(batch, ensemble.dtype, autocast, scored, replace, fused, alone)
+    return Problem(observation, data, predictor, prior, offset, faults), members, context
 
 
 def _present_autocast(device: torch.device) -> Callable[[], AbstractContextManager[Any]]:

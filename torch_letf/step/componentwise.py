@@ -23,12 +23,9 @@ _WEIGHTS = 2**17  # Of a chunk, so that they stay in the cache through all steps
 
 def takes(layout: SiteLayout, observed: Tensor, times: int, variant: Variant) -> bool:
     """Whether `update` can do such sites. ``times`` counts the present and the past."""
-    block = layout.blocks[0]
-    if traced():
+    if traced() or times > 1 or variant.certainty is not None:
         return False
-    return (
-        times == 1 and variant.certainty is None and block.size >= _FEWEST and observed.numel() > 0
-    )
+    return layout.blocks[0].size >= _FEWEST and observed.numel() > 0
 
 
 def update(

@@ -111,10 +111,9 @@ def data_of(observation: Observation, batch: Batch) -> tuple[Data, Faults]:
             deviation = deviation.expand(batch.size, 1)
     elif observation.covariance is not None:
         given = diagonal(observation.covariance)
-        deviation, whole = (
-            upload_once(x, batch.like) for x in standardised(observation.covariance)
-        )
-        deviation = batch.flatten(deviation, "covariance", 1)
+        deviation, whole = standardised(observation.covariance)
+        deviation = batch.flatten(upload_once(deviation, batch.like), "covariance", 1)
+        whole = upload_once(whole, batch.like)
         shared = whole.ndim == 2
         correlation = whole[None] if shared else batch.flatten(whole, "covariance", 2)
     else:
@@ -170,10 +169,9 @@ def whiten(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], Ten
     correlation = None if data.correlation is None else correlation_among(data, chunk, taper)
     if taper is not None:
         root = positive_root(taper) if needs_grad(taper) else taper.sqrt()
-        own = chunk.block.weigh is None and not (
-            traced() or needs_grad(root, *found)
-        )  # They are copies.
-        found = [rows.mul_(root) if own else rows * root for rows in found]
+        copies = chunk.block.weigh is None
+        in_place = copies and not (traced() or needs_grad(root, *found))
+        found = [rows.mul_(root) if in_place else rows * root for rows in found]
         if correlation is not None and chunk.block.weigh is not None:
             # Such a taper is never zero. So it adds an error of its own to a value that it fades,
             # or that value's error would count as known, and sharpen those correlated with it.
@@ -181,9 +179,8 @@ def whiten(data: Data, chunk: Chunk, *tables: Tensor) -> tuple[list[Tensor], Ten
     if correlation is None:
         return found, None
     root = correlation_root(correlation)
-    widen = (
-        to_float64 if needs_grad(root, *found) else to_linalg_device
-    )  # The backward pass has products.
+    # The backward pass has products.
+    widen = to_float64 if needs_grad(root, *found) else to_linalg_device
     solved = [cast_like(solve_lower(widen(root), widen(rows)), rows) for rows in found]
     return solved, diagonal(root).log().sum(1)
 
@@ -201,8 +198,7 @@ def correlation_among(data: Data, chunk: Chunk, taper: Tensor | None) -> Tensor:
     used = taper[..., 0] > 0
     used = used if data.present is None else used & chunk.gather(data.present, near)
     near = near[chunk.start : chunk.stop]
-    correlation = (
-        correlation if correlation.shape[0] == 1 else correlation[chunk.first : chunk.last]
-    )
+    if correlation.shape[0] != 1:
+        correlation = correlation[chunk.first : chunk.last]
     local = correlation[:, near[:, :, None], near[:, None]]
     return among(used, local.expand(chunk.last - chunk.first, -1, -1, -1).flatten(0, 1))

@@ -121,15 +121,11 @@ def at_once(
     ensemble, past, free = members.ensemble, members.past, members.ensemble.shape[1] - 1
     strength = ensemble.new_full((1, 1), 1 / free) if share is None else share / free
     strength = (strength if active is None else strength * active).expand(batch.size, layout.sites)
-    if past is None:  # Without autograd they are overwritten.
-        own = (
-            ensemble
-            if regression.recorded
-            else ensemble.clone(memory_format=torch.contiguous_format)
-        )
-        values = own.mT[:, :, None]
-    else:
-        values = torch.cat([ensemble.mT[:, :, None], past], 2)
+    if past is None and not regression.recorded:  # Without autograd they are overwritten.
+        ensemble = ensemble.clone(memory_format=torch.contiguous_format)
+    values = ensemble.mT[:, :, None]
+    if past is not None:
+        values = torch.cat([values, past], 2)
     values, inflation, score = update(values, layout, tables, strength, variant)
     if variant.rotation is not None:
         spread = anomalies_of(values, 3).flatten(1, 2)

@@ -180,7 +180,6 @@ def _unless_idle(result: Tensor, unchanged: Tensor, active: Tensor, edge: Tensor
     from there.
     """
     if edge is not None:
-        unchanged = (unchanged.detach() + finite_part(result - result.detach())).where(
-            edge, unchanged
-        )
+        with_gradient = unchanged.detach() + finite_part(result - result.detach())
+        unchanged = with_gradient.where(edge, unchanged)
     return result.where(active, unchanged)

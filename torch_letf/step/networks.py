@@ -17,9 +17,8 @@ from torch_letf.step.weightless import padding_of, without
 
 def bind_module_options(problem: Problem, members: Members, context: Context) -> Context:
     """The context in which an option that is a module is called on these members."""
-    return Context(
-        context.batch.asking(partial(call_network, problem, members, context)), *context[1:]
-    )
+    batch = context.batch.asking(partial(call_network, problem, members, context))
+    return Context(batch, *context[1:])
 
 
 def call_network(

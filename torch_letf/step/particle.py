@@ -82,10 +82,8 @@ def particle_stage(
         cause = "every member has a likelihood of zero; check the value, or use heavier tails"
         if impossible := fault_if_any(empty, cause, "impossible"):
             log_weights = unnormalised.masked_fill(empty[:, None, None], 0.0).log_softmax(2)
-        members, faults = (
-            replace_far_members(members, log_weights, layout, light),
-            faults + impossible,
-        )
+        faults += impossible
+        members = replace_far_members(members, log_weights, layout, light)
 
     route = letf._route()
     if route.doubted and (problem.observation is None or context.batch.traced):
@@ -95,9 +93,8 @@ def particle_stage(
     fused = context.fused if letf.fused is None else letf.fused
     analysis, unsolved, carried = _apply_route(route, mover, log_weights, fused)
     faults += unsolved
-    return analysis, Diagnostics(
-        members.ensemble, faults, score, log_weights, alpha, carried=carried
-    )
+    diagnostics = Diagnostics(members.ensemble, faults, score, log_weights, alpha, carried=carried)
+    return analysis, diagnostics
 
 
 def _weigh(
@@ -134,12 +131,11 @@ def _apply_route(
         own = Weighted(rows.anomalies, chunk.of_sites(log_weights), scope, past is not None, fused)
         change = route.change(own, rows.moving)
         if route.doubted:
-            scope.faults += doubt_shape(
-                rows.moving, change, own.anomalies.shape[1], own.log_weights
-            )
-        for fault in (
-            scope.faults if rows.active is None else restrict(scope.faults, rows.active.view(-1))
-        ):
+            components = own.anomalies.shape[1]
+            scope.faults += doubt_shape(rows.moving, change, components, own.log_weights)
+        if rows.active is not None:
+            scope.faults = restrict(scope.faults, rows.active.view(-1))
+        for fault in scope.faults:
             cause = partial(_cause_in_entry, fault, chunk)
             faults.append(Fault(chunk.to_entries(fault.entries, batch.size), cause, fault.kind))
         carried = None

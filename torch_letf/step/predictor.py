@@ -69,11 +69,10 @@ def predictor_for(
 
         def apply(states: Tensor) -> Tensor:
             with autocast():
-                found = (
-                    call_without_nan_gradients(own, states, data.present)
-                    if replace
-                    else own(states)
-                )
+                if replace:
+                    found = call_without_nan_gradients(own, states, data.present)
+                else:
+                    found = own(states)
             if autocast is nullcontext:  # Else it may round a small move away.
                 check_fresh(states, found)
             return found

@@ -192,6 +192,5 @@ def _at_sites(
     function: Callable[[Chunk], Sequence[Any]], data: Data, layout: SiteLayout, table: Tensor
 ) -> list[Any]:
     elements = partial(data.elements, members=table.shape[2])
-    return map_sites(
-        function, layout, table, elements, needs_grad(table, data.value, *layout.weights())
-    )
+    recorded = needs_grad(table, data.value, *layout.weights())
+    return map_sites(function, layout, table, elements, recorded)

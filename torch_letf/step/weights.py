@@ -31,9 +31,8 @@ def log_mean_exp(terms: Tensor) -> Tensor:
 def temper(log_likelihood: Tensor, power: Tensor) -> Tensor:
     """The log of likelihoods ``(..., M)`` to a ``power`` ``(...)``, with 0⁰ = 1."""
     power, zero = power[..., None], log_likelihood == -torch.inf
-    return (log_likelihood.masked_fill(zero, 0.0) * power).masked_fill(
-        zero & (power > 0), -torch.inf
-    )
+    tempered = log_likelihood.masked_fill(zero, 0.0) * power
+    return tempered.masked_fill(zero & (power > 0), -torch.inf)
 
 
 def largest_power(log_likelihood: Tensor, prior: Tensor | None, target: Tensor) -> Tensor:
@@ -57,12 +56,11 @@ def largest_power(log_likelihood: Tensor, prior: Tensor | None, target: Tensor) 
         fixed = fixed + prior[:, None].clamp_min(lowest)
     # A few roundings of slack, so that equal weights meet a target of 1.
     wanted = target[:, None] * centred.shape[2] * (1 - 4 * torch.finfo(centred.dtype).eps)
+    scan = prior is not None
     if capturing():
-        power = power_search(fixed.detach(), centred.detach(), wanted.detach(), prior is not None)[
-            0
-        ]
+        power, _ = power_search(fixed.detach(), centred.detach(), wanted.detach(), scan)
         return _follow_target(fixed, centred, wanted, power)
-    power, slope = constant(_search, fixed, centred, wanted, prior is not None)
+    power, slope = constant(_search, fixed, centred, wanted, scan)
     if not needs_grad(fixed, centred, wanted):
         return power
     surplus = effective_size(_weights(fixed, centred, power)) - wanted
