@@ -55,7 +55,7 @@ class Localization(Configurable):
         max_radius: The largest radius, which sets the cost. With it, ``radius`` is a numeric
             option that can be swept in a batch, or learned.
         local_likelihood: Whether ``log_likelihood`` conditions each value on its neighbours alone.
-            Use it to estimate anything from more values than there are members. The neighbours
+            Use it to estimate anything with more values or components than members. The neighbours
             are those before it in the order of their coordinates (Vecchia's approximation). A
             taper multiplies a neighbour's log-likelihood, or for a Kalman filter its anomalies,
             whose lost variance joins its error's. Correlated errors are first regressed on the
