@@ -184,3 +184,9 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match="'xarray' extra"):
         tl.assimilate(tl.ESRF(), Lorenz63(), randn(5, 3), [None]).to_xarray()
+
+
+def test_a_lorenz_models_learned_constants_do_not_set_the_precision_of_a_run():
+    rho, start = torch.full((2, 1), 28.0, dtype=torch.float32), randn(2, 5, 3)
+    run = tl.forecast(Lorenz63(rho=torch.nn.Parameter(rho)), start, 1)
+    close(run.ensemble, Lorenz63()(start), 1e-12)

@@ -53,10 +53,10 @@ def propagate(model: Model, states: Tensor, interval: Interval) -> Tensor:
 
 
 def arguments_for(
-    model: Callable[..., Any], states: Tensor, interval: Interval, copy: bool = True
+    model: Callable[..., Any], states: Tensor, interval: Interval, foreign: bool = True
 ) -> list[Any]:
-    """The states or a ``copy``, and copies of the span and the inputs, in the model's own dtype."""
-    dtype = own_dtype(model) or states.dtype
+    """The states, the span and the inputs. A ``foreign`` model gets copies in its own dtype."""
+    dtype = (own_dtype(model) if foreign else None) or states.dtype
 
     def copied(x: Tensor) -> Tensor:
         follows = interval.cast and x.ndim > 0 and x.dtype == states.dtype
@@ -64,7 +64,7 @@ def arguments_for(
 
     span = [t.clone() if isinstance(t, Tensor) else t for t in interval.span]
     inputs = interval.inputs and tree_map_only(Tensor, copied, interval.inputs)
-    return [states.to(dtype, copy=copy), *span, *inputs]
+    return [states.to(dtype, copy=foreign), *span, *inputs]
 
 
 def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
@@ -81,7 +81,7 @@ def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
 
 
 def _is_built_in(model: Model) -> bool:
-    """The package's own models write into no tensor that a caller has, so they need no copies."""
+    """The package's own models take any dtype, and write into no tensor that a caller has."""
     own = isinstance(model, nn.Module) and type(model).__module__.startswith("torch_letf.models.")
     return own and not has_hooks(model) and "forward" not in model.__dict__  # type: ignore[arg-type]
 
