@@ -383,8 +383,11 @@ def test_columns_are_checked_against_the_names_of_the_points():
     wells = ["upper", "middle", "lower"]
     prior = xr.Dataset({"head": (("member", "well"), randn(5, 3).numpy())}, {"well": wells})
     layout, table = tl.StateLayout(prior), pd.DataFrame([[1.0, 2, 3]], columns=wells)
-    with pytest.raises(ValueError, match="operator gives well"):
-        tl.Observation.series(table, 1.0, operator=layout.at("head", well=wells[::-1]))
+    one_by_one = [layout.at("head", well=well) for well in wells[::-1]]
+    for operator in (layout.at("head", well=wells[::-1]), one_by_one):
+        for given in (table, table.set_axis(["Upper", "Middle", "deep"], axis=1)):
+            with pytest.raises(ValueError, match=r"value 0 is labelled '[uU]pper'"):
+                tl.Observation.series(given, 1.0, operator=operator)
     for columns in (wells[::-1], ["a", "b", "c"]):
         operator = layout.at("head", well=wells[::-1])
         (reading,) = tl.Observation.series(

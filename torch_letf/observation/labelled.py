@@ -15,6 +15,7 @@ from torch_letf.core.labels import (
     is_numbering,
     is_xarray,
     lined_up,
+    plain_name,
     positions,
 )
 from torch_letf.core.units import check_units
@@ -133,6 +134,19 @@ def _check_operator(value: Any, labels: Any, operator: Any) -> None:
         check_order(labels, [part.name for part in parts], "the operator's fields")
     else:
         _check_points(labels, parts[0].labels)
+    if all(known := [part.names() for part in parts]):
+        _check_names(labels, [names for part in known for names in part or ()])
+
+
+def _check_names(labels: Any, names: Sequence[set[str]]) -> None:
+    """Refuse a value that is labelled as what the operator gives in another position."""
+    every = set().union(*names)
+    for position, (label, own) in enumerate(zip(labels, names, strict=False)):
+        if isinstance(label, str) and plain_name(label) in every and plain_name(label) not in own:
+            raise ValueError(
+                f"value {position} is labelled {label!r}, but there the operator gives "
+                f"{sorted(own)}; put the values in the operator's order"
+            )
 
 
 def _check_points(labels: Any, points: Any) -> None:

@@ -45,6 +45,10 @@ class Located:
     def check_value(self, value: Any) -> None:
         """Refuse a value whose labels say that it is something else."""
 
+    def names(self) -> list[set[str]] | None:
+        """For each value, the plain names of its field and its place. None if they are unknown."""
+        return None
+
     def orders(self) -> list[list[str]]:
         """The plain names of its own axes, for each of its parts."""
         return []

@@ -100,7 +100,7 @@ class Interpolation(Located):
         index = np.unravel_index(self._nearest, field.shape or (1,))
         for coordinate, (dims, cells, *_) in field.coordinates.items():
             whole, named = coordinate == self._whole, coordinate in (name, labels.name)
-            if len(dims) != 1 or not (whole or named or kind_of(cells) == "labels"):
+            if len(dims) != 1 or not (whole or named):
                 continue
             own = _comparable(cells[index[field.dims.index(dims[0])]])
             if given != own and ((whole and named) or Counter(given) == Counter(own)):
@@ -108,6 +108,19 @@ class Interpolation(Located):
                     f"value has the labels {given!r:.60}, but the operator gives {coordinate} = "
                     f"{own!r:.60}; reindex the value, or give at() its {coordinate} in that order"
                 )
+
+    def names(self) -> list[set[str]]:
+        field = self._field
+        index = dict(
+            zip(field.dims, np.unravel_index(self._nearest, field.shape or (1,)), strict=False)
+        )
+        columns = [
+            cells[index[dims[0]]]
+            for dims, cells, *_ in field.coordinates.values()
+            if len(dims) == 1 and kind_of(cells) == "labels"
+        ]
+        fields = [field.name] * len(self._nearest)
+        return [set(map(plain_name, row)) for row in zip(fields, *columns, strict=True)]
 
     def orders(self) -> list[list[str]]:
         names = self._given or self._field.dims
