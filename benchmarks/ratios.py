@@ -3,6 +3,7 @@
 import statistics
 import tempfile
 from functools import partial
+from itertools import product
 
 import numpy as np
 import torch
@@ -52,9 +53,9 @@ def against_releases():
         with release("0.2.0") as then:
             cells = "LETKF, Lorenz-96", 16, "`torch.compile`", "0.2.0"
             compare(cells, then, (ring, on_ring.value), 1e-10, "_compiled_letkf")
-            for lam in (10, 40):
-                cells = f"Sinkhorn, λ = {lam}", 1024, "tensors", "0.2.0"
-                compare(cells, then, (forecast, weights), 1e-6, "_sinkhorn", lam)
+            for lam, reach in product((10, 40), (True, False)):
+                cells = f"Sinkhorn, λ = {lam}", 1024, "default" if reach else "no reach", "0.2.0"
+                compare(cells, then, (forecast, weights), 1e-6, "_sinkhorn", lam, reach)
         with release("0.3.0") as then:
             for name in ("ESRF", "Hybrid"):
                 cells = f"whole cycles, `{name}` on Lorenz-63", 1, "default", "0.3.0"
@@ -76,8 +77,11 @@ def _compiled_letkf(forecast, value):
     return partial(letkf, forecast, tl.Observation(value, VARIANCE, operator=slice(0, None, 2)))
 
 
-def _sinkhorn(forecast, weights, lam):
-    return partial(tl.Sinkhorn(lam, tol=1e-8), forecast, weights)
+def _sinkhorn(forecast, weights, lam, reach):
+    solver = tl.Sinkhorn(lam, tol=1e-8)
+    if not reach and hasattr(solver, "reach"):  # Release 0.2.0 has none.
+        solver.reach = None
+    return partial(solver, forecast, weights)
 
 
 def _default_cycles(ensemble, values, name):
