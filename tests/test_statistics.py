@@ -1,6 +1,7 @@
 """A run's statistics, for ensembles that are stacked first and for those that are too large."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ import torch_letf as tl
 pytestmark = pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning")
 needs_compiler = pytest.mark.skipif(shutil.which("c++") is None, reason="there is no C++ compiler")
 either_way = pytest.mark.parametrize("fused", [False, pytest.param(True, marks=needs_compiler)])
+NUMBERS = "ensemble", "log_likelihood", "misfit"
 SHAPES = [(2, 5, 3), (600, 7, 3), (2, 3, 6, 401), (9, 1001)]  # All but the first are large.
 
 
@@ -90,3 +92,36 @@ def test_large_ensembles_have_the_same_scores_and_flags(count, monkeypatch):
     assert expected.rejected.any()
     for name, value in vars(expected).items():
         torch.testing.assert_close(getattr(found, name), value, rtol=0, atol=1e-12, equal_nan=True)
+
+
+@pytest.mark.parametrize("kind", ["network", "hook", "override"])
+def test_a_filters_own_code_may_return_the_same_memory_each_time(kind):
+    def build(keep):
+        class Own(tl.ESRF):
+            def analyse(self, *given, **keywords):
+                found = super().analyse(*given, **keywords)
+                return replace(found, **{x: keep(x, getattr(found, x)) for x in NUMBERS})
+
+        if kind == "network":
+            return tl.Learned(tl.ESRF(), lambda _, analysis, __: keep("ensemble", analysis))
+        if kind == "override":
+            return Own()
+        letf = tl.ESRF()
+        letf.register_forward_hook(lambda _, __, analysis: keep("ensemble", analysis))
+        return letf
+
+    memory, given = {}, (model, randn(2, 5, 3), record(4))
+    reusing = build(lambda name, x: memory.setdefault(name, x.clone()).copy_(x))
+    found, expected = (tl.assimilate(x, *given, keep=True) for x in (reusing, tl.ESRF()))
+    for name in ("ensembles", "mean", "log_likelihood", "misfit"):
+        close(getattr(found, name).nan_to_num(), getattr(expected, name).nan_to_num())
+
+
+@pytest.mark.parametrize("value", [100.0, torch.nan])
+def test_a_forecast_with_a_crashed_member_has_no_mean_in_that_component(value):
+    start = 100 + randn(2, 5, 2)
+    start[0, 2, 1] = torch.nan
+    with pytest.warns(tl.ConvergenceWarning):
+        run = tl.assimilate(tl.ESRF(), lambda z: z, start, [tl.Observation(value, 1, operator=[0])])
+    torch.testing.assert_close(run.forecast_mean[0], start.mean(1), equal_nan=True)
+    torch.testing.assert_close(run.forecast_spread[0], start.std(1), equal_nan=True)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_letf.core.arrays import ArrayLike, as_ensemble, to_numpy_copy
+from torch_letf.core.linalg import all_finite
 from torch_letf.core.precision import cast_like
 from torch_letf.core.trees import register_attributes
 from torch_letf.core.warnings import require, warn
@@ -176,6 +177,11 @@ def run_of(
     names = [name for name in Stack._fields if name in Run.__dataclass_fields__]
     names = names if gated else [name for name in names if name != "rejected"]
     joined = {name: concatenated([getattr(stack, name) for stack in stacks]) for name in names}
+    if not (state.ensemble.is_cpu and all_finite(joined["mean"])):  # A device is not waited for.
+        # An entry that crashed has kept its forecast, for which the step saw only stand-ins.
+        crashed = ~joined["mean"].isfinite().all(-1, keepdim=True)
+        for name in ("mean", "spread"):
+            joined[f"forecast_{name}"] = joined[name].where(crashed, joined[f"forecast_{name}"])
     none = joined["converged"].new_zeros(state.ensemble.shape[:-2])
     joined["diverged"] = none if state.health is None else state.health.alarmed.clone()
     run = Run(**joined, ensemble=state.ensemble, ensembles=ensembles, times=times)

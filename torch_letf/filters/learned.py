@@ -74,5 +74,5 @@ class Learned(Wrapper):
             what = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
             raise ValueError(f"network returned {what}; return the corrected analysis, {shape}")
         found = context.batch.flatten(found, "network", 2)
-        # A network of a narrower dtype rounds only its correction.
-        return found if given.dtype == analysis.dtype else analysis + (found - given)
+        # A network may write into its result again. One of a narrower dtype rounds only its change.
+        return found.clone() if given.dtype == analysis.dtype else analysis + (found - given)

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -120,7 +121,8 @@ class PendingStep:
         whose = f"{type(self.letf).__name__}'s own {' and '.join(self.names)}"
         if getattr(result, "shape", None) != self.ensemble.shape:
             raise TypeError(f"{whose} gave {result!r:.60}; return an ensemble of the same shape")
-        ensemble = batch.flatten(as_tensor(result, "the analysis"), "the analysis", 2)
+        # A run keeps these results, and the user's code may write into them again.
+        ensemble = batch.flatten(as_tensor(result, "the analysis"), "the analysis", 2).clone()
         if self.chained and (self.altered or not _equal(result, analysis.ensemble)):  # type: ignore[union-attr]
             raise TypeError(
                 f"{whose} would both act on each analysis; override analyse alone, which calling "
@@ -128,7 +130,8 @@ class PendingStep:
             )
         moved, diagnostics = self.outcomes[0] if len(self.outcomes) == 1 else self._unknown(whose)
         if analysis is not None:
-            diagnostics.analysis = analysis
+            copies = {name: x.clone() for name, x in vars(analysis).items() if torch.is_tensor(x)}
+            diagnostics.analysis = analysis = replace(analysis, **copies)
             diagnostics.log_likelihood = batch.flatten(analysis.log_likelihood, "log_likelihood")
             if all(fault.kind == "doubtful" for fault in diagnostics.faults):
                 flagged = batch.flatten(analysis.converged, "converged") == 0
