@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_letf.DivergenceWarning")
 needs_compiler = pytest.mark.skipif(shutil.which("c++") is None, reason="there is no C++ compiler")
 either_way = pytest.mark.parametrize("fused", [False, pytest.param(True, marks=needs_compiler)])
 NUMBERS = "ensemble", "log_likelihood", "misfit"
-SHAPES = [(2, 5, 3), (600, 7, 3), (2, 3, 6, 401), (9, 1001)]  # All but the first are large.
+SHAPES = [(2, 5, 3), (800, 7, 3), (2, 3, 6, 501), (9, 2001)]  # All but the first are large.
 
 
 def model(z):

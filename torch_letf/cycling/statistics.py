@@ -16,7 +16,7 @@ from torch_letf.step.moments import mean_and_spread
 from torch_letf.step.types import Diagnostics
 
 BYTES_A_STACK = 2**20
-LARGE = 2**16
+LARGE = 2**17
 """The bytes of an ensemble from which on each cycle is `summarised` by itself."""
 
 _SUMMARISED = "log_weights", "log_likelihood", "standardised_innovation", "rejected"
