@@ -125,3 +125,11 @@ def test_a_forecast_with_a_crashed_member_has_no_mean_in_that_component(value):
         run = tl.assimilate(tl.ESRF(), lambda z: z, start, [tl.Observation(value, 1, operator=[0])])
     torch.testing.assert_close(run.forecast_mean[0], start.mean(1), equal_nan=True)
     torch.testing.assert_close(run.forecast_spread[0], start.std(1), equal_nan=True)
+
+
+def test_a_runs_statistics_can_be_changed_in_place_before_their_gradient():
+    start, observations, found = randn(2, 5, 3).requires_grad_(), record(3), []
+    for double in (torch.Tensor.mul_, torch.mul):
+        run = tl.assimilate(tl.ESRF(), model, start, observations)
+        found += torch.autograd.grad((double(run.mean, 2) * double(run.spread, 2)).sum(), start)
+    close(*found)

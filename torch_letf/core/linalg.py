@@ -39,8 +39,6 @@ def length_of(vectors: Tensor, dim: int) -> Tensor:
     if not needs_grad(vectors) and (traced() or vectors.stride(dim) == 1):  # Else it is slow.
         return torch.linalg.vector_norm(vectors, dim=dim, keepdim=True)
     squares = (vectors * vectors).sum(dim, keepdim=True)
-    if not needs_grad(squares):
-        return squares.sqrt()
     zero = squares == 0
     return (squares + zero).sqrt().masked_fill(zero, 0.0)
 

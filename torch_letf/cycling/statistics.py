@@ -79,12 +79,10 @@ def bytes_of(cycle: Cycle) -> int:
 
 def stacked(cycles: Sequence[Cycle], sites: int | None, fused: bool = False) -> Stack:
     """``sites`` is the number of the weights' sites, if they are localized."""
-    like = cycles[0].ensemble
-    if cycles[0].moments:
-        found = [torch.cat(x) for x in zip(*[cycle.moments for cycle in cycles], strict=True)]
-    else:
-        found = _flat_moments_of(cycles, fused)
-    found = [_in_time(x, len(cycles), like) for x in found]
+    known = [x.moments for x in cycles] if cycles[0].moments else [_flat_moments_of(cycles, fused)]
+    # Joining also copies them, so that a user may write into a run's statistics.
+    joined = [torch.cat(parts) for parts in zip(*known, strict=True)]
+    found = [_in_time(x, cycles[0].ensemble, len(cycles)) for x in joined]
     if len(cycles) == 1:
         return Stack(*found, *_scores(cycles, sites))
     parts = [_scores(list(alike), sites) for _, alike in itertools.groupby(cycles, _kind)]
@@ -93,7 +91,7 @@ def stacked(cycles: Sequence[Cycle], sites: int | None, fused: bool = False) -> 
 
 def moments(ensembles: Sequence[Tensor]) -> list[Tensor]:
     """The means and the spreads of ensembles ``(..., M, Nz)``, as ``(K, ..., Nz)``."""
-    return [_in_time(x, len(ensembles), ensembles[0]) for x in _flat_moments(ensembles, False)]
+    return [_in_time(x, ensembles[0], len(ensembles)) for x in _flat_moments(ensembles, False)]
 
 
 def _flat_moments_of(cycles: Sequence[Cycle], fused: bool) -> list[Tensor]:
@@ -113,7 +111,7 @@ def _flat_moments(ensembles: Sequence[Tensor], fused: bool) -> Sequence[Tensor]:
     return found if values.dtype == stack.dtype else [x.to(stack.dtype) for x in found]
 
 
-def _in_time(flat: Tensor, count: int, ensemble: Tensor) -> Tensor:
+def _in_time(flat: Tensor, ensemble: Tensor, count: int) -> Tensor:
     return flat.reshape(count, *ensemble.shape[:-2], flat.shape[1])
 
 

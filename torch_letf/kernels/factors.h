@@ -48,7 +48,7 @@ inline void add_product(Grid out, Grid left, Grid right) {
 struct Factors : Kalman {
     static constexpr whole BLOCK = 12;  // Rows at a time.
     // Fewer rows do not repay forming the factors, and larger factors leave the cache.
-    bool many = !a.noise && moved_rows > 6 + side * 3 / 4 && side* members <= 8192;
+    bool many = !a.noise && moved_rows > 6 + side * 3 / 4 && (side * members <= 8192);
     Grid q = grid(side, side), f = grid(side, side);
     Grid b = grid(side, members), c = grid(side, members);
     Grid anomalies = grid(BLOCK, members), along = grid(BLOCK, side), block = grid(BLOCK, members);
@@ -73,8 +73,8 @@ struct Factors : Kalman {
         add_product(c, f, b);
     }
 
-    // Read the `anomalies` X of the rows from `first` on, and form `along` = X Bᵀ. Returns how
-    // many.
+    // Read the `anomalies` X of some rows from `first` on, and form `along` = X Bᵀ. Returns their
+    // number.
     whole read_block(whole first) {
         const whole count = min(BLOCK, moved_rows - first);
         for (whole r = 0; r < count; r++)

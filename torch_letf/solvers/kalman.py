@@ -62,9 +62,8 @@ def update(y: Tensor, e: Tensor, c: Tensor, x: Tensor, moderate: bool = False) -
 
     if spectral:
         return patch(strong, lambda: [_joined(*weak())], _by_spectrum, (y, e, c, x))[0]
-    return _joined(
-        *patch(strong, weak, kalman_update, (y, e, c, x), MILD, torch.finfo(y.dtype).eps)
-    )
+    eps = torch.finfo(y.dtype).eps
+    return _joined(*patch(strong, weak, kalman_update, (y, e, c, x), MILD, eps))
 
 
 def _joined(shift: Tensor, change: Tensor) -> Tensor:
