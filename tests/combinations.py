@@ -178,7 +178,8 @@ class Case(SimpleNamespace):
             return tl.Learned(tl.ESRF(**options), self.network())
         letf = FILTERS[self.name](**options)
         for part in letf.modules():
-            if self.reach != "default" and hasattr(part, "reach"):
+            costs = hasattr(part, "reach") and getattr(part, "rotation", "optimal") == "optimal"
+            if self.reach != "default" and costs:
                 part.reach = self.reach
         return letf
 

@@ -394,3 +394,37 @@ def test_columns_are_checked_against_the_names_of_the_points():
             table.set_axis(columns, axis=1), 1e-12, operator=operator
         )
         close(tl.ESRF()(layout.flatten(prior), reading).mean(0), [3, 2, 1], 1e-6)
+
+
+def lakes():
+    fields = {name: (("member", "lake"), randn(5, 2).numpy()) for name in ("algae", "phos")}
+    prior = xr.Dataset(fields, {"lake": ["Mendota", "Biwa"]})
+    prior["phos"].attrs["units"] = "ug/L"
+    return tl.StateLayout(prior), prior
+
+
+@pytest.mark.parametrize("join", [pd.MultiIndex.from_tuples, lambda x: list(map("_".join, x))])
+def test_columns_that_name_a_field_and_a_place_are_checked(join):
+    layout, _ = lakes()
+    names = [(field, lake) for field in ("algae", "phos") for lake in ("Mendota", "Biwa")]
+    operator = [layout.at("algae"), layout.at("phos")]
+    right, wrong = (pd.DataFrame(np.ones((1, 4)), columns=join(x)) for x in (names, sorted(names)))
+    tl.Observation.series(right, 1.0, operator=operator)
+    with pytest.raises(ValueError, match=r"value 0 is labelled .*Biwa"):
+        tl.Observation.series(wrong, 1.0, operator=operator)
+
+
+@pytest.mark.filterwarnings("error")
+def test_inputs_in_another_order_than_the_fields_are_noticed():
+    layout, prior = lakes()
+    given = layout.wrap(lambda fields, _: fields), layout.flatten(prior)
+    heat = xr.DataArray(np.ones((3, 2)), {"lake": prior["lake"]}, ["time", "lake"])
+    tl.forecast(*given, inputs=heat)
+    with pytest.warns(UserWarning, match="another order than lake"):
+        tl.forecast(*given, inputs=heat.sortby("lake"))
+
+
+def test_other_spellings_of_a_unit_are_the_same_unit():
+    row = {"time": 1, "variable": "phos", "lake": "Biwa", "value": 1.0, "error": 0.1}
+    table = pd.DataFrame([row | {"units": x} for x in ("µg/L", "μg/l", "ug L-1", "mg/L")])
+    assert lakes()[0].observations(table, outside="drop").dropped.index.tolist() == [3]

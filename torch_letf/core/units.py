@@ -29,6 +29,8 @@ def plain_unit(units: Any) -> str:
     """In its usual spelling, and empty if there is none."""
     text = _CAPITAL.sub(lambda found: f"<{found[0]}>", str(units or "")).lower()
     text = re.sub(r"[\s_*^.]", "", text).replace("degrees", "degree")
+    text = re.sub(r"[µμ]", "u", text)
+    text = re.sub(r"/([a-z]+)(\d?)", lambda found: f"{found[1]}-{found[2] or 1}", text)
     return _USUAL_UNITS.get(text, text)
 
 

@@ -1,5 +1,6 @@
 """An observation's labelled arguments, put in the order of its values."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -142,7 +143,12 @@ def _check_names(labels: Any, names: Sequence[set[str]]) -> None:
     """Refuse a value that is labelled as what the operator gives in another position."""
     every = set().union(*names)
     for position, (label, own) in enumerate(zip(labels, names, strict=False)):
-        if isinstance(label, str) and plain_name(label) in every and plain_name(label) not in own:
+        parts = label if isinstance(label, tuple) else [label]
+        said = {plain_name(part) for part in parts if isinstance(part, str)}
+        if isinstance(label, str) and not said <= every:  # It may join a field and a place.
+            words = set(map(plain_name, re.split(r"[\W_]+", label)))
+            said = words if words <= every else said
+        if (said & every) - own:
             raise ValueError(
                 f"value {position} is labelled {label!r}, but there the operator gives "
                 f"{sorted(own)}; put the values in the operator's order"

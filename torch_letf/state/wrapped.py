@@ -1,16 +1,18 @@
 """A model on flat states, from a function on fields."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_letf.core.arrays import ArrayLike
-from torch_letf.core.labels import is_pandas
+from torch_letf.core.labels import is_pandas, plain_name
 from torch_letf.core.modes import traced
 from torch_letf.core.precision import cast_like
 from torch_letf.core.spans import Span
+from torch_letf.core.warnings import warn
 from torch_letf.simulators.per_member import called, times_by_row
 from torch_letf.state.aligning import aligned
 from torch_letf.state.fields import Field, checked_state, given_to
@@ -73,6 +75,21 @@ class Wrapped(nn.Module):
         if not traced():
             self.watch_times(*arguments[:2])
         return 1.0
+
+    def watch_inputs(self, columns: Mapping[str, Sequence[str]]) -> None:
+        """Warn of inputs whose labels are a coordinate's in another order. They arrive without."""
+        own = {
+            name: list(map(plain_name, cells))
+            for field in self._fields.values()
+            for name, (dims, cells, *_) in field.coordinates.items()
+            if len(dims) == 1 and len(cells) in map(len, columns.values())
+        }
+        for (what, labels), (name, order) in product(columns.items(), own.items()):
+            if list(labels) != order and sorted(labels) == sorted(order):
+                warn(
+                    f"{what} has its labels in another order than {name}, {order!r:.60}, and "
+                    "reaches the model without them; reindex it"
+                )
 
     def watch_times(self, *span: Any) -> None:
         """Warn of noise for each call on uneven intervals. A compiled run must call it itself."""

@@ -54,6 +54,8 @@ class Schedule:
             raise TypeError(
                 f"model is {model!r:.60}; pass a function or an instance, as in Lorenz63()"
             )
+        if self._inputs is not None and self._inputs.columns and hasattr(model, "watch_inputs"):
+            model.watch_inputs(self._inputs.columns)
         if count is None and self.lengths:
             what, count = next(iter(self.lengths.items()))
         for name, length in self.lengths.items():
