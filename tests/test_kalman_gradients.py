@@ -149,3 +149,26 @@ def test_the_gradient_reaches_a_model_in_the_order_of_its_states():
     forecast.register_hook(lambda grad: strides.append(grad.stride()))
     tl.ESRF()(forecast, tl.Observation([0.0, 1.0], 1.0, operator=[0, 1])).mT.sum(2).sum().backward()
     assert strides == [z.stride()]
+
+
+def test_a_shared_covariance_is_scored_in_chunks(monkeypatch):
+    monkeypatch.setattr("torch_letf.core.memory._CPU_CHUNK_BYTES", 400)
+    z, value, covariance = randn(5, 8, 3), randn(3), torch.eye(3).double() + 0.5
+    found = tl.ESRF().analyse(z, tl.Observation(value, covariance=covariance)).log_likelihood
+    expected = MultivariateNormal(z.mean(1), torch.stack([x.T.cov() for x in z]) + covariance)
+    close(found, expected.log_prob(value))
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_a_biased_score_has_a_vectorized_jacobian():
+    z = randn(2, 3, 5)
+
+    def score(value):
+        return tl.ESRF().analyse(z, tl.Observation(value, 1.0)).log_likelihood
+
+    value = randn(5)
+    with pytest.warns(UserWarning, match="biased"):
+        found = [
+            torch.autograd.functional.jacobian(score, value, vectorize=x) for x in (False, True)
+        ]
+    close(*found)

@@ -17,6 +17,7 @@ from torch_letf.core.batch import Batch
 from torch_letf.core.linalg import solve_lower
 from torch_letf.core.modes import needs_grad, traced
 from torch_letf.core.precision import cast_like, to_float64
+from torch_letf.core.private import is_vectorized
 from torch_letf.core.warnings import warn
 from torch_letf.kernels import kalman as kernel
 from torch_letf.localization.sites import ONE_SITE, Block, Chunk, SiteLayout, map_sites
@@ -62,7 +63,8 @@ def gaussian_score(
 
     def together(chunk: Chunk) -> list[Tensor | None]:
         (y, e), log_root = whiten(data, chunk, *tables)
-        return [negative_log_likelihood(y, e, chunk.of_entries(strength()), moderate), log_root]
+        found = negative_log_likelihood(y, e, chunk.of_entries(strength()), moderate)
+        return [found, None if log_root is None else log_root.expand_as(found)]  # It may be shared.
 
     def given_earlier(chunk: Chunk) -> list[Tensor | None]:
         (y, e), taper = window(chunk, *tables)
@@ -137,7 +139,7 @@ def warn_if_biased(score: Tensor, data: Data | None, members: int) -> Tensor:
     context = copy_context()  # That of the run, which gives each warning once.
 
     def check(grad: Tensor | None) -> None:
-        if grad is not None and (traced() or grad.any()):
+        if grad is not None and (traced() or is_vectorized(grad) or grad.any()):
             context.run(warn, message)
 
     if values > members:
