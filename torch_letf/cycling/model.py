@@ -69,9 +69,8 @@ def arguments_for(
 
 def _called(model: Model, states: Tensor, interval: Interval) -> Tensor:
     foreign = not _is_built_in(model)
-    result = as_tensor(
-        model(*arguments_for(model, states, interval, foreign)), "the model's result"
-    )
+    arguments = arguments_for(model, states, interval, foreign)
+    result = as_tensor(model(*arguments), "the model's result")
     if result.shape != states.shape:
         raise ValueError(
             f"model maps shape {tuple(states.shape)} to {tuple(result.shape)}; it must return "

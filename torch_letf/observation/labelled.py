@@ -135,7 +135,8 @@ def _check_operator(value: Any, labels: Any, operator: Any) -> None:
         check_order(labels, [part.name for part in parts], "the operator's fields")
     else:
         _check_points(labels, parts[0].labels)
-    if all(known := [part.names() for part in parts]):
+    is_text = labels.dtype.kind not in "iufMm"  # Numbers and dates name no field or place.
+    if is_text and all(known := [part.names() for part in parts]):
         _check_names(labels, [names for part in known for names in part or ()])
 
 

@@ -96,13 +96,11 @@ class Interpolation(Located):
         name, labels = axes_of(value)[-1] if axes_of(value) else (None, None)
         if labels is None or is_numbering(labels):
             return
-        field, given = self._field, _comparable(labels.to_numpy())
-        index = np.unravel_index(self._nearest, field.shape or (1,))
-        for coordinate, (dims, cells, *_) in field.coordinates.items():
+        for coordinate, cells in self._coordinates().items():
             whole, named = coordinate == self._whole, coordinate in (name, labels.name)
-            if len(dims) != 1 or not (whole or named):
+            if not (whole or named):
                 continue
-            own = _comparable(cells[index[field.dims.index(dims[0])]])
+            given, own = _comparable(labels.to_numpy()), _comparable(cells)
             if given != own and ((whole and named) or Counter(given) == Counter(own)):
                 raise ValueError(
                     f"value has the labels {given!r:.60}, but the operator gives {coordinate} = "
@@ -110,17 +108,19 @@ class Interpolation(Located):
                 )
 
     def names(self) -> list[set[str]]:
-        field = self._field
-        index = dict(
-            zip(field.dims, np.unravel_index(self._nearest, field.shape or (1,)), strict=False)
-        )
-        columns = [
-            cells[index[dims[0]]]
-            for dims, cells, *_ in field.coordinates.values()
-            if len(dims) == 1 and kind_of(cells) == "labels"
-        ]
-        fields = [field.name] * len(self._nearest)
+        columns = [x for x in self._coordinates().values() if len(x) and kind_of(x) == "labels"]
+        fields = [self._field.name] * len(self._nearest)
         return [set(map(plain_name, row)) for row in zip(fields, *columns, strict=True)]
+
+    def _coordinates(self) -> dict[str, np.ndarray]:
+        """Each coordinate that runs along one dimension, at the cell nearest to each value."""
+        field = self._field
+        index = np.unravel_index(self._nearest, field.shape or (1,))
+        return {
+            name: cells[index[field.dims.index(dims[0])]]
+            for name, (dims, cells, *_) in field.coordinates.items()
+            if len(dims) == 1
+        }
 
     def orders(self) -> list[list[str]]:
         names = self._given or self._field.dims
